@@ -1,0 +1,37 @@
+cmake_minimum_required(VERSION 3.21)
+project(flexplore VERSION 0.1.0 LANGUAGES C CXX
+        DESCRIPTION "Learn a machine's dynamics from few samples")
+
+option(FLEXPLORE_BUILD_APPS "Build the demos and the flexplore command" ${PROJECT_IS_TOP_LEVEL})
+option(FLEXPLORE_BUILD_TESTS "Build the tests" OFF)
+option(FLEXPLORE_WERROR "Treat warnings as errors" OFF)
+
+if(PROJECT_IS_TOP_LEVEL)
+  if(NOT CMAKE_BUILD_TYPE)
+    set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
+  endif()
+  set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+  set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
+  find_program(CCACHE ccache)
+  if(CCACHE AND NOT CMAKE_CXX_COMPILER_LAUNCHER)
+    set(CMAKE_CXX_COMPILER_LAUNCHER
+        ${CMAKE_COMMAND} -E env CCACHE_BASEDIR=${PROJECT_SOURCE_DIR} CCACHE_NOHASHDIR=1 ${CCACHE})
+  endif()
+endif()
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_EXTENSIONS OFF)
+string(REPLACE "-O3" "-O2" CMAKE_CXX_FLAGS_RELEASE "${CMAKE_CXX_FLAGS_RELEASE}")
+
+include(third_party/dependencies.cmake)
+add_compile_options(-Wall -Wextra -Wshadow $<$<BOOL:${FLEXPLORE_WERROR}>:-Werror>)
+
+add_subdirectory(lib)
+foreach(part models apps)
+  if(FLEXPLORE_BUILD_APPS AND EXISTS ${PROJECT_SOURCE_DIR}/${part}/CMakeLists.txt)
+    add_subdirectory(${part})
+  endif()
+endforeach()
+if(FLEXPLORE_BUILD_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

@@ -1,0 +1,95 @@
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <memory>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "flexplore/model.hpp"
+#include "flexplore/options.hpp"
+#include "flexplore/types.hpp"
+
+namespace flexplore {
+
+/// What happened on the rig since the last step, if it was not what the explorer asked for.
+struct Feedback {
+  /// The input that was really applied.
+  std::optional<Eigen::Ref<const Vector>> applied{};
+  /// The state jumped (a reset, an end stop), and nothing is learned from the jump.
+  bool reset = false;
+  /// The state just before a jump, if it is known. The transition up to it is learned.
+  std::optional<Eigen::Ref<const Vector>> before_jump{};
+};
+
+struct StepReport {
+  bool learned = false;   ///< a transition went to the learner
+  bool rejected = false;  ///< the transition was wild, or its update not finite, and was dropped
+  bool steered = false;   ///< the policy's input was replaced to keep the state bounds
+  /// Half the increase of log det M, in nats. It falls towards zero as exploration stops paying.
+  double information_gain = 0;
+};
+
+struct ParameterEstimate {
+  std::string name;
+  double value = 0;
+  double standard_error = 0;  ///< infinite if the parameter is not identified
+  bool identified = false;    ///< the data, not the regularization, determine the value
+};
+
+/// Learns a plant's dynamics online, and chooses the inputs that teach the model most.
+/// The caller owns the loop:
+///
+///     for (...) x = rig.apply(explorer.step(x));
+class Explorer {
+ public:
+  /// Throws BadInput for a bad option, contradictory limits, or a request that memory cannot hold.
+  Explorer(Model model, const Options& options);
+  Explorer(Explorer&& other) noexcept;
+  Explorer& operator=(Explorer&& other) noexcept;
+  ~Explorer();
+
+  /// Learns from the transition that ended in x, updates the Gram inverse, and returns the next
+  /// input, which is valid until the next step. The input is always finite and within gamma and the
+  /// input limits. Throws BadInput for a wrong size or a value that is not finite, and then
+  /// changes nothing. With the compiled engine it does not allocate.
+  const Vector& step(VectorIn x, const Feedback& feedback = {});
+
+  /// Counts points (N x (d + m)) as already learned by the model's current weights, so that
+  /// exploration seeks what they lack.
+  void warm_start(MatrixIn points);
+
+  [[nodiscard]] const Model& model() const;
+  [[nodiscard]] std::int64_t steps() const;
+  [[nodiscard]] const StepReport& last_step() const;
+
+  /// False if the model is above Options::exact_limit, and M is a low-rank sketch.
+  [[nodiscard]] bool information_is_exact() const;
+
+  /// For each state, the standard deviation of the predicted rate at (x, u) that comes from the
+  /// uncertain weights. It assumes that the model can represent the plant, and is infinite while
+  /// there are too few transitions to estimate the noise.
+  [[nodiscard]] std::vector<double> predictive_std(VectorIn x, VectorIn u) const;
+  /// For each state, the standard deviation of the measured rates around the model.
+  [[nodiscard]] std::vector<double> noise_std() const;
+  /// Each parameter with its standard error. Throws BadInput if the information is not exact.
+  [[nodiscard]] std::vector<ParameterEstimate> estimates() const;
+
+  /// The whole state, with a format version and a checksum. An explorer that restores it goes on
+  /// with the same inputs, bit for bit, on the same kind of processor.
+  [[nodiscard]] std::string checkpoint() const;
+  /// Throws BadInput, and changes nothing, if the checkpoint is damaged or comes from another
+  /// model, policy, learner or dt. Limits and learning rates are this explorer's own.
+  void restore(std::string_view checkpoint);
+  /// The same through a file, which is replaced atomically.
+  void save_checkpoint(const std::filesystem::path& file) const;
+  void load_checkpoint(const std::filesystem::path& file);
+
+ private:
+  struct State;
+  std::unique_ptr<State> state_;
+};
+
+}  // namespace flexplore

@@ -1,0 +1,10 @@
+#pragma once
+
+// Everything, with LibTorch. The other headers do not include LibTorch, and compile much faster.
+
+#include <torch/torch.h>
+
+#include "flexplore/explorer.hpp"
+#include "flexplore/extend.hpp"
+#include "flexplore/model.hpp"
+#include "flexplore/options.hpp"

@@ -1,0 +1,23 @@
+#pragma once
+
+#include <cstdint>
+
+namespace flexplore {
+
+/// A seeded random generator (SplitMix64) whose draws do not depend on the standard library.
+struct Generator {
+  /// Different streams of one seed are independent.
+  explicit Generator(std::uint64_t seed, std::uint64_t stream = 0);
+
+  std::uint64_t bits();
+  /// Uniform in [low, high).
+  double uniform(double low, double high);
+  /// Uniform in 0, ..., count - 1.
+  int below(int count);
+  /// Standard normal.
+  double normal();
+
+  std::uint64_t state;
+};
+
+}  // namespace flexplore

@@ -1,0 +1,153 @@
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <functional>
+#include <memory>
+#include <string>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#include "flexplore/types.hpp"
+
+namespace at {
+class Tensor;
+}
+namespace torch::nn {
+class Module;
+}
+
+namespace flexplore {
+
+/// How a model's derivatives are computed.
+enum class Engine : std::uint8_t {
+  automatic,  ///< compiled if that agrees with autograd, otherwise autograd
+  autograd,   ///< LibTorch's double backward: any twice differentiable module
+  compiled,   ///< the recorded forward pass on vector kernels; throws if that is not possible
+};
+
+struct ModelOptions {
+  int states = 0;  ///< d
+  int inputs = 0;  ///< m
+  Engine engine = Engine::automatic;
+};
+
+/// Which outputs depend on which parameters. Blocks share neither parameters nor outputs, and an
+/// output without parameters is in no block. An ordinary network is one block.
+struct Sparsity {
+  struct Block {
+    std::vector<int> parameters;
+    std::vector<int> outputs;
+    /// An earlier block whose gradients always equal this one's, as in a matrix model, or -1.
+    int same_as = -1;
+  };
+  std::vector<Block> blocks;
+  int width = 0;  ///< r, the most outputs that any block has
+};
+
+/// The dynamics dx/dt = f(z, theta) with z = (x, u): d states, m inputs and n parameters.
+///
+/// A Model is a handle: its copies share one module and one workspace, so use them from one thread
+/// at a time. theta holds the parameters that require a gradient, in the order of
+/// named_parameters(). The module always has the current theta, in its own dtype, and runs in eval
+/// mode during our calls. Every method throws BadInput for a wrong size.
+class Model {
+ public:
+  /// Wraps a module with forward(z), [N, d + m] -> [N, d], or forward(x, u).
+  /// Throws BadInput if the module cannot serve as a model.
+  template <class Module>
+  Model(std::shared_ptr<Module> module, const ModelOptions& options)
+      : Model(module, forward_of(module.get(), options.states), options) {}
+
+  /// The same for a module holder, such as torch::nn::Sequential.
+  template <class Holder>
+    requires requires { typename Holder::ContainedType; }
+  Model(const Holder& holder, const ModelOptions& options) : Model(holder.ptr(), options) {}
+
+  /// Loads a TorchScript file onto the CPU. Such a file is a program: load only trusted ones.
+  Model(const std::filesystem::path& file, const ModelOptions& options);
+
+  /// Writes the model with its current weights as a TorchScript file, atomically.
+  void save(const std::filesystem::path& file) const;
+
+  [[nodiscard]] int states() const;
+  [[nodiscard]] int inputs() const;
+  [[nodiscard]] int parameter_count() const;
+
+  /// The engine in use, and why it is not the compiled one (empty if it is).
+  [[nodiscard]] Engine engine() const;
+  [[nodiscard]] const std::string& engine_reason() const;
+
+  [[nodiscard]] const Vector& parameters() const;
+  /// Throws BadInput for a value that is not finite in the module's dtype.
+  void set_parameters(VectorIn theta);
+  /// For example "net.0.weight[2,1]".
+  [[nodiscard]] std::string parameter_name(int index) const;
+
+  /// f(x, u).
+  [[nodiscard]] Vector rate(VectorIn x, VectorIn u) const {
+    Vector result(states());
+    rate_into(x, u, result);
+    return result;
+  }
+
+  // The derivative interface, for policies, learners and controllers. With the compiled engine
+  // none of it allocates. `points` is N x (d + m), one z in each row.
+
+  /// rates (N x d) = f at each point.
+  void predict(MatrixIn points, MatrixOut rates) const;
+
+  /// Returns the mean of (f - targets)^2 over all N x d entries, and its gradient in theta.
+  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient) const;
+
+  /// rate = f(z), and slopes (d x k) = df/dz times directions ((d + m) x k).
+  void slopes(VectorIn z, MatrixIn directions, VectorOut rate, MatrixOut slopes) const;
+
+  /// jacobian (d x n) = V = df/dtheta at z.
+  void parameter_jacobian(VectorIn z, MatrixOut jacobian) const;
+
+  /// V at each point without its structural zeros: n x (N r). Column i r + c holds, for each
+  /// block, the gradient of the block's c-th output at point i.
+  void features(MatrixIn points, MatrixOut features) const;
+
+  /// The features at z, followed by their derivative along each of k directions ((d + m) x k):
+  /// n x ((1 + k) r). These are the mixed second derivatives d2f/dz dtheta.
+  void feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features) const;
+
+  [[nodiscard]] const Sparsity& sparsity() const;
+
+  /// Holds every derivative at z against central differences, and returns the largest relative
+  /// error. Expect 1e-6 for a double module and 1e-2 for a float one, away from kinks.
+  [[nodiscard]] double check_derivatives(VectorIn z) const;
+
+ private:
+  using Forward = std::function<void(const at::Tensor& z, at::Tensor& rates)>;
+  struct State;
+
+  Model(std::shared_ptr<torch::nn::Module> module, Forward forward, const ModelOptions& options);
+  void rate_into(VectorIn x, VectorIn u, VectorOut rate) const;
+
+  template <class Module>
+  static Forward forward_of(Module* module, int states) {
+    return [module, states](const auto& z, auto& rates) {
+      const auto call = [&] {
+        if constexpr (requires { module->forward(z); }) {
+          return module->forward(z);
+        } else {
+          return module->forward(z.slice(1, 0, states), z.slice(1, states));
+        }
+      };
+      if constexpr (std::is_same_v<decltype(call()), std::remove_cvref_t<decltype(z)>>) {
+        rates = call();
+      } else {
+        throw BadInput("forward returned a tuple or a list; expected one tensor of shape [N, " +
+                       std::to_string(states) + "], one rate for each state");
+      }
+    };
+  }
+
+  std::shared_ptr<State> state_;
+};
+
+}  // namespace flexplore

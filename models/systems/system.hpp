@@ -1,0 +1,58 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "flexplore/generator.hpp"
+#include "flexplore/model.hpp"
+#include "flexplore/options.hpp"
+
+namespace flexplore::systems {
+
+/// One part of a drawing of the machine, in metres, with y upwards.
+struct Shape {
+  enum class Kind : std::uint8_t { line, circle, box };
+  Kind kind = Kind::line;
+  /// A line's two ends, a box's opposite corners, or a circle's centre and a point on it.
+  double x0 = 0, y0 = 0, x1 = 0, y1 = 0;
+  bool scenery = false;  ///< not part of the moving machine, such as a rail
+};
+
+struct Description {
+  std::string name;
+  std::vector<std::string> states;
+  std::vector<std::string> inputs;
+  Options options;    ///< dt, gamma and the learner that belong to the benchmark
+  int steps = 0;      ///< the length of a run
+  double period = 0;  ///< of the plant's main resonance, in steps, for the periodic policy
+  std::array<int, 2> phase_plane{0, 1};  ///< the two states that pictures show
+  std::string error_meaning;
+  /// If set, a run's error is the mean from this step on, not the last value.
+  std::optional<int> average_from{};
+};
+
+/// A simulated plant with its model and its score. One object serves one run, on one thread.
+class System {
+ public:
+  virtual ~System() = default;
+
+  [[nodiscard]] virtual const Description& description() const = 0;
+  /// An untrained model, initialised from the system's seed.
+  [[nodiscard]] virtual Model make_model(Engine engine) const = 0;
+
+  [[nodiscard]] virtual Vector start() const = 0;
+  /// The state after step number `step`, with the plant's noise, before any clipping.
+  virtual Vector advance(VectorIn x, VectorIn u, int step) = 0;
+  /// Clips x to where the plant goes on from, or restarts an episode. Says whether x changed.
+  virtual bool confine(VectorOut /*x*/, int /*step*/) { return false; }
+
+  /// The model's error after `step` steps.
+  virtual double error(const Model& model, int step) = 0;
+  [[nodiscard]] virtual std::vector<Shape> draw(VectorIn x, int step) const = 0;
+};
+
+}  // namespace flexplore::systems

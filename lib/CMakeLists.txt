@@ -10,6 +10,7 @@ target_compile_features(flexplore PUBLIC cxx_std_20)
 target_compile_options(flexplore PRIVATE -fno-semantic-interposition -fno-math-errno)
 target_include_directories(flexplore
   PUBLIC $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>
+  INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/models/include>
   PRIVATE src)
 target_link_libraries(flexplore PUBLIC torch Eigen3::Eigen PRIVATE fmt::fmt hwy::hwy)
 target_link_options(flexplore PRIVATE

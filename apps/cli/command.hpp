@@ -21,6 +21,11 @@ struct Flag {
   bool required = false;
 };
 
+/// Writes the words that were given for a flag to its target. Throws BadInput for a bad number.
+void assign(const Flag& flag, const std::vector<std::string>& words);
+/// The target's value as it would be typed, or nothing if it is unset.
+std::string value_of(const Flag& flag);
+
 /// One subcommand of the program. Only main.cpp sees the parser, which is slow to compile.
 class Command {
  public:

@@ -1,0 +1,42 @@
+find_package(CLI11 REQUIRED)
+find_package(nlohmann_json REQUIRED)
+find_package(Threads REQUIRED)
+
+# A folder with a CMakeLists.txt is a program of its own. The others make one library, except for
+# the commands, which register themselves and so must be linked whole.
+file(GLOB programs CONFIGURE_DEPENDS */CMakeLists.txt)
+list(TRANSFORM programs REPLACE "/CMakeLists.txt$" "")
+file(GLOB commands CONFIGURE_DEPENDS cli/main.cpp commands/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS */*.cpp)
+list(REMOVE_ITEM sources ${commands})
+foreach(program ${programs})
+  file(GLOB own ${program}/*.cpp)
+  list(REMOVE_ITEM sources ${own})
+endforeach()
+
+add_library(flexplore_apps STATIC ${sources})
+target_include_directories(flexplore_apps PUBLIC .)
+target_link_libraries(flexplore_apps
+  PUBLIC flexplore_systems nlohmann_json::nlohmann_json Threads::Threads PRIVATE ${CMAKE_DL_LIBS})
+
+option(FLEXPLORE_WITH_MPI "Share sweeps among MPI ranks, if MPI is found" ON)
+if(FLEXPLORE_WITH_MPI)
+  set(MPI_CXX_SKIP_MPICXX ON)
+  find_package(MPI QUIET COMPONENTS CXX)
+endif()
+if(FLEXPLORE_WITH_MPI AND MPI_CXX_FOUND)
+  target_compile_definitions(flexplore_apps PRIVATE FLEXPLORE_HAS_MPI)
+  target_link_libraries(flexplore_apps PRIVATE MPI::MPI_CXX)
+else()
+  message(STATUS "Building without MPI: a sweep runs on one machine")
+endif()
+
+add_executable(flexplore_command ${commands})
+set_target_properties(flexplore_command PROPERTIES OUTPUT_NAME flexplore)
+set_source_files_properties(cli/main.cpp PROPERTIES
+  COMPILE_DEFINITIONS FLEXPLORE_VERSION="${PROJECT_VERSION}" COMPILE_OPTIONS -O0)
+target_link_libraries(flexplore_command PRIVATE flexplore_apps CLI11::CLI11)
+
+foreach(program ${programs})
+  add_subdirectory(${program})
+endforeach()

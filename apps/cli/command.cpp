@@ -1,0 +1,94 @@
+#include "cli/command.hpp"
+
+#include <charconv>
+#include <cmath>
+#include <string_view>
+#include <type_traits>
+
+#include "support/require.hpp"
+
+namespace flexplore::cli {
+namespace {
+
+using detail::require;
+
+void read(const Flag& /*flag*/, std::string_view word, std::string& value) { value = word; }
+void read(const Flag& /*flag*/, std::string_view /*word*/, bool& value) { value = true; }
+
+template <class Number>
+  requires std::is_arithmetic_v<Number>
+void read(const Flag& flag, std::string_view word, Number& value) {
+  std::string_view digits = word;
+  while (digits.starts_with(' ')) digits.remove_prefix(1);
+  if (digits.starts_with('+') && !digits.starts_with("+-")) digits.remove_prefix(1);
+  const char* const first = digits.data();
+  const char* const last = first + digits.size();
+  const auto [end, error] = std::from_chars(first, last, value);
+  require(error != std::errc::result_out_of_range, "{}: {} is out of range", flag.name, word);
+  const char* const kind = std::is_floating_point_v<Number> ? "a number"
+                           : std::is_signed_v<Number>       ? "a whole number"
+                                                            : "a whole number from 0 up";
+  require(error == std::errc() && end == last && !std::isnan(static_cast<double>(value)),
+          "{}: '{}' is not {}", flag.name, word, kind);
+}
+
+template <class Value>
+void read(const Flag& flag, std::string_view word, std::optional<Value>& value) {
+  read(flag, word, value.emplace());
+}
+
+template <class Value>
+void read(const Flag& flag, std::string_view word, std::vector<Value>& values) {
+  // A positional word may be the name of a file, in which a comma is an ordinary letter.
+  const bool split = flag.name.starts_with('-');
+  for (std::size_t start = 0; start <= word.size();) {
+    const std::size_t end = split ? std::min(word.find(',', start), word.size()) : word.size();
+    require(end > start, "{}: '{}' has an empty entry", flag.name, word);
+    read(flag, word.substr(start, end - start), values.emplace_back());
+    start = end + 1;
+  }
+}
+
+template <class Value>
+std::string written(const Value& value) {
+  return fmt::format("{}", value);
+}
+
+template <class Value>
+std::string written(const std::optional<Value>& value) {
+  return value ? written(*value) : "";
+}
+
+template <class Value>
+std::string written(const std::vector<Value>& values) {
+  std::string text;
+  for (const Value& value : values) text += (text.empty() ? "" : ",") + written(value);
+  return text;
+}
+
+}  // namespace
+
+void assign(const Flag& flag, const std::vector<std::string>& words) {
+  std::visit(
+      [&](auto* target) {
+        *target = {};
+        for (const std::string& word : words) read(flag, word, *target);
+      },
+      flag.target);
+}
+
+std::string value_of(const Flag& flag) {
+  return std::visit([](const auto* target) { return written(*target); }, flag.target);
+}
+
+std::vector<std::unique_ptr<Command>>& commands() {
+  static std::vector<std::unique_ptr<Command>> all;
+  return all;
+}
+
+bool register_command(std::unique_ptr<Command> command) {
+  commands().push_back(std::move(command));
+  return true;
+}
+
+}  // namespace flexplore::cli

@@ -1,0 +1,68 @@
+#include "report/records.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cmath>
+#include <nlohmann/json.hpp>
+#include <string_view>
+
+namespace flexplore::report {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+constexpr int kFormatVersion = 1;
+
+void add_fields(Json& object, const Record& record) {
+  for (const auto& field : record) {
+    std::visit([&](const auto& value) { object[field.first] = value; }, field.second);
+  }
+}
+
+std::string cell_of(const Value& value) {
+  if (const auto* text = std::get_if<std::string>(&value)) return csv_cell(*text);
+  if (const auto* real = std::get_if<double>(&value); real && !std::isfinite(*real)) return "";
+  return std::visit([](const auto& number) { return fmt::format("{}", number); }, value);
+}
+
+}  // namespace
+
+std::string to_json(const Record& fields, const std::vector<Record>& rows) {
+  Json object{{"format_version", kFormatVersion}};
+  add_fields(object, fields);
+  for (const Record& row : rows) add_fields(object["rows"].emplace_back(), row);
+  return object.dump(-1, ' ', false, Json::error_handler_t::replace) + '\n';
+}
+
+std::string to_csv(const std::vector<Record>& rows) {
+  std::vector<std::string> names;
+  for (const Record& row : rows) {
+    for (const auto& field : row) {
+      if (std::ranges::find(names, field.first) == names.end()) names.push_back(field.first);
+    }
+  }
+  std::string text;
+  const auto add_line = [&](const auto& cell) {
+    for (const std::string& name : names)
+      text += cell(name) + (&name == &names.back() ? '\n' : ',');
+  };
+  add_line(csv_cell);
+  for (const Record& row : rows) {
+    add_line([&](const std::string& name) {
+      const auto found = std::ranges::find(row, name, &Record::value_type::first);
+      return found == row.end() ? "" : cell_of(found->second);
+    });
+  }
+  return text;
+}
+
+std::string csv_cell(std::string text) {
+  if (text.find_first_of("=+-@\t\r") == 0) text.insert(text.begin(), '\'');
+  if (text.find_first_of(",;\"\r\n\t") == std::string::npos) return text;
+  std::string quoted = "\"";
+  for (const char letter : text) quoted.append(letter == '"' ? 2 : 1, letter);
+  return quoted + '"';
+}
+
+}  // namespace flexplore::report

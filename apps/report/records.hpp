@@ -1,0 +1,23 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <utility>
+#include <variant>
+#include <vector>
+
+namespace flexplore::report {
+
+/// A number that is not finite is null in JSON, and an empty cell in CSV.
+using Value = std::variant<bool, std::int64_t, std::uint64_t, double, std::string>;
+/// Named values, in order.
+using Record = std::vector<std::pair<std::string, Value>>;
+
+/// One line: an object with "format_version", the fields and, if there are any, "rows".
+std::string to_json(const Record& fields, const std::vector<Record>& rows = {});
+/// A header with every name that a row has, then the rows.
+std::string to_csv(const std::vector<Record>& rows);
+/// Text as a CSV cell: quoted if need be, and never read as a formula by a spreadsheet.
+std::string csv_cell(std::string text);
+
+}  // namespace flexplore::report

@@ -1,0 +1,28 @@
+#include "sweep/statistics.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <ctime>
+#include <limits>
+
+namespace flexplore::sweep {
+
+double quantile(std::vector<double> values, double share) {
+  if (values.empty()) return std::numeric_limits<double>::quiet_NaN();
+  std::ranges::replace_if(
+      values, [](double value) { return std::isnan(value); },
+      std::numeric_limits<double>::infinity());
+  std::ranges::sort(values);
+  const double position = share * static_cast<double>(values.size() - 1);
+  const double below = values[static_cast<std::size_t>(std::floor(position))];
+  const double above = values[static_cast<std::size_t>(std::ceil(position))];
+  return below == above ? below : below + (position - std::floor(position)) * (above - below);
+}
+
+double thread_seconds() {
+  timespec now{};
+  clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
+  return static_cast<double>(now.tv_sec) + 1e-9 * static_cast<double>(now.tv_nsec);
+}
+
+}  // namespace flexplore::sweep

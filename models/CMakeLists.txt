@@ -1,0 +1,24 @@
+# Each benchmark system holds a LibTorch module, so they are compiled as one unit, to parse it once.
+file(GLOB sources CONFIGURE_DEPENDS systems/*.cpp)
+set(torch_sources ${sources})
+list(FILTER torch_sources EXCLUDE REGEX "/registry.cpp$")
+set_source_files_properties(${torch_sources} PROPERTIES UNITY_GROUP torch)
+
+add_library(flexplore_systems STATIC ${sources})
+set_target_properties(flexplore_systems PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+target_include_directories(flexplore_systems PUBLIC . ${PROJECT_SOURCE_DIR}/lib/src)
+target_link_libraries(flexplore_systems PUBLIC flexplore::flexplore fmt::fmt)
+
+# Debian's CMake package for MuJoCo needs OpenGL, which a simulation does not.
+option(FLEXPLORE_WITH_MUJOCO "Simulate MJCF files, if MuJoCo is found" ON)
+find_path(MUJOCO_INCLUDE_DIR mujoco/mujoco.h)
+find_library(MUJOCO_LIBRARY mujoco)
+if(FLEXPLORE_WITH_MUJOCO AND MUJOCO_INCLUDE_DIR AND MUJOCO_LIBRARY)
+  file(GLOB mujoco_sources CONFIGURE_DEPENDS mujoco/*.cpp)
+  target_sources(flexplore_systems PRIVATE ${mujoco_sources})
+  target_compile_definitions(flexplore_systems PUBLIC FLEXPLORE_HAS_MUJOCO)
+  target_include_directories(flexplore_systems SYSTEM PUBLIC ${MUJOCO_INCLUDE_DIR})
+  target_link_libraries(flexplore_systems PUBLIC ${MUJOCO_LIBRARY})
+else()
+  message(STATUS "Building without MuJoCo: no dm-pendulum, dm-cartpole or MJCF files")
+endif()

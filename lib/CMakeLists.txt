@@ -12,6 +12,9 @@ target_include_directories(flexplore
   PUBLIC $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>
   INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/models/include>
   PRIVATE src)
-target_link_libraries(flexplore PUBLIC torch Eigen3::Eigen PRIVATE fmt::fmt hwy::hwy)
+target_link_libraries(flexplore PUBLIC flexplore::torch Eigen3::Eigen PRIVATE fmt::fmt hwy::hwy)
 target_link_options(flexplore PRIVATE
   LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/exports.map LINKER:-Bsymbolic-functions)
+set_target_properties(flexplore PROPERTIES
+  VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR}
+  LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/exports.map)

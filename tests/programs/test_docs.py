@@ -1,0 +1,60 @@
+"""Compiles the C++ blocks of the manual and runs its Python blocks.
+
+tests/docs/blocks.py states the convention that the blocks follow.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+BIN = Path(os.environ["FLEXPLORE_BIN"]).resolve()
+
+sys.path.insert(0, str(ROOT / "tests/docs"))
+import blocks  # noqa: E402
+
+SCRIPTS = {page.name: blocks.python_script(page.read_text("utf-8")) for page in blocks.pages()}
+
+
+def test_cpp_blocks_compile_and_link():
+    assert any(any(blocks.blocks(page.read_text("utf-8"), "cpp")) for page in blocks.pages())
+    subprocess.run(["cmake", "--build", BIN.parent, "--target", "docs_examples"], check=True)
+
+
+@pytest.mark.parametrize("page", [page for page, script in SCRIPTS.items() if script])
+def test_python_blocks_run(page, tmp_path):
+    script = tmp_path / f"{page}.py"
+    script.write_text(SCRIPTS[page], "utf-8")
+    paths = {"PATH": f"{BIN}:{os.environ['PATH']}", "PYTHONPATH": ROOT / "models/python"}
+    subprocess.run(
+        [sys.executable, script], cwd=tmp_path, env=os.environ | paths, check=True, timeout=600
+    )
+
+
+def test_definitions_are_told_from_statements():
+    includes = ["#include <vector>"]
+    definitions = [
+        "struct A {",
+        "  int f() { return 1; }",
+        "};",
+        "int g(int a,",
+        "      int b) {",
+        "}",
+    ]
+    statements = [
+        "flexplore::Explorer e(model,",
+        "    {.dt = 1});",
+        "for (;;) {",
+        "  g(1, 2);",
+        "}",
+    ]
+    parts = blocks.split_cpp(includes + statements[:2] + definitions + statements[2:])
+    assert [[line for _, line in part] for part in parts] == [includes, definitions, statements]
+
+
+def test_python_keeps_the_line_numbers_of_its_page():
+    page = "Text\n```python\na = 1\n```\n```sh\nls\n```\n- item\n  ```python\n  b = 2\n  ```\n"
+    assert blocks.python_script(page).split("\n") == ["", "", "a = 1", *[""] * 6, "b = 2"]

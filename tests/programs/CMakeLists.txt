@@ -1,0 +1,16 @@
+# Each pytest file is one test, so that ctest runs them side by side.
+set(FLEXPLORE_PYTHON ${PROJECT_SOURCE_DIR}/.venv/bin/python CACHE FILEPATH
+    "A Python with pytest, gymnasium, and the torch whose LibTorch we link")
+set(FLEXPLORE_OTHER_PYTHON "" CACHE FILEPATH
+    "A Python with another version of torch, to exchange models with")
+if(NOT FLEXPLORE_BUILD_APPS)
+  return()
+endif()
+
+file(GLOB files CONFIGURE_DEPENDS test_*.py *_test.py)
+foreach(file ${files})
+  get_filename_component(name ${file} NAME)
+  add_test(NAME ${name} COMMAND ${FLEXPLORE_PYTHON} -B -m pytest -q -p no:cacheprovider ${file})
+  set_tests_properties(${name} PROPERTIES LABELS python ENVIRONMENT
+    "FLEXPLORE_BIN=${PROJECT_BINARY_DIR}/bin;FLEXPLORE_OTHER_PYTHON=${FLEXPLORE_OTHER_PYTHON}")
+endforeach()

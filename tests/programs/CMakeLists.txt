@@ -7,10 +7,11 @@ if(NOT FLEXPLORE_BUILD_APPS)
   return()
 endif()
 
+set(environment FLEXPLORE_BIN=${PROJECT_BINARY_DIR}/bin
+                FLEXPLORE_OTHER_PYTHON=${FLEXPLORE_OTHER_PYTHON})
 file(GLOB files CONFIGURE_DEPENDS test_*.py *_test.py)
 foreach(file ${files})
   get_filename_component(name ${file} NAME)
   add_test(NAME ${name} COMMAND ${FLEXPLORE_PYTHON} -B -m pytest -q -p no:cacheprovider ${file})
-  set_tests_properties(${name} PROPERTIES LABELS python ENVIRONMENT
-    "FLEXPLORE_BIN=${PROJECT_BINARY_DIR}/bin;FLEXPLORE_OTHER_PYTHON=${FLEXPLORE_OTHER_PYTHON}")
+  set_tests_properties(${name} PROPERTIES LABELS python ENVIRONMENT "${environment}")
 endforeach()

@@ -8,14 +8,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import blocks
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(os.environ["FLEXPLORE_BIN"]).resolve()
-
-sys.path.insert(0, str(ROOT / "tests/docs"))
-import blocks  # noqa: E402
-
 SCRIPTS = {page.name: blocks.python_script(page.read_text("utf-8")) for page in blocks.pages()}
 
 

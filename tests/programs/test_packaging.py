@@ -1,4 +1,4 @@
-"""Builds tests/packaging/consumer outside the checkout, in each way that a user gets the library."""
+"""Builds tests/packaging/consumer outside the checkout, in each way that users get the library."""
 
 import os
 import re

@@ -1,0 +1,17 @@
+"""Explores a plant from Python with a torch.nn.Module, through `flexplore serve`."""
+
+from flexplore.explorer import Estimate, Explorer, Prediction, Status
+from flexplore.server import BadInput, ServerError
+from flexplore.torchscript import export, load, load_weights
+
+__all__ = [
+    "BadInput",
+    "Estimate",
+    "Explorer",
+    "Prediction",
+    "ServerError",
+    "Status",
+    "export",
+    "load",
+    "load_weights",
+]

@@ -1,0 +1,165 @@
+"""The explorer: a module goes in, inputs come out, and the learned weights go back."""
+
+import math
+import os
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import torch
+
+from flexplore.server import Path, Server
+from flexplore.torchscript import export, load_weights
+
+Array = npt.NDArray[np.float64]
+Values = npt.ArrayLike | torch.Tensor
+Option = Path | float | Sequence[float] | npt.NDArray[Any] | None
+
+
+@dataclass(frozen=True)
+class Status:
+    steps: int
+    engine: str  # "compiled" or "autograd"
+    learned: bool  # the last transition went to the learner
+    rejected: bool  # it was wild, and was dropped
+    steered: bool  # the last input was chosen to keep the state bounds
+    information_gain: float  # in nats; it falls towards zero as exploration stops paying
+
+
+@dataclass(frozen=True)
+class Prediction:
+    rate: Array  # dx/dt
+    std: Array  # from the uncertain weights; infinite while there are too few transitions
+
+
+@dataclass(frozen=True)
+class Estimate:
+    name: str
+    value: float
+    standard_error: float  # infinite if the parameter is not identified
+    identified: bool
+
+
+def _numbers(values: Values) -> list[float]:
+    if isinstance(values, torch.Tensor):
+        values = np.array(values.tolist())
+    return [float(value) for value in np.ravel(values)]
+
+
+def _or_infinite(value: float | None) -> float:
+    return math.inf if value is None else value
+
+
+def _version(file: str) -> tuple[int, int] | None:
+    """Changes whenever the file is replaced."""
+    return (os.stat(file).st_ino, os.stat(file).st_mtime_ns) if os.path.exists(file) else None
+
+
+def _flag(name: str, value: Option) -> list[str]:
+    if value is None:
+        return []
+    if isinstance(value, str | os.PathLike):
+        words = [os.fspath(value)]
+    else:
+        words = [str(number) for number in np.ravel(value).tolist()]
+    return [f"--{name.replace('_', '-')}={','.join(words)}"] if words else []
+
+
+class Explorer:
+    """Learns a plant's dynamics online, and chooses the inputs that teach the module most.
+
+        with Explorer(net, states=2, inputs=1, dt=0.05, gamma=2.0) as explorer:
+            for _ in range(500):
+                x = rig.apply(explorer.step(x))
+        # net now holds the learned weights
+
+    The module maps z = (x, u), [N, states + inputs], or the pair x, u to dx/dt, [N, states].
+    `options` are the flags of `flexplore serve`, such as policy="lookahead" or input_min=[-1].
+    `program` is the flexplore command, if that is neither on PATH nor in FLEXPLORE_BIN.
+    """
+
+    def __init__(
+        self,
+        module: torch.nn.Module,
+        *,
+        states: int,
+        inputs: int,
+        dt: float,
+        gamma: float | None = None,
+        program: Path | None = None,
+        save: Path | None = None,
+        **options: Option,
+    ) -> None:
+        self._module = module
+        self._folder = tempfile.TemporaryDirectory(prefix="flexplore-")
+        self._learned = os.path.abspath(save or os.path.join(self._folder.name, "learned.pt"))
+        self._loaded_version = _version(self._learned)
+        model = os.path.join(self._folder.name, "module.pt")
+        options |= {"states": states, "inputs": inputs, "dt": dt, "gamma": gamma}
+        options |= {"model": model, "save": self._learned}
+        try:
+            export(module, model, states=states, inputs=inputs)
+            self._server = Server(program, [w for item in options.items() for w in _flag(*item)])
+            self.status()  # A bad model or option is raised here, before the rig moves.
+        except BaseException:
+            self._folder.cleanup()
+            raise
+
+    def step(self, x: Values, *, applied: Values | None = None, reset: bool = False) -> Array:
+        """Learns from the transition that ended in x, and returns the next input.
+
+        `applied` is the input that was really applied, if it was not the one returned. `reset`
+        says that the state jumped, and nothing is learned from the jump. After BadInput, the
+        explorer carries on.
+        """
+        request: dict[str, Any] = {"x": _numbers(x), "reset": bool(reset)}
+        if applied is not None:
+            request["u"] = _numbers(applied)
+        return np.array(self._server.ask(request)["u"], dtype=np.float64)
+
+    def status(self) -> Status:
+        reply = self._server.ask({"status": True})
+        return Status(**{field.name: reply[field.name] for field in fields(Status)})
+
+    def predict(self, x: Values, u: Values) -> Prediction:
+        """The rate at (x, u) under the current weights."""
+        reply = self._server.ask({"predict": {"x": _numbers(x), "u": _numbers(u)}})
+        std = np.array([_or_infinite(value) for value in reply["std"]])
+        return Prediction(np.array(reply["rate"], dtype=np.float64), std)
+
+    def estimates(self) -> list[Estimate]:
+        """Each trainable number with its standard error."""
+        return [
+            Estimate(e["name"], e["value"], _or_infinite(e["standard_error"]), e["identified"])
+            for e in self._server.ask({"estimates": True})["estimates"]
+        ]
+
+    def sync(self) -> None:
+        """Puts the weights learned so far into the module. Between syncs it keeps its old ones."""
+        self._server.ask({"save": True})
+        load_weights(self._module, self._learned)
+
+    def close(self) -> None:
+        """Ends the exploration, and puts the learned weights into the module."""
+        with self._folder:
+            try:
+                if not self._server.closed:
+                    self._server.close()
+            finally:
+                # serve also saves when it fails, or is stopped by a signal.
+                self._load_if_saved()
+
+    def _load_if_saved(self) -> None:
+        version = _version(self._learned)
+        if version not in (None, self._loaded_version):
+            load_weights(self._module, self._learned)
+            self._loaded_version = version
+
+    def __enter__(self) -> "Explorer":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

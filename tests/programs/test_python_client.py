@@ -1,0 +1,268 @@
+"""The client in models/python, and the examples beside it."""
+
+import copy
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium
+import model_zoo as zoo
+import numpy as np
+import pytest
+import torch
+
+import flexplore
+import flexplore.gym
+
+CLIENT = Path(__file__).resolve().parents[2] / "models/python"
+PROGRAM = Path(os.environ["FLEXPLORE_BIN"]).resolve() / "flexplore"
+
+DT = 0.1
+TRUTH = np.array([[-0.5, 1.0, 1.0, 0.0], [-2.0, -0.5, 0.5, -1.5]])
+
+
+def start(module, **options):
+    return flexplore.Explorer(module, **{"states": 2, "inputs": 2, "dt": DT, "gamma": 1} | options)
+
+
+def drive(explorer, steps, saturation=np.inf):
+    x, applied, asked = np.zeros(2), None, []
+    for _ in range(steps):
+        asked.append(explorer.step(x, applied=applied))
+        applied = asked[-1].clip(-saturation, saturation)
+        x = x + DT * TRUTH @ np.concatenate([x, applied])
+    return np.array(asked)
+
+
+def linear():
+    torch.manual_seed(0)
+    return torch.nn.Linear(4, 2, bias=False)
+
+
+def is_learned(module):
+    return np.allclose(module.weight.detach(), TRUTH, atol=0.02)
+
+
+def test_the_learned_weights_go_back_into_the_module():
+    module = linear()
+    weight = module.weight
+    with start(module, learner="least-squares") as explorer:
+        drive(explorer, 60, saturation=0.5)
+        assert not is_learned(module)
+    assert is_learned(module)
+    assert module.weight is weight and weight.dtype == torch.float32 and module.training
+    with pytest.raises(flexplore.ServerError, match="closed"):
+        explorer.step([0, 0])
+
+
+def test_sync_and_questions_in_the_middle_of_a_run():
+    module = linear()
+    with start(module, learner="least-squares") as explorer:
+        assert np.isinf(explorer.predict([1, 0], [0, 0]).std).all()
+        drive(explorer, 60)
+        explorer.sync()
+        assert is_learned(module)
+        assert explorer.predict(torch.tensor([1, 0]), [0, 0]).rate == pytest.approx(
+            TRUTH[:, 0], 0.02
+        )
+        assert [e.value for e in explorer.estimates()] == pytest.approx(TRUTH.ravel(), abs=0.02)
+        status = explorer.status()
+        assert (status.steps, status.engine, status.learned) == (60, "compiled", True)
+
+
+def test_options_become_flags(tmp_path):
+    limits = {"input_min": np.array([-0.25, 0]), "input_max": (0.5, np.inf), "angles": []}
+    with start(linear(), **limits, save=tmp_path / "a, b.pt", lr=None) as explorer:
+        inputs = drive(explorer, 50)
+    assert (inputs >= [-0.25, 0]).all() and inputs[:, 0].max() == pytest.approx(0.5)
+    assert torch.jit.load(str(tmp_path / "a, b.pt")).weight.shape == (2, 4)
+
+
+def test_a_checkpoint_resumes(tmp_path):
+    options = {"learner": "least-squares", "checkpoint": tmp_path / "run.checkpoint"}
+    with start(linear(), **options) as explorer:
+        drive(explorer, 60)
+    module = linear()
+    start(module, **options).close()
+    assert is_learned(module)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"dt": -1}, "dt"),
+        ({"policy": "best"}, "best"),
+        ({"colour": 1}, "colour"),
+        ({"states": 3, "inputs": 1}, "shape"),
+    ],
+)
+def test_a_bad_option_is_raised_at_once(options, cause):
+    with pytest.raises(flexplore.BadInput, match=cause):
+        start(linear(), **options)
+
+
+def test_a_missing_program_says_what_to_do(tmp_path):
+    with pytest.raises(flexplore.ServerError, match="PATH"):
+        start(linear(), program=tmp_path / "flexplore")
+
+
+def test_a_bad_state_is_raised_and_the_run_goes_on():
+    with start(linear()) as explorer:
+        with pytest.raises(flexplore.BadInput, match="expected 2"):
+            explorer.step([0])
+        with pytest.raises(flexplore.BadInput, match="finite"):
+            explorer.step([0, np.nan])
+        assert explorer.step([0, 0]).shape == (2,)
+
+
+def test_an_exception_in_the_loop_loses_nothing():
+    module = linear()
+    with pytest.raises(KeyboardInterrupt), start(module, learner="least-squares") as explorer:
+        drive(explorer, 60)
+        raise KeyboardInterrupt
+    assert is_learned(module)
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_server_is_reported_and_what_it_saved_is_kept(how):
+    module = linear()
+    with start(module, learner="least-squares") as explorer:
+        drive(explorer, 60)
+        explorer._server._process.send_signal(how)
+        explorer._server._process.wait()
+        with pytest.raises(flexplore.ServerError):
+            explorer.step([0, 0])
+    assert is_learned(module) == (how == signal.SIGTERM)
+
+
+def test_a_call_that_was_interrupted_does_not_shift_the_replies():
+    class Interrupted:
+        closed = False
+
+        def readline(self):
+            server._replies = replies
+            raise KeyboardInterrupt
+
+    with start(linear()) as explorer:
+        server = explorer._server
+        replies, server._replies = server._replies, Interrupted()
+        with pytest.raises(KeyboardInterrupt):
+            explorer.step([0, 0])
+        assert explorer.status().steps == 1
+
+
+class NotScriptable(zoo.TwoArguments):
+    def forward(self, x, u):
+        return (lambda z: self.last(self.first(z).tanh()))(torch.cat([x, u], 1))
+
+
+class NotScriptableBranch(zoo.Plain):
+    def forward(self, z):
+        return (lambda y: self.last(y if y.sum() > 0 else -y))(self.first(z))
+
+
+@pytest.mark.parametrize("kind", [NotScriptable, zoo.Tied, zoo.DropoutAndBatchNorm, zoo.Branch])
+def test_the_module_predicts_what_the_server_did(kind):
+    module = zoo.make(kind)
+    before = copy.deepcopy(module)
+    with start(module) as explorer:
+        drive(explorer, 20)
+        rate = explorer.predict([1, 1], [1, 1]).rate
+    z = torch.ones(1, 4).double()
+    assert zoo.rates(module.eval(), z)[0].tolist() == pytest.approx(rate)
+    assert zoo.rates(before.eval(), z)[0].tolist() != pytest.approx(rate)
+
+
+def test_a_branch_is_never_lost_to_a_trace():
+    with pytest.raises(flexplore.BadInput, match="one side of that branch"):
+        start(zoo.make(NotScriptableBranch))
+
+
+def test_weights_of_another_model_change_nothing(tmp_path):
+    other = zoo.Plain()
+    other.last = torch.nn.Linear(6, 3)
+    flexplore.export(other, tmp_path / "other.pt", states=2, inputs=2)
+    module = zoo.make(zoo.Plain)
+    with pytest.raises(flexplore.BadInput, match=r"last\.weight"):
+        flexplore.load_weights(module, tmp_path / "other.pt")
+    assert torch.equal(module.first.weight, zoo.make(zoo.Plain).first.weight)
+
+
+class GymPendulum(torch.nn.Module):
+    """The observation is (cos, sin, speed). Only the acceleration has parameters."""
+
+    def __init__(self):
+        super().__init__()
+        self.theta = torch.nn.Parameter(torch.zeros(2))
+
+    def forward(self, z):
+        cos, sin, speed, torque = z.unbind(1)
+        return torch.stack(
+            [-sin * speed, cos * speed, self.theta[0] * sin + self.theta[1] * torque], 1
+        )
+
+
+def test_the_constants_of_gymnasiums_pendulum_are_found_across_episodes():
+    env = gymnasium.make("Pendulum-v1", max_episode_steps=10)
+    module = GymPendulum()
+    flexplore.gym.explore(env, module, 100, learner="least-squares")
+    # Its source has 3 g / 2 l = 15 and 3 / m l^2 = 3.
+    assert module.theta.tolist() == pytest.approx([15, 3], rel=0.02)
+
+
+def test_actions_have_the_shape_the_type_and_the_bounds_of_the_box():
+    class Linear(gymnasium.Env):
+        observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2, 1), np.float64)
+        action_space = gymnasium.spaces.Box(np.float32([[-0.1, 0]]), np.float32([[0.3, 2]]))
+        dt = DT
+
+        def reset(self, seed=None):
+            self.x = np.ones(2)
+            return self.x[:, None], {}
+
+        def step(self, action):
+            assert action in self.action_space
+            self.x = self.x + DT * TRUTH @ np.concatenate([self.x, action[0]])
+            return self.x[:, None], 0, self.x[1] < -1.5, False, {}
+
+    module = linear()
+    flexplore.gym.explore(Linear(), module, 300, learner="least-squares")
+    assert is_learned(module)
+
+
+def test_a_discrete_action_space_is_refused():
+    with pytest.raises(flexplore.BadInput, match="Box"):
+        flexplore.gym.explore(gymnasium.make("CartPole-v1"), linear(), 1)
+
+
+def run_example(name, *arguments, **options):
+    command = [sys.executable, CLIENT / "examples" / name, *arguments]
+    printed = subprocess.check_output(command, text=True, timeout=300, **options)
+    return [float(number) for number in re.findall(r"-?\d+\.\d+", printed)]
+
+
+def test_the_plain_example_finds_the_constants():
+    learned = run_example("plain_serve.py", PROGRAM)[::2]
+    assert learned == pytest.approx([9.81, 0.5, 2.0], rel=0.02)
+
+
+def test_pip_installs_the_client_and_it_explores_gymnasiums_pendulum(tmp_path):
+    shutil.copytree(CLIENT, tmp_path / "source")  # pip builds in place
+    pip = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-index",
+        "--no-deps",
+        "--no-build-isolation",
+    ]
+    subprocess.run([*pip, "--target", tmp_path / "site", tmp_path / "source"], check=True)
+    assert (tmp_path / "site/flexplore/py.typed").exists()
+
+    before, after = run_example("gym_env.py", env=os.environ | {"PYTHONPATH": tmp_path / "site"})
+    assert after < before / 10

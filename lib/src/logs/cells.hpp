@@ -1,0 +1,34 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <string_view>
+#include <vector>
+
+namespace flexplore::detail {
+
+constexpr std::size_t kColumnLimit = 20000;
+
+enum class Split : std::uint8_t { done, open_quote, text_after_quote, too_many };
+
+/// Cuts a row into its cells, without their quotes and the spaces around them. A space as the
+/// separator stands for any run of spaces and tabs. A doubled quote stays doubled.
+Split split(std::string_view row, char separator, std::vector<std::string_view>& cells);
+
+std::string_view trim(std::string_view text);
+
+/// What a cell holds.
+struct Reading {
+  enum class Kind : std::uint8_t { number, missing, text };
+  Kind kind = Kind::text;
+  double value = 0;
+  char mark = 0;  ///< the decimal mark that the value assumes: a point, a comma or none
+  /// As in 1,234: the mark could also set thousands apart.
+  bool doubtful = false;
+};
+
+/// Reads numbers with either decimal mark and with grouped thousands. An empty cell, a value that
+/// is not finite, and n/a and its like are missing.
+Reading read_cell(std::string_view cell);
+
+}  // namespace flexplore::detail

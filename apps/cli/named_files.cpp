@@ -1,0 +1,30 @@
+#include "cli/named_files.hpp"
+
+#include <filesystem>
+
+#include "support/require.hpp"
+
+namespace flexplore::cli {
+
+namespace fs = std::filesystem;
+
+bool same_file(const std::string& first, const std::string& second) {
+  if (first.empty() || second.empty()) return false;
+  std::error_code error;
+  if (fs::equivalent(first, second, error)) return true;
+  const fs::path resolved = fs::weakly_canonical(fs::absolute(first), error);
+  return !error && resolved == fs::weakly_canonical(fs::absolute(second), error);
+}
+
+void require_separate(const std::vector<NamedFile>& outputs, std::vector<NamedFile> inputs) {
+  for (const NamedFile& output : outputs) {
+    for (const NamedFile& other : inputs) {
+      detail::require(!same_file(output.path, other.path),
+                      "{}: {} would overwrite the file of {}; name another", output.path,
+                      output.flag, other.flag);
+    }
+    inputs.push_back(output);
+  }
+}
+
+}  // namespace flexplore::cli

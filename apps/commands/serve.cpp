@@ -1,0 +1,156 @@
+#include <filesystem>
+#include <limits>
+#include <memory>
+
+#include "cli/command.hpp"
+#include "cli/explorer_flags.hpp"
+#include "cli/named_files.hpp"
+#include "cli/notes.hpp"
+#include "flexplore/log.hpp"
+#include "serve/channel.hpp"
+#include "serve/session.hpp"
+#include "support/files.hpp"
+#include "support/require.hpp"
+
+namespace flexplore::cli {
+namespace {
+
+using detail::require;
+
+constexpr const char* kExamples = R"(Examples:
+  flexplore serve --model model.pt --states 2 --inputs 1 --dt 0.05 --gamma 1 --save learned.pt
+  flexplore serve --model model.pt --states 2 --inputs 1 --dt 0.05 --input-min -1 --input-max 2 \
+      --checkpoint run.checkpoint --log run.csv
+  flexplore serve --model fitted.pt --states 2 --inputs 1 --dt 0.05 --gamma 1 \
+      --warm-start old.csv --columns time,angle,speed,torque
+
+Each line of standard input is answered by one line:
+  {"x": [0.0, 0.1]}                          {"u": [1.0]}, the input to apply
+  {"x": [0.005, 0.15], "u": [0.93]}          the same; "u" is the input that was really applied
+  {"x": [0.0, 0.0], "reset": true}           the same; nothing is learned from the jump
+  {"status": true}                           the last step's information gain, and the noise
+  {"estimates": true}                        the parameters with their standard errors
+  {"predict": {"x": [1.0, 0.0], "u": [0]}}   the rate there, and its standard deviation
+  {"save": true}                             writes the files now
+A bad line is answered by {"error": "..."}. Send it again put right, or the next with "reset".
+It saves at the end of input, on SIGINT and SIGTERM, and when its output is closed.)";
+
+class Serve : public Command {
+ public:
+  [[nodiscard]] Help help() const override {
+    return {"serve", "Explore an outside plant through JSON lines", kExamples};
+  }
+
+  std::vector<Flag> flags() override {
+    std::vector<Flag> all{
+        {"--model", &model_file_, "A TorchScript file; load only trusted ones", true},
+        {"--states", &states_, "The number of states", true},
+        {"--inputs", &inputs_, "The number of inputs", true},
+        {"--dt", &dt_, "The time between two states", true},
+        {"--gamma", &gamma_, "The largest norm of an input; optional with --input-min and -max"},
+        {"--save", &files_.model, "Write the learned model to this TorchScript file"},
+        {"--checkpoint", &files_.checkpoint, "Resume from this file if it exists, and keep it new"},
+        {"--checkpoint-every", &checkpoint_every_, "Steps between checkpoints (default 100)"},
+        {"--log", &files_.log, "Append every transition to this CSV file, which fit reads"},
+        {"--warm-start", &warm_start_, "Logs that the model was fitted to; seek what they lack"},
+        {"--columns", &files_.columns,
+         "The names of the time, states and inputs in these logs (default time,x0,...,u0,...)"},
+    };
+    for (Flag& flag : shared_.flags()) all.push_back(std::move(flag));
+    return all;
+  }
+
+  void run() override {
+    const int output = serve::claim_standard_output();
+    check_files();
+    const Options options = shared_.apply(
+        {.dt = dt_, .gamma = gamma_.value_or(std::numeric_limits<double>::infinity())});
+    const Model model(
+        std::filesystem::path(model_file_),
+        {.states = states_, .inputs = inputs_, .engine = parse_engine(shared_.engine)});
+    Explorer explorer(model, options);
+    explain(explorer);
+    name_columns();
+    start(explorer);
+
+    serve::Outputs outputs(explorer, files_, dt_);
+    serve::Session session(explorer, outputs);
+    serve::Channel channel(output);
+    try {
+      while (const auto line = channel.receive()) {
+        channel.send(session.answer(*line));
+        outputs.keep_up();
+      }
+    } catch (const std::exception& error) {
+      note(fmt::format("saving after a failure: {}", error.what()));
+      outputs.save();
+      throw;
+    }
+    outputs.save();
+  }
+
+ private:
+  void check_files() {
+    require(!checkpoint_every_ || !files_.checkpoint.empty(),
+            "--checkpoint-every needs --checkpoint");
+    files_.checkpoint_every = checkpoint_every_.value_or(files_.checkpoint_every);
+    detail::require_positive("--checkpoint-every", files_.checkpoint_every);
+
+    // The log only grows, so it may be one of those that give the warm start.
+    std::vector<NamedFile> others{{"--model", model_file_}};
+    require_separate({{"--log", files_.log}}, others);
+    others.push_back({"--log", files_.log});
+    for (const std::string& log : warm_start_) others.push_back({"--warm-start", log});
+    require_separate({{"--save", files_.model}, {"--checkpoint", files_.checkpoint}}, others);
+    for (const std::string& file : {files_.model, files_.checkpoint}) {
+      if (!file.empty()) detail::require_writable(file);
+    }
+  }
+
+  void name_columns() {
+    std::vector<std::string>& names = files_.columns;
+    require(names.empty() || !files_.log.empty() || !warm_start_.empty(),
+            "--columns needs --log or --warm-start");
+    if (names.empty()) {
+      names.emplace_back("time");
+      for (int i = 0; i < states_; ++i) names.push_back(fmt::format("x{}", i));
+      for (int i = 0; i < inputs_; ++i) names.push_back(fmt::format("u{}", i));
+    }
+    require(std::ssize(names) == 1 + states_ + inputs_,
+            "--columns has {} names, expected {}: the time, the states and the inputs",
+            names.size(), 1 + states_ + inputs_);
+  }
+
+  /// A checkpoint already holds the warm start of the run that wrote it.
+  void start(Explorer& explorer) const {
+    if (!files_.checkpoint.empty() && std::filesystem::exists(files_.checkpoint)) {
+      explorer.load_checkpoint(files_.checkpoint);
+      note(fmt::format(R"({}: resumed after {} steps{}. If the rig has moved on since, send the )"
+                       R"(first state with "reset": true)",
+                       files_.checkpoint, explorer.steps(),
+                       warm_start_.empty() ? "" : ", so --warm-start is not read"));
+    } else if (!warm_start_.empty()) {
+      const std::vector<std::string>& names = files_.columns;
+      const auto inputs = names.begin() + 1 + states_;
+      const Log log = read_logs({warm_start_.begin(), warm_start_.end()},
+                                {names[0], {names.begin() + 1, inputs}, {inputs, names.end()}});
+      for (const std::string& warning : log.warnings) warn(warning);
+      explorer.warm_start(log.points());
+      note(fmt::format("warm start from {} rows", log.times.size()));
+    }
+  }
+
+  std::string model_file_;
+  int states_ = 0, inputs_ = 0;
+  double dt_ = 0;
+  std::optional<double> gamma_;
+  std::optional<int> checkpoint_every_;
+  std::vector<std::string> warm_start_;
+  serve::OutputFiles files_;
+  ExplorerFlags shared_;
+};
+
+const bool kRegistered = register_command(std::make_unique<Serve>());
+
+}  // namespace
+}  // namespace flexplore::cli

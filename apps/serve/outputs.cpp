@@ -1,0 +1,68 @@
+#include "serve/outputs.hpp"
+
+#include <fmt/format.h>
+
+#include <system_error>
+#include <utility>
+
+#include "cli/notes.hpp"
+
+namespace flexplore::serve {
+namespace {
+
+constexpr std::chrono::seconds kLongestUnsaved{10};
+
+}  // namespace
+
+Outputs::Outputs(const Explorer& explorer, OutputFiles files, double dt)
+    : explorer_(explorer), files_(std::move(files)) {
+  if (!files_.log.empty()) log_.emplace(files_.log, files_.columns, dt);
+}
+
+void Outputs::record(VectorIn x, const Feedback& feedback, VectorIn u) {
+  ++unsaved_steps_;
+  if (!log_) return;
+  if (feedback.applied) log_->correct(*feedback.applied);
+  log_->add(x, u, feedback.reset);
+  attempt(files_.log, [&] { log_->flush(); });
+}
+
+void Outputs::keep_up() {
+  if (files_.checkpoint.empty() || unsaved_steps_ == 0) return;
+  if (unsaved_steps_ < files_.checkpoint_every && Clock::now() - saved_at_ < kLongestUnsaved)
+    return;
+  attempt(files_.checkpoint, [&] { explorer_.save_checkpoint(files_.checkpoint); });
+  unsaved_steps_ = 0;
+  saved_at_ = Clock::now();
+}
+
+std::vector<std::string> Outputs::save() {
+  std::vector<std::string> saved, failures;
+  const auto write = [&](const std::string& file, const auto& writer) {
+    if (file.empty()) return;
+    try {
+      writer();
+      saved.push_back(file);
+    } catch (const std::exception& error) {
+      failures.emplace_back(error.what());
+    }
+  };
+  write(files_.checkpoint, [&] { explorer_.save_checkpoint(files_.checkpoint); });
+  write(files_.model, [&] { explorer_.model().save(files_.model); });
+  write(files_.log, [&] { log_->sync(); });
+  if (!failures.empty()) throw std::runtime_error(fmt::format("{}", fmt::join(failures, "; ")));
+  return saved;
+}
+
+void Outputs::attempt(const std::string& file, const std::function<void()>& write) {
+  try {
+    write();
+    if (failing_.erase(file) > 0) cli::note(file + ": writing works again");
+  } catch (const std::system_error& error) {
+    if (failing_.insert(file).second) {
+      cli::warn(fmt::format("{}; the run goes on, and will try again", error.what()));
+    }
+  }
+}
+
+}  // namespace flexplore::serve

@@ -1,0 +1,48 @@
+#pragma once
+
+#include <chrono>
+#include <functional>
+#include <optional>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "flexplore/explorer.hpp"
+#include "serve/log_writer.hpp"
+
+namespace flexplore::serve {
+
+/// Where a run is kept. An empty name means nowhere.
+struct OutputFiles {
+  std::string model, checkpoint, log;
+  std::vector<std::string> columns;  ///< of the log
+  int checkpoint_every = 100;        ///< steps
+};
+
+/// Keeps a run on disk. A file that cannot be written stops neither the run nor the other files.
+class Outputs {
+ public:
+  Outputs(const Explorer& explorer, OutputFiles files, double dt);
+
+  /// Notes a step: the state, what the client said about the way there, and the reply.
+  void record(VectorIn x, const Feedback& feedback, VectorIn u);
+  /// Writes the checkpoint if it is due.
+  void keep_up();
+  /// Writes every file and returns their names. Throws std::runtime_error if any of them failed.
+  std::vector<std::string> save();
+
+ private:
+  using Clock = std::chrono::steady_clock;
+
+  /// Warns when writing a file starts to fail, and says when it works again.
+  void attempt(const std::string& file, const std::function<void()>& write);
+
+  const Explorer& explorer_;
+  OutputFiles files_;
+  std::optional<LogWriter> log_;
+  int unsaved_steps_ = 0;
+  Clock::time_point saved_at_ = Clock::now();
+  std::set<std::string> failing_;
+};
+
+}  // namespace flexplore::serve

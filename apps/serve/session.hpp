@@ -1,0 +1,30 @@
+#pragma once
+
+#include <string>
+
+#include "flexplore/explorer.hpp"
+#include "serve/outputs.hpp"
+
+namespace flexplore::serve {
+
+/// The protocol of `flexplore serve`: one line of JSON in, one out. docs/logs.md describes it.
+class Session {
+ public:
+  Session(Explorer& explorer, Outputs& outputs) : explorer_(explorer), outputs_(outputs) {}
+
+  /// A bad request is answered with {"error": ...}, and nothing is learned from it.
+  std::string answer(const std::string& line);
+
+ private:
+  struct Request;
+
+  std::string step(const Request& request);
+
+  Explorer& explorer_;
+  Outputs& outputs_;
+  /// A measurement failed, so the next state is two periods or more from the last good one.
+  bool sample_lost_ = false;
+  bool explained_resending_ = false;
+};
+
+}  // namespace flexplore::serve

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "flexplore/log.hpp"
+#include "flexplore/model.hpp"
+
+namespace flexplore {
+
+struct FitOptions {
+  /// Steps in a window. By default 50, or a tenth of a log that is shorter than 500 steps.
+  std::optional<int> horizon{};
+  /// States that wrap around every 2 pi.
+  std::vector<int> angles{};
+  /// The most Levenberg-Marquardt iterations at the full horizon. A model with more than 300
+  /// parameters gets five L-BFGS iterations for each.
+  int iterations = 100;
+  /// Of a longer log, windows with this many rows in all are taken, evenly spread.
+  int max_rows = 100000;
+  /// Called after each iteration, with the horizon that the fit has reached and its loss there.
+  std::function<void(int horizon, double loss)> progress{};
+};
+
+struct FitResult {
+  /// For each state, the root mean square error over the held-out windows. Infinite if the
+  /// simulation ran away.
+  std::vector<double> rmse;
+  /// The same for no model at all, which predicts that the state stays as it is.
+  std::vector<double> rmse_no_model;
+  int horizon = 0;
+  std::int64_t rows_used = 0;      ///< of the log, whether fitted or held out
+  std::int64_t rows_held_out = 0;  ///< 0 if the log is too short; rmse is then the fit's own
+  bool converged = false;
+  /// Reasons not to trust the fit, such as that it predicts worse than no model.
+  std::vector<std::string> warnings;
+};
+
+/// Sets the model's parameters to those that best simulate the log. Each window starts at a
+/// measured state and takes Euler steps, x' = x + dt f(x, u), with the logged inputs. Errors count
+/// relative to how far each state moves in a window, and large ones count less than squared.
+/// Every fifth window is held out. Throws BadInput, and leaves the model as it was, for a bad
+/// option or a log that does not suit the model.
+///
+/// To explore on from there, seeking what the log lacks: explorer.warm_start(log.points()).
+FitResult fit(Model model, const Log& log, const FitOptions& options = {});
+
+/// Fits all of `log`, and measures the errors on `test`.
+FitResult fit(Model model, const Log& log, const Log& test, const FitOptions& options);
+
+}  // namespace flexplore

@@ -1,0 +1,186 @@
+#include "flexplore/fit.hpp"
+
+#include <algorithm>
+#include <numbers>
+#include <utility>
+
+#include "fit/minimize.hpp"
+#include "fit/simulation.hpp"
+#include "support/require.hpp"
+
+namespace flexplore {
+namespace {
+
+using detail::count_rows;
+using detail::count_steps;
+using detail::cut;
+using detail::require;
+using detail::Simulation;
+using detail::thin;
+using detail::Windows;
+
+constexpr int kUsualHorizon = 50;
+constexpr std::size_t kHoldOutEvery = 5;
+/// The shorter horizons only find a start for the next, so they get less work.
+constexpr int kStageRatio = 4, kStageRows = 10000, kStageIterations = 20;
+
+void check(const Model& model, const Log& log) {
+  const LogColumns& columns = log.columns;
+  require(
+      std::ssize(columns.states) == model.states() && std::ssize(columns.inputs) == model.inputs(),
+      "the log has {} states and {} inputs, and the model has {} and {}", columns.states.size(),
+      columns.inputs.size(), model.states(), model.inputs());
+}
+
+void check(const Model& model, const FitOptions& options) {
+  if (options.horizon) detail::require_between("horizon", *options.horizon, 1, 1e6);
+  detail::require_between("iterations", options.iterations, 0, 1e6);
+  detail::require_between("max_rows", options.max_rows, 2, 1e8);
+  for (const int angle : options.angles) {
+    detail::require_between("an index in angles", angle, 0, model.states() - 1);
+  }
+}
+
+/// Moves every fifth block, or the last of a few, to the result.
+Windows hold_out(Windows& blocks) {
+  Windows fitted, held;
+  const std::size_t every = std::clamp<std::size_t>(blocks.size(), 2, kHoldOutEvery);
+  for (std::size_t i = 0; i < blocks.size(); ++i) {
+    ((i + 1) % every == 0 ? held : fitted).push_back(blocks[i]);
+  }
+  blocks = fitted;
+  return held;
+}
+
+/// Long windows have many local minima, so the horizon grows in stages.
+bool fit_in_stages(Model& model, const Log& log, const Windows& blocks, int horizon,
+                   const FitOptions& options) {
+  std::vector<int> stages{horizon};
+  while (stages.back() > 1) stages.push_back(std::max(1, stages.back() / kStageRatio));
+  std::ranges::reverse(stages);
+
+  const Vector start = model.parameters();
+  Vector theta = start;
+  bool converged = false;
+  for (const int steps : stages) {
+    const bool last = steps == horizon;
+    const Windows windows = cut(blocks, steps);
+    Simulation simulation(model, log, options.angles, last ? windows : thin(windows, kStageRows));
+    // Noise can mislead short windows so far that the start was better.
+    if (simulation.loss(start) < simulation.loss(theta)) theta = start;
+    const int iterations =
+        last ? options.iterations : std::min(options.iterations, kStageIterations);
+    converged = detail::minimize(simulation, theta, iterations, [&](double loss) {
+      if (options.progress) options.progress(steps, loss);
+    });
+  }
+  model.set_parameters(theta);
+  return converged;
+}
+
+/// Says so if the model loses to no model on some state.
+bool warn_if_worse(const Simulation& simulation, const Log& log, int steps, FitResult& result) {
+  const std::vector<double> errors = simulation.rmse();
+  const std::vector<double>& none = simulation.rmse_no_model();
+  std::string losses;
+  for (std::size_t i = 0; i < errors.size(); ++i) {
+    // A state that never moves cannot be predicted better.
+    if (errors[i] <= none[i] || (none[i] == 0 && std::isfinite(errors[i]))) continue;
+    losses += fmt::format("{}{} ({:.3g} against {:.3g})", losses.empty() ? "" : ", ",
+                          log.columns.states[i], errors[i], none[i]);
+  }
+  if (losses.empty()) return false;
+  result.warnings.push_back(fmt::format(
+      "over {} step{} the fit predicts worse than no model: {}. Check the columns, the unit of "
+      "time and the model; with noisy sensors, lengthen the horizon",
+      steps, steps == 1 ? "" : "s", losses));
+  return true;
+}
+
+void warn_of_wrapping(const Log& log, const Windows& stretches, const FitOptions& options,
+                      FitResult& result) {
+  constexpr double kTurn = 2 * std::numbers::pi;
+  const auto points = log.points();
+  for (int i = 0; i < std::ssize(log.columns.states); ++i) {
+    const double range = points.col(i).maxCoeff() - points.col(i).minCoeff();
+    if (std::ranges::count(options.angles, i) > 0 || range > 1.01 * kTurn) continue;
+    const auto jumps = [&](const detail::Window& stretch) {
+      const auto values = points.col(i).segment(stretch.first, stretch.steps + 1);
+      return (values.tail(stretch.steps) - values.head(stretch.steps)).cwiseAbs().maxCoeff() >
+             0.85 * kTurn;
+    };
+    if (std::ranges::any_of(stretches, jumps)) {
+      result.warnings.push_back(
+          fmt::format("{} jumps by about 2 pi; if it is an angle that wraps, add {} to the angles",
+                      log.columns.states[i], i));
+    }
+  }
+}
+
+FitResult fit_and_score(Model& model, const Log& log, const Log* test, const FitOptions& options) {
+  check(model, options);
+  check(model, log);
+  if (test != nullptr) check(model, *test);
+  const Windows whole = detail::stretches(log);
+  const auto usual =
+      static_cast<int>(std::clamp<std::int64_t>(count_steps(whole) / 10, 1, kUsualHorizon));
+  FitResult result;
+  const int horizon = result.horizon = options.horizon.value_or(usual);
+  // A fit to short windows can win on those and lose on long ones, so it is judged on both.
+  const int block = horizon * ((usual + horizon - 1) / horizon);
+
+  Windows fitted = cut(whole, block);
+  Windows held = test != nullptr ? cut(detail::stretches(*test), block) : hold_out(fitted);
+  fitted = thin(fitted, options.max_rows);
+  held = thin(held, options.max_rows);
+  Windows used = fitted;
+  if (test == nullptr) used.insert(used.end(), held.begin(), held.end());
+  result.rows_used = count_rows(used);
+  result.rows_held_out = count_rows(held);
+  if (held.empty()) {
+    held = fitted;
+    result.warnings.emplace_back("the log is one window, so the errors are those of fitted rows");
+  }
+  warn_of_wrapping(log, whole, options, result);
+
+  result.converged = fit_in_stages(model, log, fitted, horizon, options);
+  if (!result.converged && options.iterations > 0) {
+    result.warnings.push_back(
+        fmt::format("the fit was still improving after {} iterations", options.iterations));
+  }
+
+  const Vector theta = model.parameters();
+  const Log& judge = test != nullptr ? *test : log;
+  Simulation score(model, judge, options.angles, cut(held, horizon));
+  score.loss(theta);
+  result.rmse = score.rmse();
+  result.rmse_no_model = score.rmse_no_model();
+  if (!warn_if_worse(score, judge, horizon, result) && block > horizon) {
+    Simulation longer(model, judge, options.angles, held);
+    longer.loss(theta);
+    warn_if_worse(longer, judge, block, result);
+  }
+  return result;
+}
+
+FitResult fit_or_restore(Model& model, const Log& log, const Log* test, const FitOptions& options) {
+  const Vector start = model.parameters();
+  try {
+    return fit_and_score(model, log, test, options);
+  } catch (...) {
+    model.set_parameters(start);
+    throw;
+  }
+}
+
+}  // namespace
+
+FitResult fit(Model model, const Log& log, const FitOptions& options) {
+  return fit_or_restore(model, log, nullptr, options);
+}
+
+FitResult fit(Model model, const Log& log, const Log& test, const FitOptions& options) {
+  return fit_or_restore(model, log, &test, options);
+}
+
+}  // namespace flexplore

@@ -1,0 +1,80 @@
+#include "fit/windows.hpp"
+
+#include <algorithm>
+#include <limits>
+
+#include "support/require.hpp"
+
+namespace flexplore::detail {
+
+Windows stretches(const Log& log) {
+  const std::size_t rows = log.times.size();
+  const std::size_t width = log.columns.states.size() + log.columns.inputs.size();
+  require(rows <= std::numeric_limits<int>::max(), "the log has too many rows: {}", rows);
+  require(log.values.size() == rows * width, "the log has {} values, expected {} rows of {}",
+          log.values.size(), rows, width);
+  for (std::size_t i = 0; i < log.values.size(); ++i) {
+    require(std::isfinite(log.values[i]), "row {} of the log is not finite", i / width);
+  }
+  Windows windows;
+  std::size_t begin = 0;
+  for (std::size_t i = 0; i <= log.breaks.size(); ++i) {
+    const std::size_t end = i < log.breaks.size() ? log.breaks[i] : rows;
+    require(begin <= end && end <= rows, "the log's breaks must be rows, in rising order");
+    for (std::size_t row = begin + 1; row < end; ++row) {
+      const double step = log.times[row] - log.times[row - 1];
+      require(step > 0 && std::isfinite(step), "the time does not rise at row {} of the log", row);
+    }
+    if (end > begin + 1) {
+      windows.push_back({static_cast<std::int64_t>(begin), static_cast<int>(end - begin - 1)});
+    }
+    begin = end;
+  }
+  require(!windows.empty(), "the log has no two rows that follow each other, so no transition");
+  return windows;
+}
+
+Windows cut(const Windows& windows, int steps) {
+  Windows pieces;
+  for (Window rest : windows) {
+    while (rest.steps > 0) {
+      const int length = std::min(rest.steps, steps);
+      pieces.push_back({rest.first, length});
+      rest = {rest.first + length, rest.steps - length};
+    }
+  }
+  return pieces;
+}
+
+Windows thin(const Windows& windows, std::int64_t steps) {
+  const std::int64_t total = count_steps(windows);
+  if (total <= steps) return windows;
+  Windows kept;
+  std::int64_t seen = 0, taken = 0;
+  for (const Window& window : windows) {
+    if (taken * total <= seen * steps) {
+      kept.push_back(window);
+      taken += window.steps;
+    }
+    seen += window.steps;
+  }
+  return kept;
+}
+
+std::int64_t count_steps(const Windows& windows) {
+  std::int64_t steps = 0;
+  for (const Window& window : windows) steps += window.steps;
+  return steps;
+}
+
+std::int64_t count_rows(Windows windows) {
+  std::ranges::sort(windows, {}, &Window::first);
+  std::int64_t rows = 0, last = -1;
+  for (const Window& window : windows) {
+    rows += window.steps + (window.first == last ? 0 : 1);
+    last = window.first + window.steps;
+  }
+  return rows;
+}
+
+}  // namespace flexplore::detail

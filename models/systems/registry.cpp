@@ -1,19 +1,47 @@
 #include "systems/registry.hpp"
 
+#include <charconv>
+#include <string_view>
+
 #include "support/require.hpp"
+#include "systems/benchmark.hpp"
 
 #if defined(FLEXPLORE_HAS_MUJOCO) && __has_include("mujoco/mujoco_system.hpp")
 #include "mujoco/mujoco_system.hpp"
 #endif
 
 namespace flexplore::systems {
+namespace {
+
+constexpr std::string_view kChain = "chain-";
+constexpr int kDefaultLinks = 10;
+constexpr int kMostLinks = 10000;
+
+int links_in(const std::string& name) {
+  int links = 0;
+  const char* const last = name.data() + name.size();
+  const auto parsed = std::from_chars(name.data() + kChain.size(), last, links);
+  detail::require(parsed.ptr == last && links >= 1 && links <= kMostLinks,
+                  "{}: the N of chain-N must be a whole number from 1 to {}", name, kMostLinks);
+  return links;
+}
+
+}  // namespace
 
 std::string system_names() {
   return "pendulum, pendulum-physical, cartpole, quadrotor, arm, star, chain, chain-N, linear, "
          "dm-pendulum, dm-cartpole, or an MJCF file that ends in .xml";
 }
 
-std::unique_ptr<System> make_system(const std::string& name, [[maybe_unused]] std::uint64_t seed) {
+std::unique_ptr<System> make_system(const std::string& name, std::uint64_t seed) {
+  if (name == "pendulum") return make_pendulum(seed);
+  if (name == "pendulum-physical") return make_physical_pendulum(seed);
+  if (name == "cartpole") return make_cartpole(seed);
+  if (name == "quadrotor") return make_quadrotor(seed);
+  if (name == "arm") return make_arm(seed);
+  if (name == "star") return make_star(seed);
+  if (name == "linear") return make_linear(seed);
+  if (name == "chain") return make_chain(kDefaultLinks, seed);
   if (name == "dm-pendulum" || name == "dm-cartpole" || name.ends_with(".xml")) {
 #if defined(FLEXPLORE_HAS_MUJOCO) && __has_include("mujoco/mujoco_system.hpp")
     return make_mujoco_system(name, seed);
@@ -24,6 +52,7 @@ std::unique_ptr<System> make_system(const std::string& name, [[maybe_unused]] st
         name);
 #endif
   }
+  if (name.starts_with(kChain)) return make_chain(links_in(name), seed);
   detail::refuse("unknown system '{}'; choose {}", name, system_names());
 }
 

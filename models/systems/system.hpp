@@ -33,6 +33,8 @@ struct Description {
   std::string error_meaning;
   /// If set, a run's error is the mean from this step on, not the last value.
   std::optional<int> average_from{};
+  /// If set, a run also counts the samples until the error first falls to this.
+  std::optional<double> goal{};
 };
 
 /// A simulated plant with its model and its score. One object serves one run, on one thread.

@@ -5,7 +5,8 @@
 #include <algorithm>
 #include <cmath>
 #include <nlohmann/json.hpp>
-#include <string_view>
+
+#include "report/report.hpp"
 
 namespace flexplore::report {
 namespace {
@@ -20,10 +21,14 @@ void add_fields(Json& object, const Record& record) {
   }
 }
 
+std::string plain(const Value& value) {
+  return std::visit([](const auto& content) { return fmt::format("{}", content); }, value);
+}
+
 std::string cell_of(const Value& value) {
   if (const auto* text = std::get_if<std::string>(&value)) return csv_cell(*text);
   if (const auto* real = std::get_if<double>(&value); real && !std::isfinite(*real)) return "";
-  return std::visit([](const auto& number) { return fmt::format("{}", number); }, value);
+  return plain(value);
 }
 
 }  // namespace
@@ -33,6 +38,16 @@ std::string to_json(const Record& fields, const std::vector<Record>& rows) {
   add_fields(object, fields);
   for (const Record& row : rows) add_fields(object["rows"].emplace_back(), row);
   return object.dump(-1, ' ', false, Json::error_handler_t::replace) + '\n';
+}
+
+std::string to_text(const Record& fields) {
+  std::string text;
+  for (const auto& [name, value] : fields) {
+    const auto* real = std::get_if<double>(&value);
+    const std::string shown = real ? rounded(*real) : plain(value);
+    if (!shown.empty()) text += fmt::format("{:<16} {}\n", name, shown);
+  }
+  return text;
 }
 
 std::string to_csv(const std::vector<Record>& rows) {

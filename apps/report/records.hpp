@@ -15,6 +15,8 @@ using Record = std::vector<std::pair<std::string, Value>>;
 
 /// One line: an object with "format_version", the fields and, if there are any, "rows".
 std::string to_json(const Record& fields, const std::vector<Record>& rows = {});
+/// For a person: a line for each field that is not empty, with rounded numbers.
+std::string to_text(const Record& fields);
 /// A header with every name that a row has, then the rows.
 std::string to_csv(const std::vector<Record>& rows);
 /// Text as a CSV cell: quoted if need be, and never read as a formula by a spreadsheet.

@@ -6,6 +6,15 @@
 #include <limits>
 
 namespace flexplore::sweep {
+namespace {
+
+double seconds_on(clockid_t clock) {
+  timespec now{};
+  clock_gettime(clock, &now);
+  return static_cast<double>(now.tv_sec) + 1e-9 * static_cast<double>(now.tv_nsec);
+}
+
+}  // namespace
 
 double quantile(std::vector<double> values, double share) {
   if (values.empty()) return std::numeric_limits<double>::quiet_NaN();
@@ -19,10 +28,8 @@ double quantile(std::vector<double> values, double share) {
   return below == above ? below : below + (position - std::floor(position)) * (above - below);
 }
 
-double thread_seconds() {
-  timespec now{};
-  clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
-  return static_cast<double>(now.tv_sec) + 1e-9 * static_cast<double>(now.tv_nsec);
-}
+double thread_seconds() { return seconds_on(CLOCK_THREAD_CPUTIME_ID); }
+
+double wall_seconds() { return seconds_on(CLOCK_MONOTONIC); }
 
 }  // namespace flexplore::sweep

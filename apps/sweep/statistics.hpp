@@ -11,5 +11,7 @@ double quantile(std::vector<double> values, double share);
 
 /// The processor time that the calling thread has used. Other load on the machine does not count.
 double thread_seconds();
+/// A steady clock, which is cheaper to read.
+double wall_seconds();
 
 }  // namespace flexplore::sweep

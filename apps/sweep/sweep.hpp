@@ -23,11 +23,11 @@ struct Trial {
 
 /// The flags of a command that runs many trials.
 struct SweepFlags {
-  std::vector<std::string> policies;
+  std::vector<std::string> policies{};
   std::vector<std::string> learners{""};  ///< an empty name is the system's own learner
   int seeds = 20;
-  int threads = 0;  ///< 0: this process's share of the cores
-  std::string out;  ///< a folder; empty if nothing is to be written
+  int threads = 0;    ///< 0: this process's share of the cores
+  std::string out{};  ///< a folder; empty if nothing is to be written
   bool json = false;
   cli::ExplorerFlags explorer{};  ///< its seed is the first seed
 

@@ -1,0 +1,33 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "experiment/recorder.hpp"
+#include "report/records.hpp"
+#include "report/report.hpp"
+#include "sweep/sweep.hpp"
+
+namespace flexplore::experiment {
+
+/// One system, policy and learner, over consecutive seeds.
+struct Contender {
+  systems::Description about;
+  Options options;  ///< with the first seed
+  int steps = 0;
+  std::vector<sweep::Outcome> outcomes{};  ///< from pack, one for each seed
+};
+
+/// A recording as a trial's outcome. Its trajectory is kept only `with_trajectory`.
+sweep::Outcome pack(const systems::Description& about, const Recording& run, bool with_trajectory);
+
+/// Medians, quartiles and the worst seed.
+report::Record summary_record(const Contender& contender);
+/// One record for each seed.
+std::vector<report::Record> seed_records(const Contender& contender);
+report::Table summary_table(const std::vector<Contender>& contenders);
+/// A section for each system. The contenders of a system are neighbours, and have their history.
+report::Report comparison_page(const std::vector<Contender>& contenders, const std::string& flags);
+
+}  // namespace flexplore::experiment

@@ -16,7 +16,8 @@ class Information {
  public:
   virtual ~Information() = default;
 
-  /// What these features would add: half the increase of log det M.
+  /// What these features would add: half the increase of log det M. Beyond 32 columns, groups of
+  /// 32 are counted apart, which gives an upper bound.
   virtual double gain(MatrixIn features) = 0;
   /// Maps each column v to w, with dimension() rows, such that v' M^-1 v = w'w.
   virtual void whiten(MatrixIn features, MatrixOut whitened) = 0;

@@ -1,0 +1,67 @@
+#pragma once
+
+#include <cmath>
+
+#include "compiled/graph.hpp"
+
+namespace flexplore::detail {
+
+/// A node with arithmetic, so that a formula can be written as a formula.
+struct Scalar {
+  Graph* graph;
+  int node;
+
+  [[nodiscard]] Scalar apply(Op op, double p = 0, double q = 0) const {
+    return {graph, graph->unary(op, node, p, q)};
+  }
+  [[nodiscard]] Scalar apply(Op op, Scalar other) const {
+    return {graph, graph->binary(op, node, other.node)};
+  }
+  [[nodiscard]] bool is_constant() const { return graph->is_constant(node); }
+  [[nodiscard]] double value() const { return graph->nodes()[node].p; }
+  [[nodiscard]] Scalar constant(double number) const { return {graph, graph->constant(number)}; }
+};
+
+inline Scalar operator+(Scalar a, Scalar b) { return a.apply(Op::Add, b); }
+inline Scalar operator-(Scalar a, Scalar b) { return a.apply(Op::Subtract, b); }
+inline Scalar operator*(Scalar a, Scalar b) { return a.apply(Op::Multiply, b); }
+inline Scalar operator/(Scalar a, Scalar b) { return a.apply(Op::Divide, b); }
+inline Scalar operator+(Scalar a, double b) { return a.apply(Op::Affine, 1, b); }
+inline Scalar operator-(double a, Scalar b) { return b.apply(Op::Affine, -1, a); }
+inline Scalar operator*(double a, Scalar b) { return b.apply(Op::Affine, a, 0); }
+inline Scalar operator/(double a, Scalar b) { return b.constant(a) / b; }
+
+/// 1 where a > b, and 0 elsewhere.
+inline Scalar above(Scalar a, Scalar b) { return (a - b).apply(Op::Positive); }
+
+inline Scalar where(Scalar mask, Scalar a, Scalar b) {
+  return mask.apply(Op::Gate, a) + (1 - mask).apply(Op::Gate, b);
+}
+inline Scalar larger(Scalar a, Scalar b) {
+  return b.is_constant() ? a.apply(Op::Clamp, b.value(), HUGE_VAL) : where(above(a, b), a, b);
+}
+inline Scalar smaller(Scalar a, Scalar b) {
+  return b.is_constant() ? a.apply(Op::Clamp, -HUGE_VAL, b.value()) : where(above(a, b), b, a);
+}
+
+inline Scalar power(Scalar base, double exponent) {
+  if (exponent == 0) return base.constant(1);
+  if (exponent == 1) return base;
+  if (exponent == 0.5) return base.apply(Op::Sqrt);
+  if (exponent != std::round(exponent) || std::abs(exponent) > 16) {
+    return base.apply(Op::Power, exponent);
+  }
+  if (exponent < 0) return 1 / power(base, -exponent);
+  const Scalar half = power(base, std::floor(exponent / 2));
+  return std::fmod(exponent, 2) == 0 ? half * half : half * half * base;
+}
+
+inline Scalar power(Scalar base, Scalar exponent) {
+  if (exponent.is_constant()) return power(base, exponent.value());
+  // As in PyTorch, a zero base gives zero, with zero derivatives.
+  const Scalar nonzero = base.apply(Op::Abs).apply(Op::Positive);
+  const Scalar safe = base + (1 - nonzero);
+  return nonzero.apply(Op::Gate, (exponent * safe.apply(Op::Log)).apply(Op::Exp));
+}
+
+}  // namespace flexplore::detail

@@ -1,0 +1,241 @@
+// The interpreter of a tape: forward, tangent, reverse and forward-over-reverse sweeps.
+
+// clang-format off
+#include "support/simd.hpp"
+#include "compiled/tape.hpp"
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "compiled/sweeps.cpp"
+#include <hwy/foreach_target.h>
+
+#include "compiled/dense-inl.hpp"
+#include "compiled/operators-inl.hpp"
+// clang-format on
+
+HWY_BEFORE_NAMESPACE();
+namespace flexplore::detail::HWY_NAMESPACE {
+
+using Instruction = Tape::Instruction;
+
+/// One factor of the chain rule. A zero stays zero beside an infinite slope, so that a lane which
+/// does not pass through sqrt(0) is not spoilt by it.
+HWY_INLINE V chain(V flow, V slope) {
+  return hn::IfThenZeroElse(hn::Or(flow == splat(0), slope == splat(0)), flow * slope);
+}
+HWY_INLINE void accumulate(V x, double* to) { store(load(to) + x, to); }
+
+/// An instruction's operands and result, as offsets into a plane.
+struct Rows {
+  HWY_INLINE Rows(const Instruction& in, const Lanes& lanes)
+      : a(in.a * lanes.stride), b(in.b * lanes.stride), out(in.out * lanes.stride) {}
+  std::size_t a, b, out;
+};
+
+template <class F>
+HWY_INLINE F with_coefficients(const Instruction& in) {
+  F f;
+  f.p = splat(in.p);
+  f.q = splat(in.q);
+  return f;
+}
+
+struct ValueRule {
+  template <class F>
+  static HWY_INLINE void unary(const Tape& /*tape*/, const Instruction& in, const Lanes s) {
+    const F f = with_coefficients<F>(in);
+    const Rows at(in, s);
+    for (std::size_t i = 0; i < s.count; i += kWidth) {
+      store(f.value(load(s.value + at.a + i)), s.value + at.out + i);
+    }
+  }
+  template <class F>
+  static HWY_INLINE void binary(const Tape& /*tape*/, const Instruction& in, const Lanes s) {
+    const Rows at(in, s);
+    for (std::size_t i = 0; i < s.count; i += kWidth) {
+      store(F::value(load(s.value + at.a + i), load(s.value + at.b + i)), s.value + at.out + i);
+    }
+  }
+};
+
+struct TangentRule {
+  template <class F>
+  static HWY_INLINE void unary(const Tape& /*tape*/, const Instruction& in, const Lanes s) {
+    const F f = with_coefficients<F>(in);
+    const Rows at(in, s);
+    for (std::size_t i = 0; i < s.count; i += kWidth) {
+      const V slope = f.slope(load(s.value + at.a + i), load(s.value + at.out + i));
+      store(chain(load(s.tangent + at.a + i), slope), s.tangent + at.out + i);
+    }
+  }
+  template <class F>
+  static HWY_INLINE void binary(const Tape& /*tape*/, const Instruction& in, const Lanes s) {
+    const Rows at(in, s);
+    for (std::size_t i = 0; i < s.count; i += kWidth) {
+      const Pair slope = F::slope(load(s.value + at.a + i), load(s.value + at.b + i));
+      store(chain(load(s.tangent + at.a + i), slope.a) + chain(load(s.tangent + at.b + i), slope.b),
+            s.tangent + at.out + i);
+    }
+  }
+};
+
+/// Carries adjoints back to the operands, and with `Second` their derivatives too.
+template <bool Second>
+struct AdjointRule {
+  template <class F>
+  static HWY_INLINE void unary(const Tape& /*tape*/, const Instruction& in, const Lanes s) {
+    const F f = with_coefficients<F>(in);
+    const Rows at(in, s);
+    for (std::size_t i = 0; i < s.count; i += kWidth) {
+      const V x = load(s.value + at.a + i);
+      const V y = load(s.value + at.out + i);
+      const V adjoint = load(s.adjoint + at.out + i);
+      const V slope = f.slope(x, y);
+      accumulate(chain(adjoint, slope), s.adjoint + at.a + i);
+      if constexpr (Second) {
+        const V bend = chain(load(s.tangent + at.a + i), f.bend(x, y));
+        accumulate(chain(load(s.curvature + at.out + i), slope) + chain(adjoint, bend),
+                   s.curvature + at.a + i);
+      }
+    }
+  }
+  template <class F>
+  static HWY_INLINE void binary(const Tape& tape, const Instruction& in, const Lanes s) {
+    const Rows at(in, s);
+    const bool to_a = tape.is_active(in.a);
+    const bool to_b = tape.is_active(in.b);
+    for (std::size_t i = 0; i < s.count; i += kWidth) {
+      const V a = load(s.value + at.a + i);
+      const V b = load(s.value + at.b + i);
+      const V adjoint = load(s.adjoint + at.out + i);
+      const Pair slope = F::slope(a, b);
+      if (to_a) accumulate(chain(adjoint, slope.a), s.adjoint + at.a + i);
+      if (to_b) accumulate(chain(adjoint, slope.b), s.adjoint + at.b + i);
+      if constexpr (Second) {
+        const V flow = load(s.curvature + at.out + i);
+        const Pair bend = F::bend(a, b, load(s.tangent + at.a + i), load(s.tangent + at.b + i));
+        if (to_a) accumulate(chain(flow, slope.a) + chain(adjoint, bend.a), s.curvature + at.a + i);
+        if (to_b) accumulate(chain(flow, slope.b) + chain(adjoint, bend.b), s.curvature + at.b + i);
+      }
+    }
+  }
+};
+
+/// Applies a rule to an elementwise instruction.
+template <class Rule>
+HWY_INLINE void apply(const Tape& tape, const Instruction& in, const Lanes& lanes) {
+#define FLEXPLORE_UNARY(name) \
+  case Op::name:              \
+    return Rule::template unary<name>(tape, in, lanes);  // NOLINT(bugprone-macro-parentheses)
+#define FLEXPLORE_BINARY(name) \
+  case Op::name:               \
+    return Rule::template binary<name>(tape, in, lanes);  // NOLINT(bugprone-macro-parentheses)
+  switch (in.op) {
+    FLEXPLORE_UNARY_OPERATORS(FLEXPLORE_UNARY)
+    FLEXPLORE_BINARY_OPERATORS(FLEXPLORE_BINARY)
+    default:
+      return;
+  }
+#undef FLEXPLORE_UNARY
+#undef FLEXPLORE_BINARY
+}
+
+void values(const Tape& tape, const Lanes& lanes) {
+  for (const Instruction& in : tape.program) {
+    if (in.op == Op::Dense) {
+      dense_forward(tape.layers[in.a], lanes, lanes.value, true);
+    } else if (in.op == Op::Parameter) {
+      for (std::size_t i = 0; i < lanes.count; i += kWidth) {
+        store(splat(lanes.weights[in.a]), lanes.value + in.out * lanes.stride + i);
+      }
+    } else {
+      apply<ValueRule>(tape, in, lanes);
+    }
+  }
+}
+
+void tangents(const Tape& tape, const Lanes& lanes) {
+  for (const Instruction& in : tape.program) {
+    if (in.op == Op::Dense) {
+      dense_forward(tape.layers[in.a], lanes, lanes.tangent, false);
+    } else {
+      apply<TangentRule>(tape, in, lanes);
+    }
+  }
+}
+
+HWY_INLINE void add_to_columns(const double* row, int parameter, const Columns& columns) {
+  for (std::size_t lane = 0; lane < columns.count; ++lane) {
+    columns.data[lane * columns.stride + parameter] += row[lane];
+  }
+}
+
+/// Gives the sum over the lanes if `gradient` is set, and otherwise each lane's own gradient.
+void adjoints(const Tape& tape, const Lanes& lanes, double* gradient, const Columns& features) {
+  for (const Instruction& in : tape.active_program) {
+    if (in.op == Op::Dense) {
+      const Layer& layer = tape.layers[in.a];
+      if (gradient != nullptr) {
+        dense_gradient(tape, layer, lanes, gradient);
+      } else {
+        dense_outer(tape, layer, lanes, lanes.adjoint, lanes.value, true, features);
+      }
+      dense_backward(tape, layer, lanes, lanes.adjoint);
+    } else if (in.op == Op::Parameter) {
+      const double* row = lanes.adjoint + in.out * lanes.stride;
+      if (gradient != nullptr) gradient[in.a] += sum_lanes(row, lanes.count);
+      add_to_columns(row, in.a, features);
+    } else {
+      apply<AdjointRule<false>>(tape, in, lanes);
+    }
+  }
+}
+
+void curvatures(const Tape& tape, const Lanes& lanes, const Columns& features,
+                const Columns& slopes) {
+  for (const Instruction& in : tape.active_program) {
+    if (in.op == Op::Dense) {
+      const Layer& layer = tape.layers[in.a];
+      dense_outer(tape, layer, lanes, lanes.adjoint, lanes.value, true, features);
+      dense_outer(tape, layer, lanes, lanes.curvature, lanes.value, true, slopes);
+      dense_outer(tape, layer, lanes, lanes.adjoint, lanes.tangent, false, slopes);
+      dense_backward(tape, layer, lanes, lanes.adjoint);
+      dense_backward(tape, layer, lanes, lanes.curvature);
+    } else if (in.op == Op::Parameter) {
+      add_to_columns(lanes.adjoint + in.out * lanes.stride, in.a, features);
+      add_to_columns(lanes.curvature + in.out * lanes.stride, in.a, slopes);
+    } else {
+      apply<AdjointRule<true>>(tape, in, lanes);
+    }
+  }
+}
+
+}  // namespace flexplore::detail::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace flexplore::detail {
+
+HWY_EXPORT(values);
+HWY_EXPORT(tangents);
+HWY_EXPORT(adjoints);
+HWY_EXPORT(curvatures);
+
+void sweep_values(const Tape& tape, const Lanes& lanes) {
+  HWY_DYNAMIC_DISPATCH(values)(tape, lanes);
+}
+void sweep_tangents(const Tape& tape, const Lanes& lanes) {
+  HWY_DYNAMIC_DISPATCH(tangents)(tape, lanes);
+}
+void sweep_gradient(const Tape& tape, const Lanes& lanes, double* gradient) {
+  HWY_DYNAMIC_DISPATCH(adjoints)(tape, lanes, gradient, {});
+}
+void sweep_features(const Tape& tape, const Lanes& lanes, const Columns& features) {
+  HWY_DYNAMIC_DISPATCH(adjoints)(tape, lanes, nullptr, features);
+}
+void sweep_feature_slopes(const Tape& tape, const Lanes& lanes, const Columns& features,
+                          const Columns& slopes) {
+  HWY_DYNAMIC_DISPATCH(curvatures)(tape, lanes, features, slopes);
+}
+
+}  // namespace flexplore::detail
+#endif

@@ -1,0 +1,69 @@
+#pragma once
+
+#include <cstddef>
+#include <utility>
+#include <vector>
+
+#include "compiled/graph.hpp"
+
+namespace flexplore::detail {
+
+/// A graph without its dead nodes, as a flat program over numbered slots. A tape is constant: the
+/// memory that it runs on belongs to the caller.
+struct Tape {
+  struct Instruction {
+    Op op;
+    int out;
+    int a, b;  ///< slots; for Parameter and Dense, a is the parameter or the layer
+    double p, q;
+  };
+
+  explicit Tape(const Graph& graph);
+
+  [[nodiscard]] bool is_active(int slot) const { return slot >= first_active; }
+
+  std::vector<Instruction> program;
+  std::vector<Instruction> active_program;  ///< the part that a reverse sweep needs, last first
+  std::vector<Layer> layers;                ///< with slots in place of nodes
+  std::vector<int> outputs;
+  std::vector<std::pair<int, int>> inputs;        ///< (slot, index in z)
+  std::vector<std::pair<int, double>> constants;  ///< (slot, value)
+  int parameters = 0;
+  int slots = 0;
+  int first_active = 0;  ///< slots from here on depend on theta, and have adjoints
+  int widest_layer = 0;
+};
+
+/// The memory of a sweep. A slot is a row of `stride` doubles in each plane, with one lane for each
+/// point, output or direction in flight.
+struct Lanes {
+  double* value;
+  double* tangent;    ///< d value along the lane's direction in z
+  double* adjoint;    ///< d output / d value
+  double* curvature;  ///< d adjoint along the lane's direction
+  std::size_t stride;
+  std::size_t count;      ///< lanes in use; the rest, up to a multiple of kLaneBlock, are padding
+  const double* weights;  ///< theta, then the fixed weights
+  double* scratch;        ///< 2 * widest_layer doubles
+};
+
+/// Lanes come in multiples of the widest vector, and planes are aligned to it.
+constexpr std::size_t kLaneBlock = 8;
+
+/// Where a reverse sweep adds each lane's gradient in theta: the first `count` columns.
+struct Columns {
+  double* data = nullptr;
+  std::ptrdiff_t stride = 0;
+  std::size_t count = 0;
+};
+
+void sweep_values(const Tape& tape, const Lanes& lanes);
+void sweep_tangents(const Tape& tape, const Lanes& lanes);
+/// Adds the gradient, summed over the lanes.
+void sweep_gradient(const Tape& tape, const Lanes& lanes, double* gradient);
+void sweep_features(const Tape& tape, const Lanes& lanes, const Columns& features);
+/// Forward over reverse: the features and their derivatives along the tangents.
+void sweep_feature_slopes(const Tape& tape, const Lanes& lanes, const Columns& features,
+                          const Columns& slopes);
+
+}  // namespace flexplore::detail

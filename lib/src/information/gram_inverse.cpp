@@ -1,0 +1,244 @@
+#include "information/gram_inverse.hpp"
+
+#include <algorithm>
+#include <bit>
+#include <cmath>
+
+#include "support/memory.hpp"
+#include "support/require.hpp"
+
+namespace flexplore::detail {
+namespace {
+
+using Eigen::Index;
+
+constexpr int kBatch = 32;  // rows that go through a factor together
+constexpr int kSketch = 512;
+
+/// Calls visit(bucket, sign, i) for the i-th parameter of a sketched block. Each run of kSketch
+/// parameters is rotated by its own offset, which keeps the memory access in order.
+template <class Visit>
+void for_each_hash(std::size_t size, const Visit& visit) {
+  Generator hash(size);
+  std::size_t rotation = 0;
+  for (std::size_t first = 0; first < size; first += 64) {
+    if (first % kSketch == 0) rotation = hash.below(kSketch);
+    std::uint64_t signs = hash.bits();
+    for (std::size_t i = first; i < std::min(size, first + 64); ++i, signs <<= 1U) {
+      const std::uint64_t sign = (signs & (1ULL << 63U)) | std::bit_cast<std::uint64_t>(1.0);
+      visit((i + rotation) % kSketch, std::bit_cast<double>(sign), i);
+    }
+  }
+}
+
+/// log det(I + A'A) for the first `count` columns of A, by Cholesky.
+double log_det(const Eigen::Map<Matrix>& a, int count, Matrix& upper) {
+  double sum = 0;
+  for (int j = 0; j < count; ++j) {
+    for (int i = 0; i <= j; ++i) {
+      const double rest = a.col(i).dot(a.col(j)) - upper.col(i).head(i).dot(upper.col(j).head(i));
+      upper(i, j) = i < j ? rest / upper(i, i) : std::sqrt(1 + std::max(rest, 0.0));
+    }
+    sum += 2 * std::log(upper(j, j));
+  }
+  return sum;
+}
+
+}  // namespace
+
+GramInverse::GramInverse(const Sparsity& sparsity, int outputs, int parameters,
+                         const Settings& settings)
+    : settings_(settings),
+      width_(sparsity.width),
+      weights_(Vector::Ones(outputs)),
+      prior_(Vector::Constant(parameters,
+                              settings.regularization.value_or(settings.relative_regularization))),
+      prior_is_chosen_(settings.regularization ? 1 : 0),
+      columns_(kBatch),
+      overlap_(kBatch, kBatch) {
+  std::vector<int> sizes;
+  double needed = 0;
+  for (const Sparsity::Block& from : sparsity.blocks) {
+    const int count = static_cast<int>(from.parameters.size());
+    Block block{.parameters = from.parameters,
+                .outputs = from.outputs,
+                .factor = static_cast<int>(sizes.size()),
+                .offset = dimension_,
+                .contiguous = from.parameters.back() - from.parameters.front() + 1 == count,
+                .sketched = count > settings.exact_limit,
+                .copies = 1};
+    if (settings.share && from.same_as >= 0) {
+      block.factor = blocks_[from.same_as].factor;
+      block.copies = 0;
+      ++blocks_[from.same_as].copies;
+    } else {
+      sizes.push_back(block.sketched ? kSketch : count);
+      needed += Triangle::bytes(sizes.back());
+    }
+    dimension_ += sizes[block.factor];
+    blocks_.push_back(std::move(block));
+  }
+  require_memory("the Gram inverse (a lower exact_limit would sketch it)", needed);
+  for (const int size : sizes) factors_.emplace_back(size, prior_[0]);
+  const std::size_t stride = padded(std::ranges::max(sizes));
+  rows_.resize(kBatch * stride);
+  scratch_.resize(kBatch * (stride + 1));
+  whitened_.resize(kBatch * stride);
+}
+
+bool GramInverse::can_take(MatrixIn features) { return features.squaredNorm() < 1e120; }
+
+bool GramInverse::is_exact() const { return std::ranges::none_of(blocks_, &Block::sketched); }
+
+double GramInverse::bytes() const {
+  double sum = 0;
+  for (const Factor& factor : factors_) sum += Triangle::bytes(factor.size());
+  return sum;
+}
+
+void GramInverse::gather(const Block& block, const double* column, double weight, double* to) const {
+  const Index size = std::ssize(block.parameters);
+  const int* index = block.parameters.data();
+  if (block.sketched) {
+    std::fill_n(to, kSketch, 0);
+    for_each_hash(size, [&](std::size_t bucket, double sign, std::size_t i) {
+      to[bucket] += sign * weight * column[index[i]];
+    });
+    return;
+  }
+  std::fill_n(to + padded(size) - 8, 8, 0);
+  if (block.contiguous) {
+    Eigen::Map<Vector>(to, size) = weight * Eigen::Map<const Vector>(column + index[0], size);
+  } else {
+    for (Index i = 0; i < size; ++i) to[i] = weight * column[index[i]];
+  }
+}
+
+template <class Visit>
+void GramInverse::for_each_batch(const Block& block, MatrixIn features, const Visit& visit) {
+  const Factor& factor = factors_[block.factor];
+  int count = 0;
+  for (Index first = 0; first < features.cols(); first += width_) {
+    const Index live = std::min<Index>(std::ssize(block.outputs), features.cols() - first);
+    for (Index c = 0; c < live; ++c) {
+      double* row = rows_.data() + static_cast<Index>(count) * factor.stride();
+      gather(block, features.col(first + c).data(), weights_[block.outputs[c]], row);
+      if (std::all_of(row, row + factor.size(), [](double x) { return x == 0; })) continue;
+      columns_[count] = first + c;
+      if (++count == kBatch) visit(std::exchange(count, 0));
+    }
+  }
+  if (count > 0) visit(count);
+}
+
+void GramInverse::scale_prior(double factor) {
+  prior_ *= factor;
+  for (Factor& each : factors_) each.scale(factor);
+}
+
+double GramInverse::add(MatrixIn features) {
+  if (prior_is_chosen_ == 0) {
+    const double size = features.cwiseAbs2().maxCoeff();
+    if (size == 0) return 0;
+    scale_prior(std::clamp(size, 1e-18, 1.0));
+    prior_is_chosen_ = 1;
+  }
+  double sum = 0;
+  for (const Block& block : blocks_) {
+    if (block.copies == 0) continue;
+    for_each_batch(block, features, [&](int count) {
+      sum += block.copies * factors_[block.factor].add(rows_.data(), count, scratch_.data());
+    });
+  }
+  return sum / 2;
+}
+
+void GramInverse::forget() {
+  const double keep = settings_.forgetting;
+  if (keep == 1 || prior_is_chosen_ == 0) return;
+  // Forgetting also fades the prior. Each parameter in turn gets back what it has lost since its
+  // last turn, at most 1 / (1 - keep) transitions ago. So M stays above a quarter of the prior.
+  for (const Block& block : blocks_) {
+    if (block.copies == 0) continue;
+    Factor& factor = factors_[block.factor];
+    factor.scale(keep);
+    const int period = static_cast<int>(std::min<double>(factor.size(), 1 / (1 - keep)));
+    const double lost = 1 - std::pow(keep, period);
+    for (int j = forgotten_ % period; j < factor.size(); j += period) {
+      std::fill_n(rows_.data(), factor.stride(), 0);
+      rows_[j] = std::sqrt(lost * prior_[block.parameters[block.sketched ? 0 : j]]);
+      factor.add(rows_.data(), 1, scratch_.data());
+    }
+  }
+  forgotten_ = (forgotten_ + 1) % (1 << 30);
+}
+
+double GramInverse::gain(MatrixIn features) {
+  require_shape("features", features, prior_.size(), features.cols());
+  double sum = 0;
+  for (const Block& block : blocks_) {
+    if (block.copies == 0) continue;
+    const Factor& factor = factors_[block.factor];
+    const Eigen::Map<Matrix> whitened(whitened_.data(), factor.size(), kBatch);
+    for_each_batch(block, features, [&](int count) {
+      factor.whiten(rows_.data(), count, whitened_.data(), factor.size());
+      sum += block.copies * log_det(whitened, count, overlap_);
+    });
+  }
+  return sum / 2;
+}
+
+void GramInverse::whiten(MatrixIn features, MatrixOut whitened) {
+  require_shape("features", features, prior_.size(), features.cols());
+  require_shape("whitened", whitened, dimension_, features.cols());
+  whitened.setZero();
+  for (const Block& block : blocks_) {
+    const Factor& factor = factors_[block.factor];
+    const Eigen::Map<Matrix> results(whitened_.data(), factor.size(), kBatch);
+    for_each_batch(block, features, [&](int count) {
+      factor.whiten(rows_.data(), count, whitened_.data(), factor.size());
+      for (int k = 0; k < count; ++k) {
+        whitened.col(columns_[k]).segment(block.offset, factor.size()) = results.col(k);
+      }
+    });
+  }
+}
+
+void GramInverse::solve(MatrixOut features) {
+  for (const Block& block : blocks_) {
+    const Factor& factor = factors_[block.factor];
+    for_each_batch(block, features, [&](int count) {
+      for (Index k = 0; k < count; ++k) {
+        double* row = rows_.data() + k * factor.stride();
+        factor.solve(row, scratch_.data());
+        const double weight = weights_[block.outputs[columns_[k] % width_]];
+        const auto scatter = [&](std::size_t from, double sign, std::size_t i) {
+          features(block.parameters[i], columns_[k]) = sign * weight * row[from];
+        };
+        if (block.sketched) {
+          for_each_hash(block.parameters.size(), scatter);
+        } else {
+          for (std::size_t i = 0; i < block.parameters.size(); ++i) scatter(i, 1, i);
+        }
+      }
+    });
+  }
+}
+
+void GramInverse::replace(std::vector<Factor>& factors, VectorIn weights, VectorIn prior) {
+  factors_.swap(factors);
+  weights_ = weights;
+  prior_ = prior;
+  prior_is_chosen_ = 1;
+}
+
+void GramInverse::serialize(Archive& archive) {
+  archive.integer(prior_is_chosen_, 0, 1);
+  archive.integer(forgotten_, 0, 1 << 30);
+  archive.numbers(weights_);
+  archive.numbers(prior_);
+  require(prior_.minCoeff() > 0, "the regularization is not positive");
+  for (Factor& factor : factors_) factor.serialize(archive);
+}
+
+}  // namespace flexplore::detail

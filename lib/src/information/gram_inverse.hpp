@@ -1,0 +1,85 @@
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "flexplore/extend.hpp"
+#include "information/factor.hpp"
+
+namespace flexplore::detail {
+
+/// The inverse of M = the prior + the sum of V'W^2 V, where W holds a weight for each output.
+///
+/// It has one factor for each block of the model's sparsity, so its cost follows the non-zeros of
+/// V. The rows of a matrix model share one factor. A block that is too large is sketched: its
+/// gradients are hashed, with random signs, into a few hundred sums, which keeps their inner
+/// products on average.
+class GramInverse final : public Information {
+ public:
+  struct Settings {
+    std::optional<double> regularization;
+    double relative_regularization;  ///< without the above: times the features' size, if below 1
+    double forgetting;
+    int exact_limit;
+    bool share;  ///< off if outputs get different weights
+  };
+
+  struct Block {
+    std::vector<int> parameters, outputs;
+    int factor;       ///< index in factors()
+    int offset;       ///< in a whitened vector
+    bool contiguous;  ///< the parameters are consecutive
+    bool sketched;
+    int copies;  ///< the blocks that share the factor, or 0 if an earlier one updates it
+  };
+
+  GramInverse(const Sparsity& sparsity, int outputs, int parameters, const Settings& settings);
+
+  /// Whether features are finite, and small enough for their squares to be.
+  [[nodiscard]] static bool can_take(MatrixIn features);
+  /// Adds the features of some points. Returns half the increase of log det M.
+  double add(MatrixIn features);
+  /// Forgets by one transition.
+  void forget();
+
+  double gain(MatrixIn features) override;
+  void whiten(MatrixIn features, MatrixOut whitened) override;
+  [[nodiscard]] int dimension() const override { return dimension_; }
+  /// Replaces each column v with W^2 M^-1 v.
+  void solve(MatrixOut features);
+
+  [[nodiscard]] bool is_exact() const;
+  [[nodiscard]] double bytes() const;
+  [[nodiscard]] const std::vector<Block>& blocks() const { return blocks_; }
+  [[nodiscard]] const std::vector<Factor>& factors() const { return factors_; }
+  [[nodiscard]] const Vector& weights() const { return weights_; }
+  /// The diagonal that M starts from.
+  [[nodiscard]] const Vector& prior() const { return prior_; }
+
+  /// Writes a block's part of one feature column, times `weight`, as a padded vector.
+  void gather(const Block& block, const double* column, double weight, double* to) const;
+  /// Swaps in factors that were computed for these weights and this prior.
+  void replace(std::vector<Factor>& factors, VectorIn weights, VectorIn prior);
+
+  void serialize(Archive& archive);
+
+ private:
+  /// Calls visit(count) for each batch of the block's non-zero rows, gathered in `rows_`.
+  /// `columns_` says where they came from.
+  template <class Visit>
+  void for_each_batch(const Block& block, MatrixIn features, const Visit& visit);
+  void scale_prior(double factor);
+
+  Settings settings_;
+  int width_, dimension_ = 0;
+  std::vector<Block> blocks_;
+  std::vector<Factor> factors_;
+  Vector weights_, prior_;
+  int prior_is_chosen_;
+  int forgotten_ = 0;  ///< transitions, modulo a long cycle
+  Aligned rows_, scratch_, whitened_;
+  std::vector<Eigen::Index> columns_;
+  Matrix overlap_;
+};
+
+}  // namespace flexplore::detail

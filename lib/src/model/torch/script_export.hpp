@@ -1,0 +1,12 @@
+#pragma once
+
+#include <string>
+
+#include "model/torch/network.hpp"
+
+namespace flexplore::detail {
+
+/// Traces a C++ module into a TorchScript file with the same parameter names, for any batch size.
+std::string export_script(const torch::nn::Module& module, Network& network);
+
+}  // namespace flexplore::detail

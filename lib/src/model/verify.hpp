@@ -1,0 +1,17 @@
+#pragma once
+
+#include <string>
+
+#include "model/source.hpp"
+
+namespace flexplore::detail {
+
+/// Holds every derivative of `engine` against `reference`, at points of several scales and at
+/// shifted parameters. Returns the first disagreement, or nothing. The source keeps its values.
+std::string find_disagreement(Derivatives& engine, Derivatives& reference, Source& source,
+                              const ModelOptions& sizes, int width);
+
+/// The largest relative error of the derivatives at z, against central differences of this step.
+double finite_difference_error(Model model, VectorIn z, double step);
+
+}  // namespace flexplore::detail

@@ -1,0 +1,126 @@
+// Plans an episode by projected gradient ascent on log det M, then plays it open-loop.
+
+#include <cmath>
+
+#include "policies/policies.hpp"
+#include "support/memory.hpp"
+#include "support/require.hpp"
+
+namespace flexplore::detail {
+namespace {
+
+using Eigen::Index;
+
+class Episodic final : public Policy {
+ public:
+  Episodic(const policy::Episodic& options, const Parts& parts)
+      : iterations_(options.iterations),
+        information_(parts.information),
+        limits_(parts.limits),
+        d_(parts.model.states()),
+        m_(parts.model.inputs()),
+        r_(parts.model.sparsity().width),
+        after_(parts.information),
+        plan_(Matrix::Zero(m_, options.horizon)),
+        trial_(plan_),
+        gradient_(plan_),
+        points_(options.horizon, d_ + m_),
+        predicted_(1, d_),
+        identity_(Matrix::Identity(d_ + m_, d_ + m_)),
+        jacobian_(d_, d_ + m_),
+        features_(parts.model.parameter_count(), (1 + d_ + m_) * r_),
+        z_(d_ + m_),
+        rate_(d_),
+        costate_(d_ + m_),
+        pull_(d_ + m_) {}
+
+  void choose(const Context& context, VectorIn x, VectorOut u) override {
+    const Index t = context.step % plan_.cols();
+    if (t == 0) plan(context, x);
+    u = plan_.col(t);
+  }
+
+  void serialize(Archive& archive) override { archive.numbers(plan_); }
+
+ private:
+  void plan(const Context& context, VectorIn x) {
+    for (Index t = 0; t < trial_.cols(); ++t) limits_.draw_extreme(context.generator, trial_.col(t));
+    plan_ = trial_;
+    double best = 0;
+    for (int iteration = 0; iteration <= iterations_; ++iteration) {
+      const double gain = roll_out(context, x);
+      if (!std::isfinite(gain)) return;
+      if (gain > best) {
+        best = gain;
+        plan_ = trial_;
+      }
+      if (iteration == iterations_) return;
+      differentiate(context);
+      gradient_ = limits_.amplitude().asDiagonal() * gradient_;
+      const double size = gradient_.norm() / std::sqrt(static_cast<double>(gradient_.size()));
+      if (!(size > 0 && size < HUGE_VAL)) return;
+      const double stride = 1 - static_cast<double>(iteration) / iterations_;
+      trial_ += (stride / size) * (limits_.amplitude().asDiagonal() * gradient_);
+    }
+  }
+
+  /// Brings the trial within the limits, and returns what its points would add to M.
+  double roll_out(const Context& context, VectorIn x) {
+    after_ = information_;
+    z_ << x, limits_.last();
+    double gain = 0;
+    for (Index t = 0; t < trial_.cols(); ++t) {
+      auto input = z_.tail(m_);
+      limits_.confine(trial_.col(t));
+      input += limits_.reach(input, trial_.col(t)) * (trial_.col(t) - input);
+      trial_.col(t) = input;
+      points_.row(t) = z_.transpose();
+      context.model.features(points_.middleRows(t, 1), features_.leftCols(r_));
+      if (!GramInverse::can_take(features_.leftCols(r_))) return HUGE_VAL;
+      gain += after_.add(features_.leftCols(r_));
+      context.model.predict(points_.middleRows(t, 1), predicted_);
+      z_.head(d_) += context.dt * predicted_.transpose();
+    }
+    return gain;
+  }
+
+  /// The gradient of that gain in the inputs, by the adjoint method.
+  void differentiate(const Context& context) {
+    costate_.setZero();
+    const Eigen::Map<const Matrix> stacked(features_.data(), features_.rows() * r_, 1 + d_ + m_);
+    for (Index t = trial_.cols() - 1; t >= 0; --t) {
+      z_ = points_.row(t).transpose();
+      context.model.slopes(z_, identity_, rate_, jacobian_);
+      context.model.feature_slopes(z_, identity_, features_);
+      after_.solve(features_.leftCols(r_));
+      for (Index j = 0; j < d_ + m_; ++j) {
+        pull_[j] = stacked.col(1 + j).dot(stacked.col(0)) +
+                   context.dt * jacobian_.col(j).dot(costate_.head(d_));
+      }
+      gradient_.col(t) = pull_.tail(m_);
+      costate_ += pull_;
+    }
+  }
+
+  int iterations_;
+  const GramInverse& information_;
+  const InputLimits& limits_;
+  Index d_, m_, r_;
+  GramInverse after_;  ///< with the trial's points added
+  Matrix plan_, trial_, gradient_, points_, predicted_, identity_, jacobian_, features_;
+  Vector z_, rate_, costate_, pull_;
+};
+
+}  // namespace
+
+std::shared_ptr<Policy> make_policy(const policy::Episodic& options, const Parts& parts) {
+  require_between("horizon", options.horizon, 1, 10'000);
+  require_between("iterations", options.iterations, 1, 10'000);
+  const double columns = 1 + parts.model.states() + parts.model.inputs();
+  require_memory("episodic",
+                 2 * parts.information.bytes() +
+                     8 * columns * parts.model.parameter_count() * parts.model.sparsity().width);
+  return std::make_shared<Episodic>(options, parts);
+}
+
+}  // namespace flexplore::detail

@@ -1,0 +1,78 @@
+// At each step, scores a set of plans by the information that their predicted points would add,
+// and plays the first input of the best. That plan seeds the next step's set.
+
+#include <cmath>
+
+#include "policies/policies.hpp"
+#include "policies/state_guard.hpp"
+#include "support/memory.hpp"
+#include "support/require.hpp"
+#include "support/tune.hpp"
+
+namespace flexplore::detail {
+namespace {
+
+#define kPointsScored static_cast<int>(TUNE(PTS, 6))
+
+class Lookahead final : public Policy {
+ public:
+  Lookahead(const policy::Lookahead& options, const Parts& parts)
+      : guard_(parts.guard),
+        plans_(options.candidates, options.horizon, parts.model, parts.limits),
+        best_(parts.limits.last().replicate(1, options.horizon)),
+        points_(std::min(kPointsScored, options.horizon), parts.model.states() + parts.model.inputs()),
+        features_(parts.model.parameter_count(), points_.rows() * parts.model.sparsity().width) {}
+
+  void choose(const Context& context, VectorIn x, VectorOut u) override {
+    plans_.draw(context.generator, best_, guard_ != nullptr);
+    plans_.roll_out(context, x);
+    // Safety comes first. If nothing tells the plans apart, the last one, a fresh draw, is played.
+    int chosen = plans_.count() - 1;
+    std::pair best(HUGE_VAL, 0.0);
+    for (int c = plans_.count() - 1; c >= 0; --c) {
+      const double risk = guard_ != nullptr ? guard_->violation(plans_, c) : 0;
+      if (risk > best.first) continue;
+      if (const std::pair score(risk, -gain(context, c)); score < best) {
+        best = score;
+        chosen = c;
+      }
+    }
+    u = plans_.at(0).row(chosen).tail(u.size()).transpose();
+    best_ = plans_.plan(chosen);
+    Plans::advance(best_);
+  }
+
+  void serialize(Archive& archive) override { archive.numbers(best_); }
+
+ private:
+  double gain(const Context& context, int c) {
+    // The scored steps are fixed in time, so a plan cannot put off its informative part for ever.
+    const int count = static_cast<int>(points_.rows());
+    const int spacing = plans_.horizon() / count;
+    const int lead = TUNE(FIX, 1) ? static_cast<int>(context.step % spacing) : 0;
+    for (int i = 0; i < count; ++i) {
+      points_.row(i) = plans_.at(plans_.horizon() - lead - i * spacing - (TUNE(FIX, 1) ? 1 : 0)).row(c);
+    }
+    context.model.features(points_, features_);
+    return GramInverse::can_take(features_) ? context.information.gain(features_) : 0;
+  }
+
+  const StateGuard* guard_;
+  Plans plans_;
+  Matrix best_, points_, features_;
+};
+
+}  // namespace
+
+std::shared_ptr<Policy> make_policy(const policy::Lookahead& given, const Parts& parts) {
+  policy::Lookahead options = given;
+  if (TUNE(HOR, 0) > 0) options.horizon = static_cast<int>(TUNE(HOR, 0));
+  if (TUNE(CAND, 0) > 0) options.candidates = static_cast<int>(TUNE(CAND, 0));
+  require_between("horizon", options.horizon, 1, 10'000);
+  require_between("candidates", options.candidates, 2, 10'000);
+  require_memory("lookahead", 8.0 * kPointsScored * parts.model.parameter_count() *
+                                  parts.model.sparsity().width);
+  return std::make_shared<Lookahead>(options, parts);
+}
+
+}  // namespace flexplore::detail

@@ -1,0 +1,38 @@
+#pragma once
+
+#include <memory>
+
+#include "flexplore/extend.hpp"
+#include "flexplore/options.hpp"
+#include "information/gram_inverse.hpp"
+#include "policies/input_limits.hpp"
+
+namespace flexplore::detail {
+
+class StateGuard;
+
+/// The parts of the explorer that a built-in policy may keep. They outlive it.
+struct Parts {
+  const Model& model;
+  GramInverse& information;
+  InputLimits& limits;
+  const StateGuard* guard;  ///< null without state bounds
+  Generator& generator;
+};
+
+std::shared_ptr<Policy> make_policy(const policy::Flex& options, const Parts& parts);
+std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts);
+std::shared_ptr<Policy> make_policy(const policy::Episodic& options, const Parts& parts);
+std::shared_ptr<Policy> make_policy(const policy::Uniform& options, const Parts& parts);
+std::shared_ptr<Policy> make_policy(const policy::Random& options, const Parts& parts);
+std::shared_ptr<Policy> make_policy(const policy::MaxRandom& options, const Parts& parts);
+std::shared_ptr<Policy> make_policy(const policy::HeldRandom& options, const Parts& parts);
+std::shared_ptr<Policy> make_policy(const policy::Periodic& options, const Parts& parts);
+std::shared_ptr<Policy> make_policy(const policy::Prbs& options, const Parts& parts);
+std::shared_ptr<Policy> make_policy(const policy::Multisine& options, const Parts& parts);
+std::shared_ptr<Policy> make_policy(const policy::Chirp& options, const Parts& parts);
+
+/// Maximises u'Qu - 2b'u within the limits. Without a usable signal, draws a full-amplitude input.
+void maximize_or_draw(InputLimits& limits, Generator& generator, MatrixIn q, VectorIn b, VectorOut u);
+
+}  // namespace flexplore::detail

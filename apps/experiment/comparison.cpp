@@ -82,12 +82,18 @@ void add_section(report::Report& page, const std::vector<Contender>& contenders)
     return other.options.learner.index() == first.options.learner.index();
   });
   Charts charts(first.about);
+  if (one_learner) charts.errors.title += ", with " + name_of(first.options.learner);
+  std::vector<std::string> policies;
   for (const Contender& contender : contenders) {
     std::string name = name_of(contender.options.policy);
+    if (policies.empty() || policies.back() != name) policies.push_back(name);
     if (!one_learner) name += " with " + name_of(contender.options.learner);
     charts.errors.series.push_back(error_band(contender, name));
     charts.phase.series.push_back(unpack(contender.outcomes.front(), kPhase, name));
     charts.spectrum.series.push_back(unpack(contender.outcomes.front(), kSpectrum, name));
+    for (report::Chart* chart : {&charts.errors, &charts.phase, &charts.spectrum}) {
+      chart->series.back().colour = policies.size() - 1;
+    }
   }
   page.add_heading(first.about.name);
   page.add(summary_table(contenders));

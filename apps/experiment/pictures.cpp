@@ -108,7 +108,7 @@ report::Series input_spectrum(const Matrix& inputs, double dt) {
 }
 
 Charts::Charts(const systems::Description& about)
-    : errors{.title = "Error of the " + about.name + " model",
+    : errors{.title = "Error on " + about.name,
              .x_label = "samples",
              .y_label = about.error_meaning,
              .log_y = true},

@@ -1,6 +1,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <limits>
 
@@ -107,7 +108,23 @@ std::string frame(const Chart& chart, const Axis& across, const Axis& up) {
                      R"svg(text-anchor="middle" transform="rotate(-90)")svg");
 }
 
-std::string curve(const Series& series, std::string_view ink, const Axis& across, const Axis& up) {
+std::size_t colour_index(const Chart& chart, std::size_t index) {
+  return chart.series[index].colour.value_or(index);
+}
+
+/// The attributes of a series' line.
+std::string stroke(const Chart& chart, std::size_t index) {
+  static constexpr std::array kDashes{"none", "5 4", "1 4"};
+  std::size_t earlier = 0;
+  for (std::size_t i = 0; i < index; ++i) {
+    if (colour_index(chart, i) == colour_index(chart, index)) ++earlier;
+  }
+  return fmt::format(R"(stroke="{}" stroke-dasharray="{}" stroke-linecap="round" fill="none")",
+                     colour(colour_index(chart, index)), kDashes.at(earlier % kDashes.size()));
+}
+
+std::string curve(const Chart& chart, std::size_t index, const Axis& across, const Axis& up) {
+  const Series& series = chart.series[index];
   const auto point = [&](const std::vector<double>& y, std::size_t i) {
     if (i >= y.size() || !across.can_draw(series.x[i]) || !up.can_draw(y[i])) return std::string();
     return fmt::format("{:.1f},{:.1f} ", across.pixel(series.x[i]), up.pixel(y[i]));
@@ -126,12 +143,11 @@ std::string curve(const Series& series, std::string_view ink, const Axis& across
   }
   std::string svg = fmt::format("<g class=\"series\"><title>{}</title>", escaped(series.name));
   if (!upper.empty()) {
-    svg += fmt::format(R"(<polygon points="{}{}" fill="{}" opacity="0.15"/>)", upper, lower, ink);
+    svg += fmt::format(R"(<polygon points="{}{}" fill="{}" opacity="0.15"/>)", upper, lower,
+                       colour(colour_index(chart, index)));
   }
-  return svg + fmt::format(R"(<path d="{}" fill="none" stroke="{}" stroke-width="{}" )"
-                           R"(stroke-linejoin="round" stroke-linecap="round"/></g>)"
-                           "\n",
-                           line, ink, series.x.size() > 200 ? 1 : 2);
+  return svg + fmt::format(R"(<path d="{}" {} stroke-width="{}" stroke-linejoin="round"/></g>)",
+                           line, stroke(chart, index), series.x.size() > 200 ? 1 : 2);
 }
 
 }  // namespace
@@ -149,7 +165,7 @@ std::string chart_markup(const Chart& chart) {
   std::string body = frame(chart, across, up);
   // Backwards, so that the first series lies on top.
   for (std::size_t i = chart.series.size(); i-- > 0;) {
-    body += curve(chart.series[i], colour(i), across, up);
+    body += curve(chart, i, across, up);
   }
   double x = kLeft, y = kLegendTop;
   for (std::size_t i = 0; i < chart.series.size(); ++i) {
@@ -158,8 +174,8 @@ std::string chart_markup(const Chart& chart) {
       x = kLeft;
       y += kLegendRow;
     }
-    body += fmt::format(R"(<path d="M{:.1f} {}h16" stroke="{}" stroke-width="3"/>)", x, y - 4,
-                        colour(i));
+    body +=
+        fmt::format(R"(<path d="M{:.1f} {}h16" {} stroke-width="2"/>)", x, y - 4, stroke(chart, i));
     body += label(x + 22, y, chart.series[i].name, "");
     x += width;
   }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <filesystem>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -13,6 +14,8 @@ struct Series {
   std::string name;
   std::vector<double> x{}, y{};
   std::vector<double> low{}, high{};  ///< a band around the line, or empty
+  /// Series of one colour get different dashes. By default the colour is the place in the chart.
+  std::optional<std::size_t> colour{};
 
   /// Appends the median of the values, with their quartiles as the band.
   void add_spread(double at, const std::vector<double>& values);
@@ -21,7 +24,7 @@ struct Series {
 struct Chart {
   std::string title, x_label, y_label;
   bool log_x = false, log_y = false;
-  std::vector<Series> series{};  ///< coloured in order, so keep one order in all charts
+  std::vector<Series> series{};
 };
 
 struct Table {

@@ -1,0 +1,254 @@
+#!/usr/bin/env python3
+"""Regenerates the tables of docs/benchmarks.md and the figure docs/figure.svg.
+
+    apps/benchmarks.py                    every section
+    apps/benchmarks.py chain star         only these
+    apps/benchmarks.py --seeds 4 limits   a quick try
+
+Finished trials are kept in out/benchmarks, so a second call with the same build is fast.
+"""
+
+import argparse
+import json
+import re
+import shlex
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+Row = dict[str, Any]
+
+MAIN_SYSTEMS = ["pendulum", "cartpole", "quadrotor", "arm"]
+NETWORK_SYSTEMS = MAIN_SYSTEMS[1:]
+POLICIES = [
+    "flex",
+    "lookahead",
+    "random",
+    "max-random",
+    "held-random",
+    "periodic",
+    "uniform",
+    "episodic",
+    "prbs",
+    "multisine",
+    "chirp",
+]
+LEARNERS = ["adam", "gauss-newton"]
+
+# The median final error of 20 seeds of the authors' code, on the four main systems.
+AUTHORS = {
+    "flex": [0.0047, 86.3, 1.14, 12.2],
+    "random": [0.0152, 126, 1.91, 42.5],
+    "max-random": [0.0065, 83.6, 1.52, 23.3],
+}
+CHAIN_LINKS = [2, 5, 10, 20, 50]
+PAPER_CHAIN = {
+    "flex": ["10", "50", "100", "200", "500"],
+    "random": ["20", "100", "200", "500", ">1000"],
+}
+STATE_BOUNDS = {
+    "cartpole": "--state-min -1.8,-inf,-inf,-inf --state-max 1.8,inf,inf,inf",
+    "pendulum": "--state-min -1,-inf --state-max 1,inf",
+}
+
+
+@dataclass
+class Bench:
+    """Runs `flexplore bench`, and remembers the commands for the page."""
+
+    program: list[str]
+    out: Path
+    docs: Path
+    seeds: int | None
+    commands: list[str] = field(default_factory=list)
+
+    def run(
+        self, systems: list[str], policies: list[str], seeds: int, flags: str = "", keep: bool = True
+    ) -> list[Row]:
+        words = ["bench", *systems, "--policies", ",".join(policies), *flags.split()]
+        words += ["--seeds", str(self.seeds or seeds)]
+        self.commands.append(shlex.join(["flexplore", *words]))
+        print(self.commands[-1], file=sys.stderr)
+        words += ["--json", "--out", str(self.out)] if keep else ["--json"]
+        done = subprocess.run([*self.program, *words], stdout=subprocess.PIPE, check=True)
+        rows: list[Row] = json.loads(done.stdout)["rows"]
+        return rows
+
+
+def find(rows: list[Row], **wanted: str) -> Row:
+    return next(row for row in rows if wanted.items() <= row.items())
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return "not finite"
+    return f"{value:.0f}" if value >= 999.5 else f"{value:.3g}"
+
+
+def spread(row: Row) -> str:
+    return f"{number(row['error_q25'])} to {number(row['error_q75'])}"
+
+
+def error_cell(row: Row, rows: list[Row]) -> str:
+    """The median with the worst seed, in bold if it is the system's lowest median."""
+    medians = [other["error_median"] for other in rows if other["system"] == row["system"]]
+    best = min((median for median in medians if median is not None), default=None)
+    mark = "**" if row["error_median"] == best else ""
+    return f"{mark}{number(row['error_median'])}{mark} ({number(row['error_worst'])})"
+
+
+def table(header: list[str], rows: Iterable[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def exploration(bench: Bench) -> str:
+    rows = bench.run(MAIN_SYSTEMS, POLICIES, 100)
+    ours = [
+        [policy, *(error_cell(find(rows, system=s, policy=policy), rows) for s in MAIN_SYSTEMS)]
+        for policy in POLICIES
+    ]
+    theirs = [[f"*authors' {name}*", *map(number, errors)] for name, errors in AUTHORS.items()]
+    return table(["policy", *MAIN_SYSTEMS], ours + theirs)
+
+
+def star(bench: Bench) -> str:
+    rows = bench.run(["star"], ["flex", "episodic", "random", "held-random"], 100)
+    return table(
+        ["policy", "median error", "quartiles", "worst seed", "mean step (µs)"],
+        (
+            [
+                row["policy"],
+                number(row["error_median"]),
+                spread(row),
+                number(row["error_worst"]),
+                number(row["step_us_mean"]),
+            ]
+            for row in rows
+        ),
+    )
+
+
+def chain(bench: Bench) -> str:
+    systems = [f"chain-{links}" for links in CHAIN_LINKS]
+    policies = ["flex", "random", "held-random", "prbs"]
+    rows = bench.run(systems, policies, 100)
+
+    def samples(row: Row) -> str:
+        median = row["samples_median"]
+        return f">{row['steps']}" if median is None else f"{median:g}"
+
+    lines = [[p, *(samples(find(rows, system=s, policy=p)) for s in systems)] for p in policies]
+    lines += [[f"*paper's {policy}*", *counts] for policy, counts in PAPER_CHAIN.items()]
+    costs = [number(find(rows, system=s, policy="flex")["step_us_mean"]) for s in systems]
+    lines.append(["flex, mean step (µs)", *costs])
+    return table(["policy", *(f"N = {links}" for links in CHAIN_LINKS)], lines)
+
+
+def learners(bench: Bench) -> str:
+    rows = bench.run(NETWORK_SYSTEMS, POLICIES, 50, f"--learners {','.join(LEARNERS)}")
+    lines = []
+    for learner in LEARNERS:
+        for policy in POLICIES:
+            found = [find(rows, system=s, policy=policy, learner=learner) for s in NETWORK_SYSTEMS]
+            costs = ", ".join(number(row["step_us_mean"]) for row in found)
+            lines.append([learner, policy, *(error_cell(row, rows) for row in found), costs])
+    return table(["learner", "policy", *NETWORK_SYSTEMS, "mean steps (µs)"], lines)
+
+
+def limits(bench: Bench) -> str:
+    lines = []
+    for system, bounds in STATE_BOUNDS.items():
+        names = ",".join(LEARNERS) if system in NETWORK_SYSTEMS else "least-squares,gauss-newton"
+        policies = ["flex", "lookahead", "held-random"]
+        free = bench.run([system], policies, 50, f"--learners {names}")
+        bounded = bench.run([system], policies, 50, f"--learners {names} {bounds}")
+        for row, unbounded in zip(bounded, free, strict=True):
+            outside = f"{row['outside_mean']:.2%} ({row['outside_worst']:.1%})"
+            errors = [number(row["error_median"]), number(unbounded["error_median"])]
+            reach = f"{row['reach_median']:.0%}"
+            lines.append([system, row["policy"], row["learner"], outside, reach, *errors])
+    return table(
+        ["system", "policy", "learner", "steps outside", "reach", "error", "error without bounds"],
+        lines,
+    )
+
+
+def duration(bench: Bench) -> str:
+    start = time.monotonic()
+    rows = bench.run(MAIN_SYSTEMS, ["flex", "random"], 100, keep=False)
+    seconds = time.monotonic() - start
+    return f"These {sum(row['seeds'] for row in rows)} trials take {seconds:.0f} s in all."
+
+
+def figure(bench: Bench) -> str:
+    """Tiles the error charts of the reports: a row for each learner, a column for each system."""
+    width, height = 540, 362
+    tiles = []
+    for row, learner in enumerate(LEARNERS):
+        policies = ["flex", "lookahead", "held-random", "random"]
+        bench.run(NETWORK_SYSTEMS, policies, 50, f"--learners {learner}")
+        page = (bench.out / "report.html").read_text(encoding="utf-8")
+        charts = re.findall(r'<svg ([^>]*aria-label="Error on .*?</svg>)', page, re.DOTALL)
+        for column, chart in enumerate(charts):
+            place = f'x="{column * width}" y="{row * height}" width="{width}" height="{height}"'
+            tiles.append(f"<svg {place} {chart}\n")
+    box = f"0 0 {width * len(NETWORK_SYSTEMS)} {height * len(LEARNERS)}"
+    (bench.docs / "figure.svg").write_text(
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{box}">\n'
+        f'<rect width="100%" height="100%" fill="#fff"/>\n{"".join(tiles)}</svg>\n',
+        encoding="utf-8",
+    )
+    return "![Model error against samples, for four policies and two learners](figure.svg)"
+
+
+SECTIONS: dict[str, Callable[[Bench], str]] = {
+    section.__name__: section
+    for section in (exploration, star, chain, learners, limits, figure, duration)
+}
+
+
+def regenerate(name: str, bench: Bench) -> None:
+    page = bench.docs / "benchmarks.md"
+    begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
+    if not all(marker in page.read_text(encoding="utf-8") for marker in (begin, end)):
+        sys.exit(f"{page}: the markers {begin} and {end} are missing")
+    content = SECTIONS[name](bench)
+    commands = "\n".join(bench.commands)
+    # Read only now, so that edits made during a long run are kept.
+    text = page.read_text(encoding="utf-8")
+    before, after = text[: text.index(begin)], text[text.index(end) :]
+    page.write_text(f"{before}{begin}\n{content}\n\n```sh\n{commands}\n```\n{after}", "utf-8")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument("--seeds", type=int, help="in place of each section's own number")
+    parser.add_argument(
+        "--program",
+        default=shlex.quote(str(ROOT / "build/bin/flexplore")),
+        help='how to start flexplore, for example "mpirun -n 16 build/bin/flexplore"',
+    )
+    parser.add_argument("--out", type=Path, default=ROOT / "out/benchmarks", help="for the trials")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="holds benchmarks.md")
+    options = parser.parse_args()
+    if unknown := [name for name in options.sections if name not in SECTIONS]:
+        parser.error(f"unknown section {unknown[0]}; choose {', '.join(SECTIONS)}")
+    program = shlex.split(options.program)
+    try:
+        for name in options.sections or SECTIONS:
+            regenerate(name, Bench(program, options.out, options.docs, options.seeds))
+    except (OSError, subprocess.CalledProcessError) as error:
+        sys.exit(f"benchmarks.py: {error}")
+
+
+if __name__ == "__main__":
+    main()

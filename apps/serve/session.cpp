@@ -201,15 +201,16 @@ std::string Session::answer(const std::string& line) {
     if (question) return to_line(answer_question(request, explorer_, outputs_));
     return step(Request(request, explorer_.model()));
   } catch (const BadInput& error) {
+    std::string reply = to_line({{"error", error.what()}});
     if (!question && dynamic_cast<const NotFinite*>(&error) != nullptr) {
       sample_lost_ = true;
     } else if (!question && !std::exchange(explained_resending_, true)) {
       cli::warn(fmt::format(
           R"(a line was refused: {}. The next state is taken to be that one, sent again. If the )"
           R"(rig has moved on, send it with "reset": true)",
-          error.what()));
+          reply));
     }
-    return to_line({{"error", error.what()}});
+    return reply;
   }
 }
 

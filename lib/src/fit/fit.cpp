@@ -21,6 +21,8 @@ using detail::Windows;
 
 constexpr int kUsualHorizon = 50;
 constexpr std::size_t kHoldOutEvery = 5;
+/// A model that was good already may come out a little worse by chance.
+constexpr double kRefitMargin = 1.25;
 /// The shorter horizons only find a start for the next, so they get less work.
 constexpr int kStageRatio = 4, kStageRows = 10000, kStageIterations = 20;
 
@@ -78,23 +80,41 @@ bool fit_in_stages(Model& model, const Log& log, const Windows& blocks, int hori
   return converged;
 }
 
-/// Says so if the model loses to no model on some state.
-bool warn_if_worse(const Simulation& simulation, const Log& log, int steps, FitResult& result) {
-  const std::vector<double> errors = simulation.rmse();
-  const std::vector<double>& none = simulation.rmse_no_model();
-  std::string losses;
+/// The states on which `errors` are larger than `margin` times a rival's, as text.
+std::string losses(const Log& log, const std::vector<double>& errors,
+                   const std::vector<double>& rival, double margin) {
+  std::string text;
   for (std::size_t i = 0; i < errors.size(); ++i) {
     // A state that never moves cannot be predicted better.
-    if (errors[i] <= none[i] || (none[i] == 0 && std::isfinite(errors[i]))) continue;
-    losses += fmt::format("{}{} ({:.3g} against {:.3g})", losses.empty() ? "" : ", ",
-                          log.columns.states[i], errors[i], none[i]);
+    if (errors[i] <= margin * rival[i] || (rival[i] == 0 && std::isfinite(errors[i]))) continue;
+    text += fmt::format("{}{} ({:.3g} against {:.3g})", text.empty() ? "" : ", ",
+                        log.columns.states[i], errors[i], rival[i]);
   }
-  if (losses.empty()) return false;
-  result.warnings.push_back(fmt::format(
-      "over {} step{} the fit predicts worse than no model: {}. Check the columns, the unit of "
-      "time and the model; with noisy sensors, lengthen the horizon",
-      steps, steps == 1 ? "" : "s", losses));
-  return true;
+  return text;
+}
+
+/// Simulates with the parameters at the start and then with the fitted ones. Returns a warning if
+/// the fit loses to no model or to no fit.
+std::string judge(Simulation& simulation, const Log& log, int steps, VectorIn start,
+                  VectorIn fitted) {
+  const std::vector<double>& none = simulation.rmse_no_model();
+  simulation.loss(start);
+  std::vector<double> before = simulation.rmse();
+  // Errors as small as rounding do not count.
+  for (std::size_t i = 0; i < none.size(); ++i) before[i] = std::max(before[i], 1e-4 * none[i]);
+  simulation.loss(fitted);
+
+  const char* rival = "no model";
+  std::string lost = losses(log, simulation.rmse(), none, 1);
+  if (lost.empty()) {
+    rival = "the model did before it";
+    lost = losses(log, simulation.rmse(), before, kRefitMargin);
+  }
+  if (lost.empty()) return {};
+  return fmt::format(
+      "over {} step{} the fit predicts worse than {}: {}. Check the columns, the unit of time and "
+      "the model; with noisy sensors, lengthen the horizon",
+      steps, steps == 1 ? "" : "s", rival, lost);
 }
 
 void warn_of_wrapping(const Log& log, const Windows& stretches, const FitOptions& options,
@@ -143,6 +163,7 @@ FitResult fit_and_score(Model& model, const Log& log, const Log* test, const Fit
   }
   warn_of_wrapping(log, whole, options, result);
 
+  const Vector start = model.parameters();
   result.converged = fit_in_stages(model, log, fitted, horizon, options);
   if (!result.converged && options.iterations > 0) {
     result.warnings.push_back(
@@ -150,16 +171,16 @@ FitResult fit_and_score(Model& model, const Log& log, const Log* test, const Fit
   }
 
   const Vector theta = model.parameters();
-  const Log& judge = test != nullptr ? *test : log;
-  Simulation score(model, judge, options.angles, cut(held, horizon));
-  score.loss(theta);
+  const Log& unseen = test != nullptr ? *test : log;
+  Simulation score(model, unseen, options.angles, cut(held, horizon));
+  std::string verdict = judge(score, unseen, horizon, start, theta);
   result.rmse = score.rmse();
   result.rmse_no_model = score.rmse_no_model();
-  if (!warn_if_worse(score, judge, horizon, result) && block > horizon) {
-    Simulation longer(model, judge, options.angles, held);
-    longer.loss(theta);
-    warn_if_worse(longer, judge, block, result);
+  if (verdict.empty() && block > horizon) {
+    Simulation longer(model, unseen, options.angles, held);
+    verdict = judge(longer, unseen, block, start, theta);
   }
+  if (!verdict.empty()) result.warnings.push_back(verdict);
   return result;
 }
 

@@ -38,7 +38,7 @@ report::Animation animate(const systems::System& system, const std::vector<Recor
 }
 
 report::Chart first_input(const systems::Description& about, const std::vector<Recording>& runs) {
-  constexpr int kSteps = 200;
+  constexpr int kSteps = 80;
   report::Chart chart{"The first inputs", "step", about.inputs.front()};
   for (const Recording& run : runs) {
     report::Series series{.name = run.name};
@@ -144,7 +144,7 @@ void save_runs(const std::filesystem::path& folder, const systems::System& syste
   const Eigen::Index steps = runs.front().states.cols() - 1;
   report::Report page("Exploring " + about.name);
   page.add_text(fmt::format(
-      "{} steps of {:.3g} s. The error is the {}{}.{}", steps, about.options.dt,
+      "{} steps of {:.3g} s. The score is the {}{}.{}", steps, about.options.dt,
       about.error_meaning,
       about.average_from ? fmt::format(", averaged from step {} on", *about.average_from) : "",
       steps > kMostShownSteps ? fmt::format(" Motion is shown for {} steps.", kMostShownSteps)

@@ -141,13 +141,13 @@ std::string curve(const Chart& chart, std::size_t index, const Axis& across, con
     upper += high;
     lower.insert(0, low);
   }
-  std::string svg = fmt::format("<g class=\"series\"><title>{}</title>", escaped(series.name));
+  std::string svg;
   if (!upper.empty()) {
     svg += fmt::format(R"(<polygon points="{}{}" fill="{}" opacity="0.15"/>)", upper, lower,
                        colour(colour_index(chart, index)));
   }
-  return svg + fmt::format(R"(<path d="{}" {} stroke-width="{}" stroke-linejoin="round"/></g>)",
-                           line, stroke(chart, index), series.x.size() > 200 ? 1 : 2);
+  return svg + fmt::format(R"(<path d="{}" {} stroke-width="{}" stroke-linejoin="round"/>)", line,
+                           stroke(chart, index), series.x.size() > 200 ? 1 : 2);
 }
 
 }  // namespace
@@ -162,23 +162,23 @@ std::string chart_markup(const Chart& chart) {
   across.settle(0.01);
   up.settle(0.04);
 
-  std::string body = frame(chart, across, up);
-  // Backwards, so that the first series lies on top.
-  for (std::size_t i = chart.series.size(); i-- > 0;) {
-    body += curve(chart, i, across, up);
-  }
+  std::string body;
   double x = kLeft, y = kLegendTop;
   for (std::size_t i = 0; i < chart.series.size(); ++i) {
-    const double width = 38 + kLetter * static_cast<double>(chart.series[i].name.size());
+    const std::string& name = chart.series[i].name;
+    const double width = 38 + kLetter * static_cast<double>(name.size());
     if (x > kLeft && x + width > kWidth) {
       x = kLeft;
       y += kLegendRow;
     }
-    body +=
-        fmt::format(R"(<path d="M{:.1f} {}h16" {} stroke-width="2"/>)", x, y - 4, stroke(chart, i));
-    body += label(x + 22, y, chart.series[i].name, "");
+    const std::string key = fmt::format(R"(<path d="M{:.1f} {}h16" {} stroke-width="2"/>)", x,
+                                        y - 4, stroke(chart, i)) +
+                            label(x + 22, y, name, "");
+    // In front, so that the first series is drawn last and lies on top.
+    body.insert(0, fmt::format("<g class=\"series\">{}{}</g>\n", curve(chart, i, across, up), key));
     x += width;
   }
+  body.insert(0, frame(chart, across, up));
   return fmt::format(R"(<svg viewBox="0 0 {} {}" role="img" aria-label="{}" font-size="12" )"
                      R"(font-family="system-ui, sans-serif" fill="#4a5565">)"
                      "\n{}</svg>",

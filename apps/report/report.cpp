@@ -27,6 +27,9 @@ p { margin: 4px 0 12px; color: #4a5565; overflow-wrap: anywhere; }
           grid-template-columns: repeat(auto-fill, minmax(min(420px, 100%), 1fr)); }
 .charts .card { margin: 0; padding: 4px; }
 .charts svg { display: block; width: 100%; height: auto; }
+.series polygon { pointer-events: none; }
+.series text { cursor: default; }
+svg:has(.series:hover) .series:not(:hover) { opacity: 0.15; }
 .table { overflow-x: auto; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { padding: 6px 14px; text-align: left; white-space: nowrap; }

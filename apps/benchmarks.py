@@ -68,7 +68,12 @@ class Bench:
     commands: list[str] = field(default_factory=list)
 
     def run(
-        self, systems: list[str], policies: list[str], seeds: int, flags: str = "", keep: bool = True
+        self,
+        systems: list[str],
+        policies: list[str],
+        seeds: int,
+        flags: str = "",
+        keep: bool = True,
     ) -> list[Row]:
         words = ["bench", *systems, "--policies", ",".join(policies), *flags.split()]
         words += ["--seeds", str(self.seeds or seeds)]

@@ -235,4 +235,6 @@ def test_the_benchmark_script_rewrites_only_its_section(tmp_path):
     places = ["--program", BIN / "flexplore", "--docs", tmp_path, "--out", tmp_path]
     subprocess.run([*script, *places], check=True)
     assert section.sub("", page.read_text()) == rest
-    assert f"| flex | {results('run', 'star')['error']:.3g} |" in section.search(page.read_text())[1]
+    assert (
+        f"| flex | {results('run', 'star')['error']:.3g} |" in section.search(page.read_text())[1]
+    )

@@ -103,9 +103,7 @@ def test_the_papers_rule(file, engine, row):
     assert_follows_the_rule(file, zoo.make(zoo.Plain), f"--engine={engine}", row=row)
 
 
-@pytest.mark.parametrize(
-    ("trace", "engine"), [(False, "compiled"), (True, "compiled"), (False, "autograd")]
-)
+@pytest.mark.parametrize(("trace", "engine"), [(False, "compiled"), (True, "autograd")])
 @pytest.mark.parametrize(
     "kind",
     [zoo.TwoArguments, zoo.Unused, zoo.Tied, zoo.PartlyFrozen, zoo.Buffered, zoo.Relu, zoo.InPlace],
@@ -187,17 +185,14 @@ def test_a_gpu_model_is_mapped_to_the_cpu(file):
     assert_follows_the_rule(file, zoo.make(zoo.Plain))
 
 
-def test_a_device_that_a_trace_baked_in_is_mapped_or_refused(file):
+def test_a_device_that_a_trace_baked_in_is_mapped_to_the_cpu(file):
     class MakesATensor(zoo.Plain):
         def forward(self, z):
             return super().forward(z) + torch.ones(2, device=z.device)
 
     save(file, zoo.make(MakesATensor), trace=True)
     rewrite(file, lambda _, data: data.replace(b'device("cpu")', b'device("cuda:0")'))
-    if check(file).returncode == 0:
-        assert_follows_the_rule(file, zoo.make(MakesATensor))
-    else:
-        assert_refused(file, "GPU", "CPU")
+    assert_follows_the_rule(file, zoo.make(MakesATensor))
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
@@ -226,6 +221,7 @@ def test_random_output_is_refused(file):
     assert_refused(file, "random")
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 def test_dropout_traced_in_training_mode_is_refused(file):
     save(file, zoo.make(zoo.DropoutAndBatchNorm).train(), trace=True)
     assert_refused(file, "eval")

@@ -58,7 +58,8 @@ void Network::add_tensor(std::string name, const at::Tensor& tensor, bool is_par
     if (earlier.tensor.is_set_to(tensor)) entry.offset = earlier.offset;
   }
   if (entry.offset == parameter_count_) {
-    const double count = static_cast<double>(parameter_count_) + static_cast<double>(tensor.numel());
+    const double count =
+        static_cast<double>(parameter_count_) + static_cast<double>(tensor.numel());
     require(count <= 1e8, "the model has more than 100,000,000 trainable parameters");
     require_memory("a model with this many parameters", count * 400);
     parameter_count_ = static_cast<int>(count);
@@ -81,13 +82,14 @@ at::Tensor Network::checked_forward(const at::Tensor& z) {
   } catch (const BadInput&) {
     throw;
   } catch (const std::exception& error) {
-    refuse("forward failed for an input of {} ({} states, then {} inputs): {}", shape_of(z), states_,
-           columns_ - states_, cause_of(error));
+    refuse("forward failed for an input of {} ({} states, then {} inputs): {}", shape_of(z),
+           states_, columns_ - states_, cause_of(error));
   }
   require(rates.defined(), "forward returned an undefined tensor");
-  require(rates.dim() == 2 && rates.size(0) == z.size(0) && rates.size(1) == states_,
-          "forward returned shape {} for an input of {}; expected [{}, {}], one rate for each state",
-          shape_of(rates), shape_of(z), z.size(0), states_);
+  require(
+      rates.dim() == 2 && rates.size(0) == z.size(0) && rates.size(1) == states_,
+      "forward returned shape {} for an input of {}; expected [{}, {}], one rate for each state",
+      shape_of(rates), shape_of(z), z.size(0), states_);
   require(rates.is_floating_point(), "forward returned the dtype {}; expected float or double",
           c10::toString(rates.scalar_type()));
   return rates;
@@ -95,8 +97,9 @@ at::Tensor Network::checked_forward(const at::Tensor& z) {
 
 void Network::validate() {
   require(!trainable_.empty(),
-          "the model has no trainable parameter, so there is nothing to learn. Export it with "
-          "torch.jit.script(model).save(path), without torch.jit.freeze, and with requires_grad on");
+          "the model has no trainable parameter, so there is nothing to learn; keep "
+          "requires_grad on, and do not freeze it. {}",
+          kHowToExport);
   const OwnMode mode(false);
   const at::Tensor points = test_points(3);
   const auto works_for = [&](int count) {
@@ -115,7 +118,7 @@ void Network::validate() {
     for (const int count : {1, 2, 3, 4, 5, 6, 7, 8, 10, 16, 20, 32, 50, 64, 100, 128, 256}) {
       require(!works_for(count),
               "forward works for a batch of {} but not for every batch size, as when a trace has "
-              "its batch size baked in; use -1 for that dimension, or torch.jit.script. {}",
+              "its batch size baked in; use -1 for that dimension, or script the model. {}",
               count, error.what());
     }
     throw;
@@ -123,7 +126,7 @@ void Network::validate() {
   for (int repeat = 0; repeat < 3; ++repeat) {
     require(at::allclose(forward(points), together, 0, 0, true),
             "forward gives different results for the same input, even in eval mode; remove its "
-            "randomness or its memory (and call eval() before torch.jit.trace)");
+            "randomness or its memory (and call eval() before tracing)");
   }
   const double size = at::nan_to_num(together, 0, 0, 0).abs().max().item<double>();
   require(at::allclose(alone, together.slice(0, 1, 2), 0, 1e-3 * size, true),

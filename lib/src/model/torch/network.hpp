@@ -21,6 +21,11 @@ class OwnMode {
   at::AutoGradMode gradients_;
 };
 
+/// PyTorch 2.16 has no torch.jit.script, so messages name the Python client's function first.
+constexpr const char* kHowToExport =
+    "Export the model in Python with flexplore.export(model, path, states=d, inputs=m), or, if "
+    "your PyTorch has it, with torch.jit.script(model).save(path)";
+
 /// The first line of a LibTorch error that says what went wrong.
 std::string cause_of(const std::exception& error);
 

@@ -20,14 +20,18 @@ namespace {
 namespace jit = torch::jit;
 
 constexpr std::uintmax_t kLargestScript = std::uintmax_t{2} << 30U;
+constexpr std::size_t kZipEndRecordSize = 22;
 
 /// What the file is, if it is not TorchScript.
 const char* other_format(std::string_view bytes) {
   const auto has = [&](std::string_view text) { return bytes.find(text) != std::string::npos; };
   if (bytes.empty()) return "empty";
-  if (bytes.starts_with("\x80")) return "a pickle from torch.save, not TorchScript";
+  if (bytes.starts_with("\x80")) return "a pickled module or state_dict, not TorchScript";
   if (!bytes.starts_with("PK")) return "not a TorchScript archive";
-  if (!has("PK\x05\x06")) return "cut off: the end of the archive is missing";
+  const std::size_t end_record = bytes.rfind("PK\x05\x06");
+  if (end_record == std::string::npos || bytes.size() - end_record < kZipEndRecordSize) {
+    return "cut off: the end of the archive is missing";
+  }
   if (has("/constants.pkl") && has("/code/")) return nullptr;
   if (has("serialized_exported_program") || has("archive_format")) {
     return "a .pt2 archive from torch.export, not TorchScript";
@@ -40,15 +44,27 @@ const char* other_format(std::string_view bytes) {
 jit::Module parse_script(const std::string& bytes) {
   const char* format = other_format(bytes);
   if (format != nullptr) {
-    refuse("the file is {}. Export the model with torch.jit.script(model).save(path)", format);
+    refuse("the file is {}. {}", format, kHowToExport);
   }
   try {
     std::istringstream stream(bytes);
     return jit::load(stream, at::Device(at::kCPU));
   } catch (const std::exception& error) {
-    refuse("LibTorch {} cannot load this file, which is damaged or was saved by a newer PyTorch; "
-           "export it with that version, or build against a newer LibTorch: {}",
-           TORCH_VERSION, cause_of(error));
+    refuse(
+        "LibTorch {} cannot load this file, which is damaged or was saved by a newer PyTorch; "
+        "export it with that version, or build against a newer LibTorch: {}",
+        TORCH_VERSION, cause_of(error));
+  }
+}
+
+/// Loading moves the tensors, but a trace also names its device wherever forward makes a tensor.
+void move_to_cpu(jit::Block* block) {
+  for (jit::Node* node : block->nodes()) {
+    for (jit::Block* inner : node->blocks()) move_to_cpu(inner);
+    if (node->kind() == c10::prim::Constant &&
+        node->output()->type()->kind() == c10::TypeKind::DeviceObjType) {
+      node->s_(c10::attr::value, "cpu");
+    }
   }
 }
 
@@ -64,8 +80,10 @@ class ScriptModule final : public Network {
 
     const auto method = module_.find_method("forward");
     if (!method) {
-      refuse("the file has weights but no forward method, as from torch::save. Export the model "
-             "with torch.jit.script(model).save(path), or with Model::save");
+      refuse(
+          "the file has weights but no forward method, as from torch::save; in C++ use "
+          "Model::save. {}",
+          kHowToExport);
     }
     const auto& arguments = method->function().getSchema().arguments();
     for (std::size_t i = 1; i < arguments.size(); ++i) {
@@ -82,6 +100,7 @@ class ScriptModule final : public Network {
     const jit::GraphOptimizerEnabledGuard no_optimizer(false);
     const auto graph = method->graph()->copy();
     jit::Inline(*graph);
+    move_to_cpu(graph->block());
     code_ = jit::Code(graph, "forward");
     validate();
   }
@@ -105,9 +124,10 @@ class ScriptModule final : public Network {
     stack.insert(stack.end(), defaults_.begin(), defaults_.end());
     jit::InterpreterState(code_).run(stack);
     if (!stack.back().isTensor()) {
-      refuse("forward returned {}{}; expected one tensor of shape [{}, {}], one rate for each state",
-             stack.back().isTuple() ? "a tuple, " : "", stack.back().type()->str(), z.size(0),
-             states());
+      refuse(
+          "forward returned {}{}; expected one tensor of shape [{}, {}], one rate for each state",
+          stack.back().isTuple() ? "a tuple, " : "", stack.back().type()->str(), z.size(0),
+          states());
     }
     return stack.back().toTensor();
   }
@@ -120,7 +140,8 @@ class ScriptModule final : public Network {
 
 }  // namespace
 
-std::unique_ptr<Source> load_script(const std::filesystem::path& file, const ModelOptions& options) {
+std::unique_ptr<Source> load_script(const std::filesystem::path& file,
+                                    const ModelOptions& options) {
   const std::string bytes = read_file(file, kLargestScript);
   try {
     const OwnMode mode(true);

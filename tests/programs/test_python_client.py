@@ -264,5 +264,6 @@ def test_pip_installs_the_client_and_it_explores_gymnasiums_pendulum(tmp_path):
     subprocess.run([*pip, "--target", tmp_path / "site", tmp_path / "source"], check=True)
     assert (tmp_path / "site/flexplore/py.typed").exists()
 
-    before, after = run_example("gym_env.py", env=os.environ | {"PYTHONPATH": tmp_path / "site"})
-    assert after < before / 10
+    environment = os.environ | {"PYTHONPATH": tmp_path / "site"}
+    *_, error_below_the_clip = run_example("gym_pendulum.py", "1", env=environment)
+    assert error_below_the_clip < 0.01  # Predicting no motion scores 1.

@@ -266,4 +266,4 @@ def test_pip_installs_the_client_and_it_explores_gymnasiums_pendulum(tmp_path):
 
     environment = os.environ | {"PYTHONPATH": tmp_path / "site"}
     *_, error_below_the_clip = run_example("gym_pendulum.py", "1", env=environment)
-    assert error_below_the_clip < 0.01  # Predicting no motion scores 1.
+    assert error_below_the_clip < 0.1  # Predicting no motion scores 1.

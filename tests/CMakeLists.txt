@@ -1,16 +1,18 @@
 find_package(doctest REQUIRED)
 
 # One program for each group of folders. Files named *_torch_test.cpp include LibTorch, and each
-# program compiles its own as one unit.
+# program compiles its own as one unit. With UNITY, all its files are one unit.
 function(add_suite name)
-  cmake_parse_arguments(SUITE "" "" "FOLDERS;LIBRARIES" ${ARGN})
+  cmake_parse_arguments(SUITE "UNITY" "" "FOLDERS;LIBRARIES" ${ARGN})
   list(TRANSFORM SUITE_FOLDERS APPEND /*_test.cpp)
   file(GLOB sources CONFIGURE_DEPENDS ${SUITE_FOLDERS})
   if(NOT sources)
     return()
   endif()
   add_executable(${name} ${sources})
-  list(FILTER sources INCLUDE REGEX _torch_test.cpp)
+  if(NOT SUITE_UNITY)
+    list(FILTER sources INCLUDE REGEX _torch_test.cpp)
+  endif()
   set_source_files_properties(${sources} PROPERTIES UNITY_GROUP torch)
   set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
   target_link_libraries(${name} PRIVATE test_support ${SUITE_LIBRARIES})
@@ -27,7 +29,7 @@ target_compile_definitions(test_support PUBLIC TEST_FOLDER="${CMAKE_CURRENT_SOUR
 target_link_libraries(test_support PUBLIC flexplore::flexplore doctest::doctest fmt::fmt)
 
 add_suite(test_model FOLDERS model LIBRARIES hwy::hwy)
-add_suite(test_explorer FOLDERS explorer information learners policies)
+add_suite(test_explorer UNITY FOLDERS explorer information learners policies)
 add_suite(test_control FOLDERS control)
 add_suite(test_logs FOLDERS logs)
 if(TARGET flexplore_apps)

@@ -30,7 +30,8 @@ class UserTraining final : public detail::Training {
 
 const Options& checked(const Options& options, const Model& model) {
   detail::require_positive("dt", options.dt);
-  if (options.regularization) require_between("regularization", *options.regularization, 1e-30, 1e30);
+  if (options.regularization)
+    require_between("regularization", *options.regularization, 1e-30, 1e30);
   require_between("forgetting", options.forgetting, 0.5, 1);
   require_between("smoothing", options.smoothing, 1, 10'000);
   require_between("exact_limit", options.exact_limit, 1, 1e9);
@@ -39,11 +40,12 @@ const Options& checked(const Options& options, const Model& model) {
   const bool least_squares = std::holds_alternative<learner::LeastSquares>(options.learner);
   if (least_squares || std::holds_alternative<learner::GaussNewton>(options.learner)) {
     for (const Sparsity::Block& block : model.sparsity().blocks) {
-      require(std::ssize(block.parameters) <= options.exact_limit,
-              "{} needs the exact Gram inverse, but the model couples {} parameters and exact_limit "
-              "is {}; use adam, or raise exact_limit",
-              least_squares ? "least-squares" : "gauss-newton", block.parameters.size(),
-              options.exact_limit);
+      require(
+          std::ssize(block.parameters) <= options.exact_limit,
+          "{} needs the exact Gram inverse, but the model couples {} parameters and exact_limit "
+          "is {}; use adam, or raise exact_limit",
+          least_squares ? "least-squares" : "gauss-newton", block.parameters.size(),
+          options.exact_limit);
     }
   }
   return options;

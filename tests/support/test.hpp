@@ -35,8 +35,8 @@ class Folder {
 }  // namespace test
 
 /// Checks that an expression throws BadInput with `text` in its message.
-#define CHECK_REFUSED(text, ...)                                         \
-  do {                                                                   \
+#define CHECK_REFUSED(text, ...)                                          \
+  do {                                                                    \
     const std::string said = test::refusal([&] { (void)(__VA_ARGS__); }); \
-    CHECK_MESSAGE(said.find(text) != std::string::npos, said);           \
+    CHECK_MESSAGE(said.find(text) != std::string::npos, said);            \
   } while (false)

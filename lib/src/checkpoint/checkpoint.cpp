@@ -16,8 +16,9 @@ using detail::Stream;
 constexpr std::uintmax_t kLargestCheckpoint = std::uintmax_t{8} << 30U;
 
 // In the order of the variants.
-constexpr std::array kPolicies{"flex",    "lookahead", "random", "max-random", "held-random", "periodic",
-                               "uniform", "episodic",  "prbs",   "multisine",  "chirp",       "custom"};
+constexpr std::array kPolicies{"flex",        "lookahead", "random",  "max-random",
+                               "held-random", "periodic",  "uniform", "episodic",
+                               "prbs",        "multisine", "chirp",   "custom"};
 constexpr std::array kLearners{"adam", "least-squares", "gauss-newton", "custom"};
 static_assert(kPolicies.size() == std::variant_size_v<PolicyChoice>);
 static_assert(kLearners.size() == std::variant_size_v<LearnerChoice>);
@@ -69,6 +70,8 @@ void Explorer::State::serialize(Stream& stream) {
   stream.expect("dt", fmt::format("{:.17g}", options.dt));
   stream.expect("smoothing", std::to_string(options.smoothing));
   stream.expect("kind of run", guard ? "with state bounds" : "without state bounds");
+  stream.expect("Gram inverse", fmt::format("{} factors for {} dimensions",
+                                            information.factors().size(), information.dimension()));
   serialize_model(model, stream);
 
   auto count = static_cast<std::uint64_t>(steps);

@@ -107,7 +107,8 @@ void Stream::expect(std::string_view what, const std::string& value) {
 
 std::string Stream::finish() {
   if (reading_) {
-    require(unread_.empty(), "the checkpoint holds more than expected; it comes from other options");
+    require(unread_.empty(),
+            "the checkpoint holds more than expected; it comes from other options");
   } else {
     std::uint32_t crc = crc32(written_);
     transfer(&crc, sizeof crc);

@@ -239,7 +239,8 @@ class CompiledEngine final : public Derivatives {
 
 std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, const Sparsity& sparsity) {
   Tape tape(graph);
-  require_memory("the compiled model", 8.0 * tape.slots * (2.0 * batch_lanes(tape) + 4 * kLaneBlock));
+  require_memory("the compiled model",
+                 8.0 * tape.slots * (2.0 * batch_lanes(tape) + 4 * kLaneBlock));
   return std::make_unique<CompiledEngine>(graph, std::move(tape), sparsity);
 }
 

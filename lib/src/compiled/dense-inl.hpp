@@ -47,13 +47,15 @@ struct ForwardTile {
       HWY_UNROLL(4) for (int v = 0; v < Vectors; ++v) sums[r][v] = splat(bias ? bias[row + r] : 0);
     }
     const int* inputs = layer.inputs.data();
-    multiply_tile(weights + row * layer.output_stride, layer.output_stride, layer.input_stride,
-                  static_cast<int>(layer.inputs.size()),
-                  [&](int i) HWY_ATTR { return plane + inputs[i] * stride + lane; }, sums);
+    multiply_tile(
+        weights + row * layer.output_stride, layer.output_stride, layer.input_stride,
+        static_cast<int>(layer.inputs.size()),
+        [&](int i) HWY_ATTR { return plane + inputs[i] * stride + lane; }, sums);
     double* out = plane + (layer.first_output + row) * stride + lane;
     const std::size_t step = stride;
     HWY_UNROLL(4) for (int r = 0; r < Rows; ++r) {
-      HWY_UNROLL(4) for (int v = 0; v < Vectors; ++v) store(sums[r][v], out + r * step + v * kWidth);
+      HWY_UNROLL(4)
+      for (int v = 0; v < Vectors; ++v) store(sums[r][v], out + r * step + v * kWidth);
     }
   }
 };
@@ -75,8 +77,9 @@ struct BackwardTile {
       HWY_UNROLL(4) for (int v = 0; v < Vectors; ++v) sums[r][v] = splat(0);
     }
     const double* outputs = plane + layer.first_output * stride + lane;
-    multiply_tile(weights + row * layer.input_stride, layer.input_stride, layer.output_stride,
-                  layer.outputs, [&](int o) HWY_ATTR { return outputs + o * stride; }, sums);
+    multiply_tile(
+        weights + row * layer.input_stride, layer.input_stride, layer.output_stride, layer.outputs,
+        [&](int o) HWY_ATTR { return outputs + o * stride; }, sums);
     HWY_UNROLL(4) for (int r = 0; r < Rows; ++r) {
       if (inputs[r] < first_active) continue;
       double* out = plane + inputs[r] * stride + lane;
@@ -121,7 +124,8 @@ HWY_INLINE void sum_weight_gradient(const Layer& layer, const Lanes& lanes, int 
       HWY_UNROLL(4) for (int r = 0; r < Rows; ++r) a[r] = load(adjoint + r * stride + lane);
       HWY_UNROLL(4) for (int i = 0; i < 4; ++i) {
         const V value = load(x[i] + lane);
-        HWY_UNROLL(4) for (int r = 0; r < Rows; ++r) sums[r][i] = hn::MulAdd(a[r], value, sums[r][i]);
+        HWY_UNROLL(4)
+        for (int r = 0; r < Rows; ++r) sums[r][i] = hn::MulAdd(a[r], value, sums[r][i]);
       }
     }
     HWY_UNROLL(4) for (int r = 0; r < Rows; ++r) {

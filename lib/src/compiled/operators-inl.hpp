@@ -69,8 +69,8 @@ HWY_INLINE V tanh(V x) {
   const V odd = r * hn::MulAdd(hn::MulAdd(r2, splat(42), splat(10080)), r2, splat(332640));
   const V above = scale + splat(1);
   const V below = scale - splat(1);
-  return hn::CopySignToAbs(hn::MulAdd(below, even, above * odd) / hn::MulAdd(above, even, below * odd),
-                           x);
+  return hn::CopySignToAbs(
+      hn::MulAdd(below, even, above * odd) / hn::MulAdd(above, even, below * odd), x);
 }
 
 /// y = f(x) with the coefficients p and q. slope is f' and bend is f''.

@@ -83,7 +83,8 @@ Sparsity find_sparsity(const Graph& graph) {
   std::map<int, std::size_t> block_of;
   for (int k = 0; k < std::ssize(graph.outputs); ++k) {
     if (!reached[graph.outputs[k]]) continue;
-    const auto [entry, added] = block_of.try_emplace(groups.find(graph.outputs[k]), block_of.size());
+    const auto [entry, added] =
+        block_of.try_emplace(groups.find(graph.outputs[k]), block_of.size());
     if (added) sparsity.blocks.emplace_back();
     std::vector<int>& outputs = sparsity.blocks[entry->second].outputs;
     outputs.push_back(k);

@@ -17,7 +17,9 @@ class Triangle {
     const std::size_t group = column / 8;
     return 32 * group * (group + 1) + column % 8 * 8 * (group + 1);
   }
-  [[nodiscard]] static double bytes(int size) { return 8.0 * static_cast<double>(offset(padded(size))); }
+  [[nodiscard]] static double bytes(int size) {
+    return 8.0 * static_cast<double>(offset(padded(size)));
+  }
 
   [[nodiscard]] int size() const { return size_; }
   [[nodiscard]] double* column(int j) { return data_.data() + offset(j); }

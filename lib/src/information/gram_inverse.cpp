@@ -96,7 +96,8 @@ double GramInverse::bytes() const {
   return sum;
 }
 
-void GramInverse::gather(const Block& block, const double* column, double weight, double* to) const {
+void GramInverse::gather(const Block& block, const double* column, double weight,
+                         double* to) const {
   const Index size = std::ssize(block.parameters);
   const int* index = block.parameters.data();
   if (block.sketched) {

@@ -63,7 +63,7 @@ HWY_INLINE void project_tile(const double* columns, int first, int last, const d
 }
 
 void project_kernel(const double* upper, int columns, const double* scales, const double* vectors,
-             std::size_t stride, int count, double* out, std::ptrdiff_t out_stride) {
+                    std::size_t stride, int count, double* out, std::ptrdiff_t out_stride) {
   for (int first = 0; first < columns; first += 4) {
     const double* group = upper + Triangle::offset(first);
     int k = 0;
@@ -97,7 +97,7 @@ void combine_kernel(const double* upper, int columns, const double* weights, dou
 }
 
 void update_kernel(double* upper, double* diagonal, int size, const double* vectors, int count,
-            double* gains, double* growth) {
+                   double* gains, double* growth) {
   const std::size_t stride = padded(size);
   std::fill_n(gains, count * stride, 0.0);
   std::fill_n(growth, count, 1.0);
@@ -143,12 +143,15 @@ HWY_INLINE void outer_tile(double* upper, int first, std::size_t row, const doub
   const std::size_t length = length_at(first);
   V sums[4][Vectors];
   HWY_UNROLL(4) for (int c = 0; c < 4; ++c) {
-    HWY_UNROLL(4) for (int v = 0; v < Vectors; ++v) sums[c][v] = load(tile + c * length + v * kWidth);
+    HWY_UNROLL(4)
+    for (int v = 0; v < Vectors; ++v) sums[c][v] = load(tile + c * length + v * kWidth);
   }
-  multiply_tile(vectors + first, 1, static_cast<std::ptrdiff_t>(stride), count,
-                [&](int k) HWY_ATTR { return vectors + k * stride + row; }, sums);
+  multiply_tile(
+      vectors + first, 1, static_cast<std::ptrdiff_t>(stride), count,
+      [&](int k) HWY_ATTR { return vectors + k * stride + row; }, sums);
   HWY_UNROLL(4) for (int c = 0; c < 4; ++c) {
-    HWY_UNROLL(4) for (int v = 0; v < Vectors; ++v) store(sums[c][v], tile + c * length + v * kWidth);
+    HWY_UNROLL(4)
+    for (int v = 0; v < Vectors; ++v) store(sums[c][v], tile + c * length + v * kWidth);
   }
 }
 
@@ -164,7 +167,8 @@ void add_outer_kernel(double* upper, int size, const double* vectors, int count)
         continue;
       }
       if (left >= 2) outer_tile<2>(upper, first, row, vectors, stride, count);
-      if (left % 2 == 1) outer_tile<1>(upper, first, row + (left - 1) * kWidth, vectors, stride, count);
+      if (left % 2 == 1)
+        outer_tile<1>(upper, first, row + (left - 1) * kWidth, vectors, stride, count);
     }
   }
 }
@@ -189,7 +193,8 @@ HWY_EXPORT(square_roots_kernel);
 
 void kernel::project(const double* upper, int columns, const double* scales, const double* vectors,
                      std::size_t stride, int count, double* out, std::ptrdiff_t out_stride) {
-  HWY_DYNAMIC_DISPATCH(project_kernel)(upper, columns, scales, vectors, stride, count, out, out_stride);
+  HWY_DYNAMIC_DISPATCH(project_kernel)(upper, columns, scales, vectors, stride, count, out,
+                                       out_stride);
 }
 void kernel::combine(const double* upper, int columns, const double* weights, double* out) {
   HWY_DYNAMIC_DISPATCH(combine_kernel)(upper, columns, weights, out);

@@ -43,7 +43,8 @@ class Adam final : public Training {
     const double epsilon = 1e-8 * (peak_ > 0 ? std::min(peak_, 1.0) : 1.0);
     const double correction = std::sqrt(1 - square_decay_);
     gradient_ = last_good_.array() - (learning_rate_ * correction / (1 - mean_decay_)) *
-                                         mean_.array() / (square_.array().sqrt() + epsilon * correction);
+                                         mean_.array() /
+                                         (square_.array().sqrt() + epsilon * correction);
     return try_parameters(context.model, gradient_);
   }
 

@@ -1,6 +1,6 @@
 // Levenberg-Marquardt over a store of transitions, as a task that pauses and resumes.
 //
-// It minimises the Huber loss of the residuals, each in units of its output's noise, plus a
+// It minimises the squared residuals, each in units of its output's noise, plus a
 // Gaussian prior around the initial weights. Noise and prior are estimated from the data, so the
 // result does not depend on the plant's units. Work is counted in multiplications rather than time,
 // so that runs repeat exactly.
@@ -11,7 +11,6 @@
 #include "learners/training.hpp"
 #include "support/memory.hpp"
 #include "support/require.hpp"
-#include "support/tune.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -19,20 +18,8 @@ namespace {
 using Eigen::Index;
 
 constexpr int kRowsAtOnce = 96;
-#define kHuber TUNE(HUBER, 4)
-#define kBudget TUNE(BUDGET, 4e6)
-#define kIterationsPerStep TUNE(ITERS, 2)
-#define kNoiseFloor TUNE(NU, 0.1)
-#define kUnitSpread TUNE(S0, 3)
-#define kNaturalSpread TUNE(SC, 0.3)
+constexpr double kLeastBudget = 4e6;  // multiplications in a step
 constexpr int kMostTries = 5;
-
-/// The weight that turns a square into the Huber loss.
-double huber_weight(double residual) { return std::min(1.0, kHuber / std::abs(residual)); }
-double huber_loss(double residual) {
-  const double size = std::abs(residual);
-  return size <= kHuber ? size * size : kHuber * (2 * size - kHuber);
-}
 
 class GaussNewton final : public Training {
  public:
@@ -59,13 +46,14 @@ class GaussNewton final : public Training {
     for (const Factor& factor : factors_) {
       normal_.emplace_back(factor.size());
       stride = std::max(stride, factor.stride());
+      largest_block_ = std::max(largest_block_, factor.size());
       row_cost_ += 0.5 * factor.stride() * factor.stride();
     }
     rows_.resize(static_cast<std::size_t>(std::max(3, chunk_ * width_)) * stride);
     // A pass through the model, in multiplications. Autograd's cost is nearly all overhead.
     pass_cost_ = 500 + 20.0 * static_cast<double>(origin_.size());
     if (model.engine() == Engine::autograd) pass_cost_ += 2e5;
-    budget_ = std::max(kBudget, 100 * 0.5 * stride * stride);
+    budget_ = std::max(kLeastBudget, 100 * 0.5 * stride * stride);
   }
 
   bool learn(const Context& context, VectorIn z, VectorIn rate) override {
@@ -78,11 +66,11 @@ class GaussNewton final : public Training {
 
   void conclude(const Context& context, MatrixIn /*features*/) override {
     double spent = 0;
-    for (int started = 0; spent < budget_;) {
-      if (phase_ == kBegin && started++ == kIterationsPerStep) break;
+    for (bool begun = false; spent < budget_;) {
+      if (phase_ == kBegin && std::exchange(begun, true)) break;
       spent += phase_ == kBegin        ? begin(context)
                : phase_ == kAccumulate ? accumulate(context.model)
-               : phase_ == kCatchUp ? catch_up(context.model)
+               : phase_ == kCatchUp    ? catch_up(context.model)
                : phase_ == kEvaluate   ? evaluate(context.model, budget_ - spent)
                                        : invert(context.model);
     }
@@ -102,8 +90,9 @@ class GaussNewton final : public Training {
     archive.integer(late_, 0, store_.waiting().size());
     archive.integer(block_, 0, static_cast<int>(factors_.size()) - 1);
     const bool inverting = phase_ == kRefresh || phase_ == kSolve;
-    archive.integer(cursor_, 0,
-                    inverting ? factors_[block_].size() - 1 : std::max(0, store_.kept().size() - 1));
+    archive.integer(
+        cursor_, 0,
+        inverting ? factors_[block_].size() - 1 : std::max(0, store_.kept().size() - 1));
     require(phase_ == kBegin || store_.kept().size() > 0, "the store is empty");
     for (double* value : {&damping_, &loss_, &trial_loss_, &count_}) archive.number(*value);
     for (Vector* values : {&origin_, &trial_, &descent_, &prior_, &sensitivity_, &weights_,
@@ -123,10 +112,11 @@ class GaussNewton final : public Training {
     block_ = cursor_ = 0;
   }
 
-  /// The noise of an output. Until there are many transitions, it counts as a good part of the
-  /// signal, which keeps the first fits tame.
+  /// The noise of an output. Until the transitions outnumber the parameters (or 150), the whole
+  /// signal counts as noise. Tame first fits lead a network into better minima.
   [[nodiscard]] double noise_variance(Index k) const {
-    return (residual_squares_[k] + kNoiseFloor * signal_variance(k)) / count_;
+    const double doubt = std::min(1.0, 1.5 * std::min(largest_block_, 150) / store_.offered());
+    return residual_squares_[k] / count_ + std::pow(doubt, 4) * signal_variance(k);
   }
   [[nodiscard]] double signal_variance(Index k) const {
     return std::max(rate_squares_[k], residual_squares_[k]) / count_;
@@ -150,15 +140,6 @@ class GaussNewton final : public Training {
     return pass_cost_ + 8.0 * admitted * width_ * (2 * row_cost_ + pass_cost_);
   }
 
-  /// A residual in units of the noise. With a given regularization there is no such unit, and the
-  /// loss is the plain square.
-  [[nodiscard]] double robust_weight(double residual) const {
-    return regularization_ ? 1 : huber_weight(residual);
-  }
-  [[nodiscard]] double robust_loss(double residual) const {
-    return regularization_ ? residual * residual : huber_loss(residual);
-  }
-
   /// Adds a chunk of the store to the normal equations.
   double accumulate(const Model& model) {
     const Window& kept = store_.kept();
@@ -180,13 +161,12 @@ class GaussNewton final : public Training {
           const double residual = weights_[k] * error;
           const auto column = features_.col(i * width_ + c);
           if (!(std::abs(residual) < 1e60) || !GramInverse::can_take(column)) continue;
-          const double share = relevance * robust_weight(residual);
-          loss_ += relevance * robust_loss(residual);
-          residual_squares_[k] += share * error * error;
+          loss_ += relevance * residual * residual;
+          residual_squares_[k] += relevance * error * error;
           rate_squares_[k] += relevance * rate * rate;
           Eigen::Map<Vector> row(rows_.data() + rows++ * factor.stride(), factor.size());
-          information_.gather(block, column.data(), std::sqrt(share) * weights_[k], row.data());
-          descent_.segment(block.offset, factor.size()) += std::sqrt(share) * residual * row;
+          information_.gather(block, column.data(), std::sqrt(relevance) * weights_[k], row.data());
+          descent_.segment(block.offset, factor.size()) += std::sqrt(relevance) * residual * row;
         }
       }
       normal_[block.factor].add_outer(rows_.data(), rows);
@@ -201,8 +181,8 @@ class GaussNewton final : public Training {
     return count * width_ * (row_cost_ + pass_cost_);
   }
 
-  /// A parameter may move by a few units, or by a good part of what it would take for it alone to
-  /// explain the rates, whichever is more.
+  /// A parameter's prior spread is one, or a tenth of what it would take for it alone to explain
+  /// the rates, whichever is more.
   void choose_prior() {
     if (regularization_) {
       prior_.setConstant(*regularization_);
@@ -215,10 +195,9 @@ class GaussNewton final : public Training {
       for (int j = 0; j < std::ssize(block.parameters); ++j) {
         const int i = block.parameters[j];
         // A unit that saturates must not lose its prior, so the peak is remembered.
-        sensitivity_[i] = std::max(TUNE(DECAY, 0.99) * sensitivity_[i],
+        sensitivity_[i] = std::max(0.99 * sensitivity_[i],
                                    normal_[block.factor].column(j)[j] / (count_ * signal));
-        const double natural = kNaturalSpread * kNaturalSpread / std::max(sensitivity_[i], 1e-24);
-        prior_[i] = 1 / (kUnitSpread * kUnitSpread + natural);
+        prior_[i] = 1 / (1 + 0.01 / std::max(sensitivity_[i], 1e-24));
       }
     }
   }
@@ -292,8 +271,8 @@ class GaussNewton final : public Training {
       for (const GramInverse::Block& block : information_.blocks()) {
         for (const int k : block.outputs) {
           for (int i = 0; i < count; ++i) {
-            const double error = kept.rates()(cursor_ + i, k) - predicted_(i, k);
-            trial_loss_ += store_.relevance(cursor_ + i) * robust_loss(weights_[k] * error);
+            const double residual = weights_[k] * (kept.rates()(cursor_ + i, k) - predicted_(i, k));
+            trial_loss_ += store_.relevance(cursor_ + i) * residual * residual;
           }
         }
       }
@@ -302,7 +281,7 @@ class GaussNewton final : public Training {
       cost += pass_cost_ + count * (100 + 4.0 * static_cast<double>(theta_.size()));
     }
     if (!hopeless && cursor_ == kept.size()) {
-      damping_ = std::max(damping_ / TUNE(DOWN, 3), 1e-2);
+      damping_ = std::max(damping_ / 3, 1e-2);
       enter(kBegin);
       return cost;
     }
@@ -314,7 +293,7 @@ class GaussNewton final : public Training {
   void reject() {
     // At a minimum, rounding alone rejects the step. More damping would not help then.
     const bool converged = std::abs(trial_loss_ - loss_) <= 1e-10 * loss_;
-    if (!converged) damping_ = std::min(damping_ * TUNE(UP, 4), 1e30);
+    if (!converged) damping_ = std::min(damping_ * 4, 1e30);
     trial_loss_ = 0;
     enter(converged || ++tries_ >= kMostTries ? kBegin : kSolve);
   }
@@ -322,7 +301,7 @@ class GaussNewton final : public Training {
   GramInverse& information_;
   std::optional<double> regularization_;
   Store store_;
-  int width_, chunk_;
+  int width_, chunk_, largest_block_ = 0;
   double row_cost_ = 0, pass_cost_ = 0, budget_ = 0;
 
   int phase_ = kBegin, block_ = 0, cursor_ = 0, tries_ = 0, late_ = 0;
@@ -343,8 +322,9 @@ class GaussNewton final : public Training {
 std::unique_ptr<Training> make_training(const learner::GaussNewton& options, const Model& model,
                                         GramInverse& information, const Options& explorer) {
   require_between("capacity", options.capacity, 1, 1e8);
-  require_memory("gauss-newton", 3 * information.bytes() +
-                                     8.0 * options.capacity * (2 * model.states() + model.inputs() + 1));
+  require_memory(
+      "gauss-newton",
+      3 * information.bytes() + 8.0 * options.capacity * (2 * model.states() + model.inputs() + 1));
   return std::make_unique<GaussNewton>(options.capacity, model, information, explorer);
 }
 

@@ -51,7 +51,8 @@ bool is_linear(Model& model) {
   model.set_parameters(theta.unaryExpr([&](double x) { return x * (1 + draw()) + draw(); }));
   model.features(points, after);
   model.set_parameters(theta);
-  return !((before - after).array().abs() > 1e-5 * (before.array().abs() + after.array().abs())).any();
+  return !((before - after).array().abs() > 1e-5 * (before.array().abs() + after.array().abs()))
+              .any();
 }
 
 }  // namespace

@@ -13,6 +13,7 @@ class Store {
 
   [[nodiscard]] const Window& kept() const { return kept_; }
   [[nodiscard]] const Window& waiting() const { return waiting_; }
+  [[nodiscard]] double offered() const { return offered_; }
   /// How much a kept transition still counts: forgetting to the power of its age at the last
   /// admission.
   [[nodiscard]] double relevance(int row) const;

@@ -16,7 +16,9 @@ double finite_difference_error(Model model, VectorIn z, double step) {
   const auto random_like = [&](VectorIn values) -> Vector {
     return values.unaryExpr([&](double x) { return generator.uniform(-1, 1) * (1 + std::abs(x)); });
   };
-  const auto rate = [&](const Vector& at) { return model.rate(at.head(d), at.tail(at.size() - d)); };
+  const auto rate = [&](const Vector& at) {
+    return model.rate(at.head(d), at.tail(at.size() - d));
+  };
   const auto features = [&](const Vector& at) {
     Matrix result(n, r);
     model.features(at.transpose(), result);

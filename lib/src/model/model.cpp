@@ -39,7 +39,8 @@ struct Model::State {
     }
     const detail::Recording recording = source->record();
     branches = recording.branches;
-    sparsity = recording.graph ? detail::find_sparsity(*recording.graph) : detail::full_sparsity(d, n);
+    sparsity =
+        recording.graph ? detail::find_sparsity(*recording.graph) : detail::full_sparsity(d, n);
     require(sparsity.width > 0,
             "no output of forward depends on a trainable parameter, so there is nothing to learn");
     engine = source->make_autograd_engine(sparsity);
@@ -70,9 +71,10 @@ struct Model::State {
       engine->set_parameters(theta);
     }
     if (const std::string* name = source->edited_constant(); name != nullptr && reason.empty()) {
-      detail::refuse("{} changed after the model was compiled; build a new Model, or ask for "
-                     "Engine::autograd",
-                     *name);
+      detail::refuse(
+          "{} changed after the model was compiled; build a new Model, or ask for "
+          "Engine::autograd",
+          *name);
     }
     return *engine;
   }
@@ -109,7 +111,9 @@ void Model::save(const std::filesystem::path& file) const {
 int Model::states() const { return state_->d; }
 int Model::inputs() const { return state_->m; }
 int Model::parameter_count() const { return state_->n; }
-Engine Model::engine() const { return state_->reason.empty() ? Engine::compiled : Engine::autograd; }
+Engine Model::engine() const {
+  return state_->reason.empty() ? Engine::compiled : Engine::autograd;
+}
 const std::string& Model::engine_reason() const { return state_->reason; }
 const Sparsity& Model::sparsity() const { return state_->sparsity; }
 

@@ -74,7 +74,8 @@ class Comparison {
     const auto errors = theirs.array().isFinite().select((ours - theirs).array().abs(), 0);
     if (!(errors <= slack * tolerance_ * size + 1e-30).all()) {
       disagreement = fmt::format(
-          "{} of the recorded forward pass and of autograd differ by {:.1e} (relative); forward may "
+          "{} of the recorded forward pass and of autograd differ by {:.1e} (relative); forward "
+          "may "
           "read tensor data directly, or change precision",
           what, errors.maxCoeff<Eigen::PropagateNaN>() / size);
     }
@@ -113,7 +114,8 @@ std::string find_disagreement(Derivatives& engine, Derivatives& reference, Sourc
     comparison.derivatives(0.1, 0.9);
   } catch (const std::exception& error) {
     const std::string cause = error.what();
-    comparison.disagreement = "autograd failed at a test point: " + cause.substr(0, cause.find('\n'));
+    comparison.disagreement =
+        "autograd failed at a test point: " + cause.substr(0, cause.find('\n'));
   }
   use(original);
   if (comparison.disagreement.empty() && !comparison.derivatives_compared) {

@@ -44,7 +44,8 @@ class Episodic final : public Policy {
 
  private:
   void plan(const Context& context, VectorIn x) {
-    for (Index t = 0; t < trial_.cols(); ++t) limits_.draw_extreme(context.generator, trial_.col(t));
+    for (Index t = 0; t < trial_.cols(); ++t)
+      limits_.draw_extreme(context.generator, trial_.col(t));
     plan_ = trial_;
     double best = 0;
     for (int iteration = 0; iteration <= iterations_; ++iteration) {
@@ -117,9 +118,9 @@ std::shared_ptr<Policy> make_policy(const policy::Episodic& options, const Parts
   require_between("horizon", options.horizon, 1, 10'000);
   require_between("iterations", options.iterations, 1, 10'000);
   const double columns = 1 + parts.model.states() + parts.model.inputs();
-  require_memory("episodic",
-                 2 * parts.information.bytes() +
-                     8 * columns * parts.model.parameter_count() * parts.model.sparsity().width);
+  require_memory("episodic", 2 * parts.information.bytes() + 8 * columns *
+                                                                 parts.model.parameter_count() *
+                                                                 parts.model.sparsity().width);
   return std::make_shared<Episodic>(options, parts);
 }
 

@@ -3,7 +3,6 @@
 #include "policies/policies.hpp"
 #include "support/memory.hpp"
 #include "support/require.hpp"
-#include "support/tune.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -27,7 +26,9 @@ class Flex final : public Policy {
         features_(parts.model.parameter_count(), (1 + m_) * r_),
         whitened_(parts.information.dimension(), features_.cols()),
         q_(m_, m_),
-        b_(m_) {
+        blind_(m_, m_),
+        b_(m_),
+        draw_(m_) {
     for (const Sparsity::Block& block : parts.model.sparsity().blocks) {
       live_.insert(live_.end(), block.outputs.begin(), block.outputs.end());
     }
@@ -52,20 +53,20 @@ class Flex final : public Policy {
                options_.row ? *options_.row
                             : live_[context.generator.below(static_cast<int>(live_.size()))]);
     } else {
-      for (int step = 1; step < TUNE(HOLD, 2); ++step) hold_inputs(context);
-      directions_.topRows(d_) *= TUNE(SW, 1);
-      directions_.bottomRows(m_) *= TUNE(UW, 1);
-      context.model.feature_slopes(z_, directions_, features_);
+      hold_inputs(context);  // the second step takes a force from the speed to the position
+      differentiate_features(context);
       follow_late_inputs(context);
     }
 
     context.information.whiten(features_, whitened_);
     const Eigen::Map<const Matrix> stacked(whitened_.data(), whitened_.rows() * r_, 1 + m_);
     for (Index i = 0; i < m_; ++i) {
-      for (Index j = 0; j <= i; ++j) q_(i, j) = q_(j, i) = stacked.col(1 + i).dot(stacked.col(1 + j));
+      for (Index j = 0; j <= i; ++j)
+        q_(i, j) = q_(j, i) = stacked.col(1 + i).dot(stacked.col(1 + j));
       b_[i] = -stacked.col(1 + i).dot(stacked.col(0));
     }
     b_ += q_.lazyProduct(u);
+    if (!paper && m_ > 1) stir_blind_inputs(context.generator);
     maximize_or_draw(limits_, context.generator, q_, b_, u);
   }
 
@@ -74,6 +75,15 @@ class Flex final : public Policy {
   void hold_inputs(const Context& context) {
     context.model.slopes(z_, directions_, rate_, slopes_);
     directions_.topRows(d_) += context.dt * slopes_;
+  }
+
+  /// An input that is itself a feature counts for one sample, but the change that it makes to the
+  /// state lasts for many.
+  void differentiate_features(const Context& context) {
+    constexpr double kPersistence = 10;
+    directions_.topRows(d_) *= kPersistence;
+    context.model.feature_slopes(z_, directions_, features_);
+    directions_.topRows(d_) /= kPersistence;
   }
 
   /// Holds the inputs until each has reached the features, or has stopped spreading.
@@ -88,9 +98,27 @@ class Flex final : public Policy {
     while (some_input_is_late()) {
       const Index before = reached_states();
       hold_inputs(context);
-      context.model.feature_slopes(z_, directions_, features_);
+      differentiate_features(context);
       if (reached_states() <= before) return;
     }
+  }
+
+  /// Some mix of the inputs may not move the features at all, to first order: a torque that only
+  /// turns the thrust, say. The optimum would never use it, so it gets a small random share.
+  void stir_blind_inputs(Generator& generator) {
+    const double size = q_.trace();
+    if (!(size > 0)) return;
+    // Gram-Schmidt on Q's columns takes what it can see out of a projector.
+    blind_.setIdentity();
+    for (Index j = 0; j < m_; ++j) {
+      draw_ = blind_.lazyProduct(q_.col(j)) / size;
+      const double square = draw_.squaredNorm();
+      if (square > 1e-24) blind_ -= draw_.lazyProduct(draw_.transpose()) / square;
+    }
+    if (blind_.trace() < 0.5) return;
+    for (double& value : draw_) value = generator.normal();
+    const double pull = b_.norm() + size * limits_.amplitude().maxCoeff();
+    b_ += 0.2 * pull * blind_.lazyProduct(draw_);
   }
 
   /// Clears the features of every other output.
@@ -111,13 +139,14 @@ class Flex final : public Policy {
   std::vector<int> live_;
   Matrix point_, drift_;
   Vector z_, rate_;
-  Matrix directions_, slopes_, features_, whitened_, q_;
-  Vector b_;
+  Matrix directions_, slopes_, features_, whitened_, q_, blind_;
+  Vector b_, draw_;
 };
 
 }  // namespace
 
-void maximize_or_draw(InputLimits& limits, Generator& generator, MatrixIn q, VectorIn b, VectorOut u) {
+void maximize_or_draw(InputLimits& limits, Generator& generator, MatrixIn q, VectorIn b,
+                      VectorOut u) {
   const double signal = q.trace() + b.lpNorm<1>();
   if (signal > 0 && signal < 1e300) {
     limits.maximize(q, b, u);

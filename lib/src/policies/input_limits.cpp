@@ -43,16 +43,17 @@ InputLimits::InputLimits(int inputs, double gamma, const Limits& limits)
       slope_(inputs) {
   require(gamma >= 1 / kLargestInput, "gamma is {}; it must be positive", gamma);
   for (int j = 0; j < inputs; ++j) {
-    require(always_.low[j] <= always_.high[j], "input_min[{0}] is {1}, above input_max[{0}], {2}", j,
-            always_.low[j], always_.high[j]);
+    require(always_.low[j] <= always_.high[j], "input_min[{0}] is {1}, above input_max[{0}], {2}",
+            j, always_.low[j], always_.high[j]);
     require(rate_[j] > 0, "input_rate[{}] is {}; it must be positive", j, rate_[j]);
     require(std::min(gamma, std::max(-always_.low[j], always_.high[j])) <= kLargestInput,
             "input {} is unbounded; give gamma, or input_min and input_max (at most 1e15)", j);
   }
   last_ = Vector::Zero(inputs).cwiseMax(always_.low).cwiseMin(always_.high);
-  require(last_.allFinite() && last_.norm() <= std::min(gamma, radius_),
-          "the input bounds allow no input within gamma: the smallest has the norm {}, and gamma is {}",
-          last_.norm(), gamma);
+  require(
+      last_.allFinite() && last_.norm() <= std::min(gamma, radius_),
+      "the input bounds allow no input within gamma: the smallest has the norm {}, and gamma is {}",
+      last_.norm(), gamma);
   always_ = {always_.low.cwiseMax(-gamma), always_.high.cwiseMin(gamma)};
   const double side = gamma / std::sqrt(inputs);
   cube_ = {always_.low.cwiseMax(-side), always_.high.cwiseMin(side)};

@@ -7,24 +7,46 @@
 #include "policies/state_guard.hpp"
 #include "support/memory.hpp"
 #include "support/require.hpp"
-#include "support/tune.hpp"
 
 namespace flexplore::detail {
 namespace {
 
-#define kPointsScored static_cast<int>(TUNE(PTS, 6))
+constexpr int kPointsScored = 6;
+
+/// If the features are affine in u, the most informative inputs have full amplitude. Otherwise the
+/// model must also see what lies in between.
+bool features_are_affine_in_inputs(const Model& model, const InputLimits& limits) {
+  Generator generator(0);
+  const int m = model.inputs();
+  const int r = model.sparsity().width;
+  Matrix points(3, model.states() + m);
+  Matrix features(model.parameter_count(), 3 * r);
+  Vector u(m);
+  for (int trial = 0; trial < 3; ++trial) {
+    for (int k = 0; k < model.states(); ++k) points.col(k).setConstant(generator.uniform(0.1, 0.9));
+    limits.draw_extreme(generator, u);
+    points.rightCols(m) << u.transpose(), 0.2 * u.transpose(), -0.6 * u.transpose();
+    model.features(points, features);
+    const auto bend = features.leftCols(r) - 2 * features.middleCols(r, r) + features.rightCols(r);
+    if (bend.norm() > 1e-5 * features.norm()) return false;
+  }
+  return true;
+}
 
 class Lookahead final : public Policy {
  public:
   Lookahead(const policy::Lookahead& options, const Parts& parts)
       : guard_(parts.guard),
+        gentle_(guard_ != nullptr || !features_are_affine_in_inputs(parts.model, parts.limits) ? 1
+                                                                                               : 0),
         plans_(options.candidates, options.horizon, parts.model, parts.limits),
         best_(parts.limits.last().replicate(1, options.horizon)),
-        points_(std::min(kPointsScored, options.horizon), parts.model.states() + parts.model.inputs()),
+        points_(std::min(kPointsScored, options.horizon),
+                parts.model.states() + parts.model.inputs()),
         features_(parts.model.parameter_count(), points_.rows() * parts.model.sparsity().width) {}
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
-    plans_.draw(context.generator, best_, guard_ != nullptr);
+    plans_.draw(context.generator, best_, gentle_ != 0);
     plans_.roll_out(context, x);
     // Safety comes first. If nothing tells the plans apart, the last one, a fresh draw, is played.
     int chosen = plans_.count() - 1;
@@ -42,32 +64,33 @@ class Lookahead final : public Policy {
     Plans::advance(best_);
   }
 
-  void serialize(Archive& archive) override { archive.numbers(best_); }
+  void serialize(Archive& archive) override {
+    archive.integer(gentle_, 0, 1);
+    archive.numbers(best_);
+  }
 
  private:
   double gain(const Context& context, int c) {
     // The scored steps are fixed in time, so a plan cannot put off its informative part for ever.
     const int count = static_cast<int>(points_.rows());
     const int spacing = plans_.horizon() / count;
-    const int lead = TUNE(FIX, 1) ? static_cast<int>(context.step % spacing) : 0;
+    const int lead = static_cast<int>(context.step % spacing);
     for (int i = 0; i < count; ++i) {
-      points_.row(i) = plans_.at(plans_.horizon() - lead - i * spacing - (TUNE(FIX, 1) ? 1 : 0)).row(c);
+      points_.row(i) = plans_.at(plans_.horizon() - 1 - lead - i * spacing).row(c);
     }
     context.model.features(points_, features_);
     return GramInverse::can_take(features_) ? context.information.gain(features_) : 0;
   }
 
   const StateGuard* guard_;
+  int gentle_;  ///< 1 if plans may use less than the full amplitude
   Plans plans_;
   Matrix best_, points_, features_;
 };
 
 }  // namespace
 
-std::shared_ptr<Policy> make_policy(const policy::Lookahead& given, const Parts& parts) {
-  policy::Lookahead options = given;
-  if (TUNE(HOR, 0) > 0) options.horizon = static_cast<int>(TUNE(HOR, 0));
-  if (TUNE(CAND, 0) > 0) options.candidates = static_cast<int>(TUNE(CAND, 0));
+std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts) {
   require_between("horizon", options.horizon, 1, 10'000);
   require_between("candidates", options.candidates, 2, 10'000);
   require_memory("lookahead", 8.0 * kPointsScored * parts.model.parameter_count() *

@@ -1,7 +1,6 @@
 #include "policies/plans.hpp"
 
 #include "support/memory.hpp"
-#include "support/tune.hpp"
 
 namespace flexplore::detail {
 
@@ -24,11 +23,9 @@ void Plans::draw_stretch(Generator& generator, int c, int from, int to, bool gen
 }
 
 void Plans::draw(Generator& generator, MatrixIn best, bool gentle) {
-  const auto length = [&] {
-    return 1 + generator.below(std::max(1, static_cast<int>(horizon_ * TUNE(LEN, 0.75))));
-  };
+  const auto length = [&] { return 1 + generator.below(std::max(1, 3 * horizon_ / 4)); };
   for (int c = 0; c < count_; ++c) {
-    if (c < count_ * TUNE(MUT, 0.5)) {
+    if (2 * c < count_) {
       plan(c) = best;
       const int start = generator.below(horizon_ + horizon_ / 4) - horizon_ / 4;
       const int from = std::max(start, 0);

@@ -33,6 +33,7 @@ std::shared_ptr<Policy> make_policy(const policy::Multisine& options, const Part
 std::shared_ptr<Policy> make_policy(const policy::Chirp& options, const Parts& parts);
 
 /// Maximises u'Qu - 2b'u within the limits. Without a usable signal, draws a full-amplitude input.
-void maximize_or_draw(InputLimits& limits, Generator& generator, MatrixIn q, VectorIn b, VectorOut u);
+void maximize_or_draw(InputLimits& limits, Generator& generator, MatrixIn q, VectorIn b,
+                      VectorOut u);
 
 }  // namespace flexplore::detail

@@ -126,7 +126,8 @@ class Multisine final : public Policy {
   }
 
   void choose(const Context& context, VectorIn /*x*/, VectorOut u) override {
-    for (Index j = 0; j < u.size(); ++j) u[j] = value(j, static_cast<double>(context.step)) / peaks_[j];
+    for (Index j = 0; j < u.size(); ++j)
+      u[j] = value(j, static_cast<double>(context.step)) / peaks_[j];
     limits_.from_cube(u);
   }
   void serialize(Archive& archive) override {
@@ -177,7 +178,8 @@ std::shared_ptr<Policy> make_policy(const policy::Periodic& options, const Parts
 std::shared_ptr<Policy> make_policy(const policy::Chirp& options, const Parts& parts) {
   require_periods(options.shortest_period, options.longest_period);
   require_between("sweep", options.sweep, 1, 1e9);
-  return std::make_shared<Sweep>(options.longest_period, options.shortest_period, options.sweep, parts);
+  return std::make_shared<Sweep>(options.longest_period, options.shortest_period, options.sweep,
+                                 parts);
 }
 
 std::shared_ptr<Policy> make_policy(const policy::Multisine& options, const Parts& parts) {

@@ -3,15 +3,14 @@
 #include <cmath>
 
 #include "support/require.hpp"
-#include "support/tune.hpp"
 
 namespace flexplore::detail {
 namespace {
 
 constexpr int kPlans = 32;
 // The margin's least and greatest share of the room.
-#define kLeastMargin TUNE(MMIN, 0.05)
-#define kMostMargin TUNE(MMAX, 0.5)
+constexpr double kLeastMargin = 0.05;
+constexpr double kMostMargin = 0.5;
 
 }  // namespace
 
@@ -36,6 +35,7 @@ StateGuard::StateGuard(const Model& model, const InputLimits& inputs, Vector low
       room_(Vector::Zero(model.states())),
       errors_(room_),
       backup_(inputs.last().replicate(1, horizon)),
+      next_backup_(backup_),
       margins_(Matrix::Zero(horizon + 1, model.states())),
       plans_(kPlans, horizon, model, inputs),
       disturbed_(model.states() + 1, horizon, model, inputs),
@@ -67,8 +67,8 @@ void StateGuard::prepare(const Context& context, VectorIn x) {
   // exp(gain) is the factor by which the predictive deviation exceeds that of familiar points.
   point_ = disturbed_.at((horizon + 1) / 2).row(d);
   context.model.features(point_, features_);
-  const double novelty = TUNE(MK, 1) * std::exp(context.information.gain(features_) /
-                                                static_cast<double>(features_.cols()));
+  const double novelty =
+      std::exp(context.information.gain(features_) / static_cast<double>(features_.cols()));
 
   for (const int k : bounded_) {
     const double range = high_[k] - low_[k];
@@ -100,7 +100,8 @@ double StateGuard::violation(const Plans& plans, int c) const {
   return sum;
 }
 
-std::pair<int, double> StateGuard::search(const Context& context, VectorIn x, const VectorOut* first) {
+std::pair<int, double> StateGuard::search(const Context& context, VectorIn x,
+                                          const VectorOut* first) {
   plans_.draw(context.generator, backup_, true);
   // Doing as little as possible is always among the plans.
   fallback_.setZero();
@@ -120,26 +121,31 @@ std::pair<int, double> StateGuard::search(const Context& context, VectorIn x, co
     for (const int k : bounded_) {
       const double last = plans_.at(end)(c, k);
       const double onward = last + 0.5 * end * (last - plans_.at(end - 1)(c, k));
-      score.second = std::max(score.second, std::max(low_[k] - onward, onward - high_[k]) / room_[k]);
+      score.second =
+          std::max(score.second, std::max(low_[k] - onward, onward - high_[k]) / room_[k]);
     }
     if (score.first < HUGE_VAL && score < best) {
       best = score;
       chosen = c;
     }
   }
-  backup_ = plans_.plan(chosen);
   return {chosen, best.first};
 }
 
 bool StateGuard::steer(const Context& context, VectorIn x, VectorOut u) {
+  const auto [with_u, risk] = search(context, x, &u);
+  next_backup_ = plans_.plan(with_u);
   bool steered = false;
-  if (const double risk = search(context, x, &u).second; risk > 0) {
-    // The plan just found is tried again, so only a strictly better one displaces the input.
-    const auto [chosen, least] = search(context, x, nullptr);
-    const auto first = plans_.at(0).row(chosen).tail(u.size()).transpose();
-    steered = (least < risk || least == HUGE_VAL) && first != u;
-    if (steered) u = first;
+  if (risk > 0) {
+    const auto [without_u, least] = search(context, x, nullptr);
+    if (least < risk || least == HUGE_VAL) {
+      next_backup_ = plans_.plan(without_u);
+      const auto first = plans_.at(0).row(without_u).tail(u.size()).transpose();
+      steered = first != u;
+      u = first;
+    }
   }
+  backup_ = next_backup_;
   Plans::advance(backup_);
   return steered;
 }

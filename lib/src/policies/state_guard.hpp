@@ -39,7 +39,7 @@ class StateGuard {
   Vector room_;    ///< half the range, or the largest distance seen from a single bound
   Vector errors_;  ///< the recent mean square of each predicted rate's error
   Matrix backup_;  ///< the plan that made the last input safe
-  Matrix margins_;
+  Matrix next_backup_, margins_;
   Plans plans_, disturbed_;
   Matrix bias_, point_, predicted_, features_;
   Vector fallback_;

@@ -33,9 +33,9 @@ class SensorFilter {
   double dt_;
   std::vector<int> angles_;
   int smoothing_;
-  Vector sample_;  ///< x, u and the rate
-  Vector peak_;    ///< the largest size of each entry among accepted samples
-  Vector seen_;    ///< how often it was not zero
+  Vector sample_;   ///< x, u and the rate
+  Vector peak_;     ///< the largest size of each entry among accepted samples
+  Vector seen_;     ///< how often it was not zero
   int streak_ = 0;  ///< wild samples in a row
   Window recent_;
 };

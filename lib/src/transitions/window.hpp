@@ -25,7 +25,9 @@ class Window {
     size_ = std::max(size_, row + 1);
     return row;
   }
-  void set(int row, VectorIn z, VectorIn rate) { data_.row(row) << z.transpose(), rate.transpose(); }
+  void set(int row, VectorIn z, VectorIn rate) {
+    data_.row(row) << z.transpose(), rate.transpose();
+  }
   void clear() { size_ = next_ = 0; }
 
   /// Takes back the last push. In a full window, the transition before it fills the gap.

@@ -81,7 +81,8 @@ class AutogradEngine final : public Derivatives {
   };
 
   void expand_at(VectorIn z) {
-    if (expansion_.z.size() > 0 && expansion_.z == z && network_.edited_constant() == nullptr) return;
+    if (expansion_.z.size() > 0 && expansion_.z == z && network_.edited_constant() == nullptr)
+      return;
     const Index d = network_.states();
     const at::Tensor copies = to_tensor(z.transpose().replicate(d, 1)).requires_grad_();
     const at::Tensor rates = network_.forward(copies);

@@ -19,7 +19,8 @@ class CppModule final : public Network {
     for (const auto& entry : module_->named_parameters()) {
       add_tensor(entry.key(), entry.value(), true);
     }
-    for (const auto& entry : module_->named_buffers()) add_tensor(entry.key(), entry.value(), false);
+    for (const auto& entry : module_->named_buffers())
+      add_tensor(entry.key(), entry.value(), false);
     validate();
   }
 

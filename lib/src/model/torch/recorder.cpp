@@ -18,11 +18,11 @@ namespace {
 
 /// Their results depend on no argument's values.
 const std::set<std::string> kValueBlind{
-    "empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_empty_strided",
+    "empty_like", "zeros_like", "ones_like", "full_like", "new_empty",   "new_empty_strided",
     "new_zeros",  "new_ones",   "new_full",  "zero",      "is_same_size"};
 /// Views that their schemas do not mark as such.
-const std::set<std::string> kUnmarkedViews{"_unsafe_view", "unsafe_split", "squeeze_",  "unsqueeze_",
-                                           "t_",           "transpose_",   "as_strided_"};
+const std::set<std::string> kUnmarkedViews{
+    "_unsafe_view", "unsafe_split", "squeeze_", "unsqueeze_", "t_", "transpose_", "as_strided_"};
 
 /// Which elements of which storages are nodes. The others are constants, read from the data.
 class Shadow {
@@ -84,7 +84,8 @@ std::vector<at::Tensor> tensors_in(c10::ArrayRef<c10::IValue> values) {
   std::vector<at::Tensor> tensors;
   for (const c10::IValue& value : values) {
     if (value.isTensor() && value.toTensor().defined()) tensors.push_back(value.toTensor());
-    if (value.isList()) std::ranges::copy(tensors_in(value.toListRef()), std::back_inserter(tensors));
+    if (value.isList())
+      std::ranges::copy(tensors_in(value.toListRef()), std::back_inserter(tensors));
   }
   return tensors;
 }
@@ -160,10 +161,11 @@ class Recorder {
     // The TorchScript interpreter passes its whole stack.
     const auto stack = event.inputs();
     const std::vector<c10::IValue> arguments(stack.end() - schema.arguments().size(), stack.end());
-    std::string name = schema.name().starts_with("aten::") ? schema.name().substr(6) : schema.name();
-    const bool is_view = kUnmarkedViews.contains(name) ||
-                         (!schema.is_mutable() && !schema.returns().empty() &&
-                          schema.returns()[0].alias_info() != nullptr);
+    std::string name =
+        schema.name().starts_with("aten::") ? schema.name().substr(6) : schema.name();
+    const bool is_view =
+        kUnmarkedViews.contains(name) || (!schema.is_mutable() && !schema.returns().empty() &&
+                                          schema.returns()[0].alias_info() != nullptr);
     if (name.ends_with('_') && !name.ends_with("__")) name.pop_back();
 
     std::vector<at::Tensor> varying = tensors_in(arguments);
@@ -173,8 +175,8 @@ class Recorder {
                                                           : Pending::Result::view};
       return;
     }
-    if (name == "item" || name == "_local_scalar_dense" || name == "is_nonzero" || name == "equal" ||
-        name == "allclose") {
+    if (name == "item" || name == "_local_scalar_dense" || name == "is_nonzero" ||
+        name == "equal" || name == "allclose") {
       note("forward reads a tensor's value, as a branch on data does (" + schema.name() + ")");
       lost = branches = true;
       return;

@@ -217,8 +217,8 @@ Nodes matrix_product(Graph& graph, const Nodes& left, const Nodes& right, Nodes 
   const std::vector<int> weights = to_list(right.t());
   std::vector<Nodes> rows;
   for (std::int64_t i = 0; i < left.size(0); ++i) {
-    rows.push_back(from_list(graph.product(weights, to_list(left[i]),
-                                           bias.defined() ? to_list(bias[i]) : std::vector<int>())));
+    rows.push_back(from_list(graph.product(
+        weights, to_list(left[i]), bias.defined() ? to_list(bias[i]) : std::vector<int>())));
   }
   return at::stack(rows);
 }
@@ -304,25 +304,28 @@ Nodes clamp(const Call& call) {
     if (call.has(name)) return call.nodes(name);
     return call.nodes(c10::IValue(call.number(other_name, otherwise)));
   };
-  return map(call,
-             {call.operand(0), bound("min", "min_val", -HUGE_VAL), bound("max", "max_val", HUGE_VAL)},
-             [](const Scalars& in) {
-               if (!in[1].is_constant() || !in[2].is_constant()) {
-                 return smaller(larger(in[0], in[1]), in[2]);
-               }
-               return in[0].apply(Op::Clamp, in[1].value(), in[2].value());
-             });
+  return map(
+      call,
+      {call.operand(0), bound("min", "min_val", -HUGE_VAL), bound("max", "max_val", HUGE_VAL)},
+      [](const Scalars& in) {
+        if (!in[1].is_constant() || !in[2].is_constant()) {
+          return smaller(larger(in[0], in[1]), in[2]);
+        }
+        return in[0].apply(Op::Clamp, in[1].value(), in[2].value());
+      });
 }
 
 Scalar elu(const Call& call, Scalar x) {
   const double alpha = call.number("alpha", 1);
   const Scalar negative = call.number("input_scale", 1) * smaller(x, x.constant(0));
-  return call.number("scale", 1) * where(x.apply(Op::Positive), x, alpha * negative.apply(Op::Expm1));
+  return call.number("scale", 1) *
+         where(x.apply(Op::Positive), x, alpha * negative.apply(Op::Expm1));
 }
 
 Scalar gelu(const Call& call, Scalar x) {
   using std::numbers::sqrt2;
-  const bool rough = call.has("approximate") && call.argument("approximate").toStringRef() == "tanh";
+  const bool rough =
+      call.has("approximate") && call.argument("approximate").toStringRef() == "tanh";
   const Scalar step =
       rough ? (sqrt2 * std::numbers::inv_sqrtpi * (x + 0.044715 * power(x, 3))).apply(Op::Tanh)
             : (sqrt2 / 2 * x).apply(Op::Erf);
@@ -336,7 +339,9 @@ Scalar softplus(const Call& call, Scalar x) {
 }
 
 Scalar differ(Scalar a, Scalar b) { return (a - b).apply(Op::Abs).apply(Op::Positive); }
-Scalar either(Scalar a, Scalar b) { return (a.apply(Op::Abs) + b.apply(Op::Abs)).apply(Op::Positive); }
+Scalar either(Scalar a, Scalar b) {
+  return (a.apply(Op::Abs) + b.apply(Op::Abs)).apply(Op::Positive);
+}
 Scalar both(Scalar a, Scalar b) { return (a * b).apply(Op::Abs).apply(Op::Positive); }
 
 /// Bitwise operators are logical ones on masks, the only integers that can vary.
@@ -394,7 +399,8 @@ const std::map<std::string, Rule>& rules() {
       {"tanh", primitive(Op::Tanh)},
       {"sigmoid", primitive(Op::Sigmoid)},
       {"relu", primitive(Op::Leaky)},
-      {"leaky_relu", unary([](C c, S x) { return x.apply(Op::Leaky, c.number("negative_slope", 0)); })},
+      {"leaky_relu",
+       unary([](C c, S x) { return x.apply(Op::Leaky, c.number("negative_slope", 0)); })},
       {"elu", unary(elu)},
       {"gelu", unary(gelu)},
       {"silu", unary([](C, S x) { return x * x.apply(Op::Sigmoid); })},
@@ -443,11 +449,14 @@ const std::map<std::string, Rule>& rules() {
       {"clone", [](C c) { return c.operand(0); }},
       {"fill", [](C c) { return c.operand(1); }},
       {"copy",
-       [](C c) { return cast(c, c.arguments[1].toTensor(), c.arguments[0].toTensor().scalar_type()); }},
+       [](C c) {
+         return cast(c, c.arguments[1].toTensor(), c.arguments[0].toTensor().scalar_type());
+       }},
       {"_to_copy",
        [](C c) {
          const at::Tensor& from = c.arguments[0].toTensor();
-         return cast(c, from, c.has("dtype") ? c.argument("dtype").toScalarType() : from.scalar_type());
+         return cast(c, from,
+                     c.has("dtype") ? c.argument("dtype").toScalarType() : from.scalar_type());
        }},
       {"cat", rearrange},
       {"stack", rearrange},

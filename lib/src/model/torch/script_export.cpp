@@ -38,8 +38,8 @@ jit::Module trace(const torch::nn::Module& module, Network& network, const char*
       {network.test_points(rows)},
       [&](const jit::Stack& in) -> jit::Stack { return {network.forward(in[0].toTensor())}; },
       [](const at::Tensor&) { return std::string(); }, true, false, &script, {"z"});
-  script.type()->addMethod(
-      unit->create_function(script.type()->name()->qualifiedName() + "." + method, traced.first->graph));
+  script.type()->addMethod(unit->create_function(
+      script.type()->name()->qualifiedName() + "." + method, traced.first->graph));
   return script;
 }
 

@@ -1,0 +1,6 @@
+# OpenBLAS is the yardstick for the Gram update.
+find_library(OPENBLAS_LIBRARY openblas)
+if(OPENBLAS_LIBRARY)
+  add_executable(flexplore-speed main.cpp network.cpp)
+  target_link_libraries(flexplore-speed PRIVATE flexplore_apps ${OPENBLAS_LIBRARY})
+endif()

@@ -1,0 +1,224 @@
+// Measures where a step's time goes, and how time and memory grow.
+
+#include <fmt/core.h>
+#include <malloc.h>
+#include <sys/resource.h>
+
+#include <functional>
+#include <map>
+
+#include "cli/program.hpp"
+#include "experiment/recorder.hpp"
+#include "information/gram_inverse.hpp"
+#include "speed/network.hpp"
+#include "support/require.hpp"
+#include "systems/registry.hpp"
+
+// NOLINTBEGIN(readability-identifier-naming)
+extern "C" {
+void dsymv_(const char* half, const int* n, const double* alpha, const double* a, const int* stride,
+            const double* x, const int* x_step, const double* beta, double* y, const int* y_step);
+void dsyr_(const char* half, const int* n, const double* alpha, const double* x, const int* x_step,
+           double* a, const int* stride);
+}
+// NOLINTEND(readability-identifier-naming)
+
+namespace flexplore::speed {
+namespace {
+
+std::string figure(double value) {
+  return value < 100 ? fmt::format("{:.3g}", value) : fmt::format("{:.0f}", value);
+}
+
+/// The median time of a call, in microseconds.
+double time_of(int repeats, const std::function<void()>& call) {
+  std::vector<double> times(repeats);
+  for (double& time : times) {
+    const double start = sweep::wall_seconds();
+    call();
+    time = 1e6 * (sweep::wall_seconds() - start);
+  }
+  return sweep::quantile(times, 0.5);
+}
+
+experiment::Recording explore(systems::System& system, const Model& model, const Options& options,
+                              int steps) {
+  Explorer explorer(model, options);
+  return experiment::explore(system, explorer, {.name = "", .steps = steps, .keep_history = false});
+}
+
+/// The whole step comes from a real run. The parts are timed alone, on the learned model.
+void parts() {
+  report::Table table{{"system", "n", "step (us)", "p99", "loss gradient", "features",
+                       "Gram update", "mixed derivatives", "whitening", "construction (ms)"}};
+  for (const char* name : {"cartpole", "quadrotor", "arm"}) {
+    const auto system = systems::make_system(name, 0);
+    const Options& options = system->description().options;
+    const double construction =
+        time_of(5, [&] { const Explorer built(system->make_model(Engine::compiled), options); });
+    Model model = system->make_model(Engine::compiled);
+    const experiment::Recording run = explore(*system, model, options, 5000);
+
+    const int d = model.states();
+    const int m = model.inputs();
+    const int n = model.parameter_count();
+    const int r = model.sparsity().width;
+    Matrix points = Matrix::Random(100, d + m);
+    const Matrix rates = Matrix::Random(100, d);
+    const Matrix directions = Matrix::Random(d + m, m);
+    Vector z = Vector::Random(d + m);
+    Vector gradient(n);
+    Matrix features(n, (1 + m) * r);
+    Matrix whitened = features;
+    detail::GramInverse gram(model.sparsity(), d, n, {1e-3, 0, 1, n, true});
+    table.rows.push_back(
+        {name, std::to_string(n), figure(run.step_us_median), figure(run.step_us_p99)});
+    for (const std::function<void()>& part : std::vector<std::function<void()>>{
+             [&] { model.loss_gradient(points, rates, gradient); },
+             [&] {
+               points.row(0) *= -1;
+               model.features(points.topRows(1), features.leftCols(r));
+             },
+             [&] { gram.add(features.leftCols(r)); },
+             [&] { model.feature_slopes(z *= -1, directions, features); },
+             [&] { gram.whiten(features, whitened); }}) {
+      table.rows.back().push_back(figure(time_of(5000, part)));
+    }
+    table.rows.back().push_back(figure(construction / 1000));
+  }
+  fmt::print("{}", table.text());
+}
+
+void gram() {
+  report::Table table{{"n", "update (us)", "dsymv and dsyr (us)", "ratio"}};
+  for (const int n : {100, 1000, 4000}) {
+    detail::Factor factor(n, 1);
+    Eigen::MatrixXd inverse = Eigen::MatrixXd::Identity(n, n);
+    detail::Aligned row(factor.stride());
+    detail::Aligned scratch(factor.stride() + 1);
+    const auto draw = [&] { Eigen::Map<Vector>(row.data(), n).setRandom(); };
+    const double ours = time_of(101, [&] {
+      draw();
+      factor.add(row.data(), 1, scratch.data());
+    });
+    const double theirs = time_of(101, [&] {
+      draw();
+      const int step = 1;
+      const double one = 1;
+      const double zero = 0;
+      dsymv_("U", &n, &one, inverse.data(), &n, row.data(), &step, &zero, scratch.data(), &step);
+      const Eigen::Map<Vector> weighted(scratch.data(), n);
+      const double alpha = -1 / (1 + weighted.dot(Eigen::Map<Vector>(row.data(), n)));
+      dsyr_("U", &n, &alpha, scratch.data(), &step, inverse.data(), &n);
+    });
+    table.rows.push_back({std::to_string(n), figure(ours), figure(theirs), figure(ours / theirs)});
+  }
+  fmt::print("{}", table.text());
+}
+
+void chain() {
+  report::Table table{{"N", "non-zeros of V", "d n^2", "step (us)"}};
+  for (const int links : {5, 10, 20, 50, 100, 500}) {
+    const auto system = systems::make_system(fmt::format("chain-{}", links), 0);
+    const auto run =
+        explore(*system, system->make_model(Engine::compiled), system->description().options, 500);
+    table.rows.push_back({std::to_string(links), std::to_string(2 * links),
+                          std::to_string(2 * links * links * links), figure(run.step_us_median)});
+  }
+  fmt::print("{}", table.text());
+}
+
+double heap_megabytes() {
+  const struct mallinfo2 heap = mallinfo2();
+  return static_cast<double>(heap.uordblks + heap.hblkhd) / 1e6;
+}
+
+/// FLEX with Adam on a network, varying one size at a time. The states are random, because the
+/// time does not depend on them.
+void scaling() {
+  struct Case {
+    int states = 4, inputs = 1, batch = 100;
+    std::vector<int> hidden{8};
+  };
+  report::Table table{
+      {"d", "m", "batch", "hidden", "n", "information", "step (us)", "memory (MB)"}};
+  network(1, 1, {1});  // LibTorch's own start-up is not counted
+  for (const Case& size : std::vector<Case>{{},
+                                            {.hidden = {24}},
+                                            {.hidden = {80}},
+                                            {.hidden = {200}},
+                                            {.hidden = {64, 64}},
+                                            {.hidden = {128, 128}},
+                                            {.hidden = {256, 256}},
+                                            {.hidden = {512, 512}},
+                                            {.states = 12},
+                                            {.states = 40},
+                                            {.inputs = 3},
+                                            {.inputs = 10},
+                                            {.batch = 10},
+                                            {.batch = 300},
+                                            {.batch = 1000}}) {
+    const double before = heap_megabytes();
+    Explorer explorer(network(size.states, size.inputs, size.hidden),
+                      {.dt = 0.02, .gamma = 1, .learner = learner::Adam{1e-3, size.batch}});
+    Vector x = Vector::Zero(size.states);
+    const auto step = [&] { explorer.step(x += 0.02 * Vector::Random(size.states)); };
+    time_of(size.batch, step);
+    const double time = time_of(51, step);
+    table.rows.push_back({std::to_string(size.states), std::to_string(size.inputs),
+                          std::to_string(size.batch),
+                          fmt::format("{} x {}", size.hidden.size(), size.hidden[0]),
+                          std::to_string(explorer.model().parameter_count()),
+                          explorer.information_is_exact() ? "exact" : "sketch", figure(time),
+                          figure(heap_megabytes() - before)});
+  }
+  fmt::print("{}", table.text());
+}
+
+/// A network with two hidden layers of 256 explores the arm.
+void large() {
+  constexpr int kSeeds = 5;
+  report::Table table{{"policy", "n", "median error", "worst", "step (us)"}};
+  for (const auto& [name, choice] :
+       std::map<std::string, PolicyChoice>{{"flex", policy::Flex{}},
+                                           {"held-random", policy::HeldRandom{}},
+                                           {"random", policy::Random{}}}) {
+    std::vector<double> errors;
+    std::vector<double> times;
+    int n = 0;
+    for (std::uint64_t seed = 0; seed < kSeeds; ++seed) {
+      const auto system = systems::make_system("arm", seed);
+      Options options = system->description().options;
+      options.policy = choice;
+      options.learner = learner::Adam{.learning_rate = 0.003};
+      options.seed = seed;
+      const Model model = network(4, 2, {256, 256}, seed);
+      const auto run = explore(*system, model, options, 1000);
+      n = model.parameter_count();
+      errors.push_back(run.error);
+      times.push_back(run.step_us_median);
+    }
+    table.rows.push_back({name, std::to_string(n), figure(sweep::quantile(errors, 0.5)),
+                          figure(sweep::quantile(errors, 1)), figure(sweep::quantile(times, 0.5))});
+  }
+  rusage usage{};
+  getrusage(RUSAGE_SELF, &usage);
+  fmt::print("{}peak memory of the process: {} MB\n", table.text(), usage.ru_maxrss / 1024);
+}
+
+}  // namespace
+}  // namespace flexplore::speed
+
+int main(int argc, char** argv) {
+  namespace speed = flexplore::speed;
+  return flexplore::cli::run_program([&] {
+    const std::map<std::string, void (*)()> tables{{"parts", speed::parts},
+                                                   {"gram", speed::gram},
+                                                   {"chain", speed::chain},
+                                                   {"scaling", speed::scaling},
+                                                   {"large", speed::large}};
+    flexplore::detail::require(argc == 2 && tables.contains(argv[1]),
+                               "usage: flexplore-speed parts|gram|chain|scaling|large");
+    tables.at(argv[1])();
+  });
+}

@@ -1,0 +1,91 @@
+// Counts every heap allocation of this thread, by standing in for malloc, or through the
+// sanitizer's hook where that owns malloc.
+
+#include <cstdlib>
+
+#include "support/plants.hpp"
+#include "support/test.hpp"
+
+namespace {
+thread_local long allocations = 0;
+}
+
+#ifdef __has_feature
+#if __has_feature(address_sanitizer)
+#define UNDER_SANITIZER
+#endif
+#endif
+
+// NOLINTBEGIN(bugprone-reserved-identifier,readability-identifier-naming,readability-inconsistent-declaration-parameter-name)
+extern "C" {
+#if defined(UNDER_SANITIZER) || defined(__SANITIZE_ADDRESS__)
+void __sanitizer_malloc_hook(const volatile void* /*address*/, std::size_t /*size*/) {
+  ++allocations;
+}
+#else
+void* __libc_malloc(std::size_t size);
+void* __libc_calloc(std::size_t count, std::size_t size);
+void* __libc_realloc(void* address, std::size_t size);
+void* __libc_memalign(std::size_t alignment, std::size_t size);
+
+void* malloc(std::size_t size) { return ++allocations, __libc_malloc(size); }
+void* calloc(std::size_t count, std::size_t size) {
+  return ++allocations, __libc_calloc(count, size);
+}
+void* realloc(void* address, std::size_t size) {
+  return ++allocations, __libc_realloc(address, size);
+}
+void* aligned_alloc(std::size_t alignment, std::size_t size) {
+  return ++allocations, __libc_memalign(alignment, size);
+}
+int posix_memalign(void** address, std::size_t alignment, std::size_t size) {
+  *address = aligned_alloc(alignment, size);
+  return *address == nullptr ? ENOMEM : 0;
+}
+#endif
+}
+// NOLINTEND(bugprone-reserved-identifier,readability-identifier-naming,readability-inconsistent-declaration-parameter-name)
+
+namespace allocation_test {
+
+using test::Matrix;
+
+long allocations_in_steps(const test::Model& model, const flexplore::Options& options,
+                          int steps = 60) {
+  flexplore::Explorer explorer(model, options);
+  Eigen::VectorXd x = Eigen::VectorXd::Zero(2);
+  Eigen::VectorXd applied = explorer.step(x);
+  const long before = allocations;
+  for (int t = 0; t < steps; ++t) {
+    x += 0.1 * (applied - x);
+    applied = explorer.step(x, {.applied = applied, .reset = t == 20});
+  }
+  return allocations - before;
+}
+
+TEST_CASE("the counter sees the library's allocations") {
+  CHECK(allocations_in_steps(test::network(2, 2, {4}, 0, flexplore::Engine::autograd),
+                             {.dt = 0.1, .gamma = 1}, 2) > 100);
+}
+
+TEST_CASE("a compiled step never allocates, under any policy, learner or limit") {
+  const test::Model network = test::network(2, 2, {5});
+  const test::Model linear = test::matrix_model(Matrix::Zero(2, 4));
+  for (const flexplore::PolicyChoice& policy : test::all_policies()) {
+    for (const flexplore::LearnerChoice& learner : test::all_learners()) {
+      CAPTURE(policy.index());
+      CAPTURE(learner.index());
+      const test::Model& model = learner.index() == 1 ? linear : network;
+      flexplore::Options options{.dt = 0.1, .gamma = 1, .policy = policy, .learner = learner};
+      CHECK(allocations_in_steps(model, options) == 0);
+      options.limits = {{-1, -0.5}, {0.5, 1}, {0.3, 0.3}, {-0.2, -1}, {0.2, 1}, 6};
+      options.angles = {1};
+      options.smoothing = 2;
+      options.forgetting = 0.95;
+      CHECK(allocations_in_steps(model, options) == 0);
+    }
+  }
+  CHECK(allocations_in_steps(network, {.dt = 0.1, .gamma = 1, .exact_limit = 10}) == 0);
+}
+
+}  // namespace allocation_test

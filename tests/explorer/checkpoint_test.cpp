@@ -1,0 +1,95 @@
+#include "checkpoint/stream.hpp"
+#include "support/plants.hpp"
+#include "support/test.hpp"
+
+namespace checkpoint_test {
+
+using flexplore::Explorer;
+using test::Formula;
+using test::Vector;
+namespace learner = flexplore::learner;
+namespace policy = flexplore::policy;
+
+void check_resumes(test::Model model, flexplore::Options options, int before) {
+  const Vector start = model.parameters();
+  Explorer original(model, options);
+  test::Run run{test::pendulum, Vector::Zero(2), 0.05, 1e-3};
+  run.explore(original, before);
+  const std::string saved = original.checkpoint();
+  test::Run resumed_run = run;
+  run.explore(original, 30);
+  const std::string last = original.checkpoint();
+
+  model.set_parameters(start / 2);
+  options.seed = 77;
+  Explorer resumed(model, options);
+  resumed.restore(saved);
+  CHECK((resumed_run.explore(resumed, 30).inputs == run.inputs));
+  CHECK((resumed.checkpoint() == last));
+  model.set_parameters(start);
+}
+
+TEST_CASE("a resumed run gives bit-identical inputs, for every policy and learner") {
+  const test::Model model = test::formula(Formula::pendulum, {1, 0, 1});
+  for (const flexplore::PolicyChoice& chosen : test::all_policies()) {
+    for (const flexplore::LearnerChoice& learning : test::all_learners()) {
+      CAPTURE(chosen.index());
+      CAPTURE(learning.index());
+      flexplore::Options options{.dt = 0.05, .gamma = 1, .policy = chosen, .learner = learning};
+      check_resumes(model, options, 17);
+      options.limits = {.input_rate = {0.5}, .state_max = {0.2, 9}, .state_horizon = 8};
+      options.smoothing = 3;
+      options.forgetting = 0.9;
+      check_resumes(model, options, 40);
+    }
+  }
+}
+
+TEST_CASE("Gauss-Newton resumes in the middle of an iteration, and so does a sketch") {
+  const test::Model model = test::network(2, 1, {14, 14});
+  for (int before = 40; before < 48; ++before) {
+    check_resumes(model, {.dt = 0.05, .gamma = 1, .learner = learner::GaussNewton{}}, before);
+  }
+  check_resumes(model, {.dt = 0.05, .gamma = 1, .exact_limit = 10}, 9);
+}
+
+TEST_CASE("a damaged or foreign checkpoint is refused, and changes nothing") {
+  const auto make = [](Formula which, const flexplore::Options& options) {
+    return Explorer(test::formula(which, {1, 2, 3}), options);
+  };
+  Explorer explorer = make(Formula::pendulum, {.dt = 0.05, .gamma = 1});
+  test::Run{test::pendulum, Vector::Zero(2), 0.05}.explore(explorer, 5);
+  const std::string good = explorer.checkpoint();
+  for (std::size_t i = 8; i < good.size(); i += 37) {
+    std::string flipped = good;
+    flipped[i] ^= 4;
+    CHECK_REFUSED("damaged", explorer.restore(flipped));
+    CHECK_REFUSED("damaged", explorer.restore(good.substr(0, i)));
+  }
+  CHECK_REFUSED("empty", explorer.restore(""));
+  CHECK_REFUSED("not a flexplore checkpoint", explorer.restore("time,x,u\n"));
+
+  const auto foreign = [&](Formula which, const flexplore::Options& options) {
+    explorer.restore(make(which, options).checkpoint());
+  };
+  CHECK_REFUSED("another model", foreign(Formula::twins, {.dt = 0.05, .gamma = 1}));
+  CHECK_REFUSED("another dt", foreign(Formula::pendulum, {.dt = 0.1, .gamma = 1}));
+  CHECK_REFUSED("another policy: prbs, not flex",
+                foreign(Formula::pendulum, {.dt = 0.05, .gamma = 1, .policy = policy::Prbs{}}));
+  CHECK_REFUSED("another Gram inverse",
+                foreign(Formula::pendulum, {.dt = 0.05, .gamma = 1, .exact_limit = 1}));
+  CHECK((explorer.checkpoint() == good));
+}
+
+TEST_CASE("a model with the same parameters but another forward pass is another model") {
+  const auto engine = flexplore::Engine::compiled;
+  const Explorer first(test::network(1, 1, {2}, 0, engine, {1, 1}), {.dt = 1, .gamma = 1});
+  Explorer second(test::network(1, 1, {2}, 0, engine, {1, 2}), {.dt = 1, .gamma = 1});
+  CHECK_REFUSED("other rates", second.restore(first.checkpoint()));
+}
+
+TEST_CASE("the checksum is the standard CRC-32") {
+  CHECK(flexplore::detail::crc32("123456789") == 0xcbf43926U);
+}
+
+}  // namespace checkpoint_test

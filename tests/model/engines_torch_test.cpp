@@ -1,0 +1,228 @@
+// One derivative suite over many forward passes: the compiled engine against autograd, and both
+// against finite differences.
+
+#include <hwy/targets.h>
+
+#include "model/sketch.hpp"
+#include "support/test.hpp"
+
+namespace {
+
+using flexplore::Engine;
+using flexplore::Generator;
+using test::Matrix;
+using test::Sketch;
+using test::Tensor;
+using test::Vector;
+using torch::indexing::Slice;
+
+/// Every derivative at some points, side by side.
+std::vector<Matrix> all_derivatives(const test::Model& model, int count, double scale = 1) {
+  Generator generator(7);
+  const int n = model.parameter_count();
+  const int r = model.sparsity().width;
+  const Matrix points = scale * test::random_matrix(generator, count, 4);
+  const Matrix directions = test::random_matrix(generator, 4, 3);
+  const Vector z = points.row(0).transpose();
+  std::vector<Matrix> out{Matrix(count, 3), Matrix(n, 1),     Matrix(1, 1), Matrix(3, 4),
+                          Matrix(n, 2 * r), Matrix(n, 4 * r), Matrix(3, n)};
+  model.predict(points, out[0]);
+  out[2](0) = model.loss_gradient(points, test::random_matrix(generator, count, 3), out[1].col(0));
+  model.slopes(z, directions, out[3].col(0), out[3].rightCols(3));
+  model.features(points.topRows(2), out[4]);
+  model.feature_slopes(z, directions, out[5]);
+  model.parameter_jacobian(z, out[6]);
+  return out;
+}
+
+void check_engines(const Sketch::Forward& pass, int count = 11) {
+  const test::Model compiled = test::sketch(pass);
+  REQUIRE_MESSAGE(compiled.engine() == Engine::compiled, compiled.engine_reason());
+  const auto ours = all_derivatives(compiled, count);
+  const auto theirs = all_derivatives(test::sketch(pass, Engine::autograd), count);
+  for (std::size_t i = 0; i < ours.size(); ++i) {
+    CAPTURE(i);
+    CHECK(test::relative_error(ours[i], theirs[i]) < 1e-9);
+  }
+  CHECK(compiled.check_derivatives(Vector{{0.31, -0.52, 0.77, 0.43}}) < 1e-5);
+}
+
+/// Maps [N, 3] to [N, 3], for any argument.
+using Stage = Tensor (*)(Sketch&, const Tensor&);
+#define STAGE(...) \
+  {#__VA_ARGS__, []([[maybe_unused]] Sketch& s, const Tensor& y) -> Tensor { return __VA_ARGS__; }}
+
+Tensor assign_slices(const Tensor& y) {
+  Tensor out = torch::zeros_like(y);
+  out.index_put_({Slice(), 0}, y.select(1, 2).sin());
+  out.slice(1, 1).copy_(y.slice(1, 0, 2));
+  out.select(1, 1).mul_(y.select(1, 2));
+  out.select(1, 2).add_(0.5);
+  return out;
+}
+
+const std::vector<std::pair<const char*, Stage>> kStages{
+    STAGE(y.tanh() + y.sigmoid()),
+    STAGE(y.relu() - torch::leaky_relu(y.flip(1), 0.2)),
+    STAGE(torch::elu(y, 0.7) + torch::selu(y)),
+    STAGE(torch::gelu(y) * torch::gelu(y, "tanh")),
+    STAGE(torch::silu(y) + torch::mish(y)),
+    STAGE(torch::softplus(y) + torch::softplus(y, 3, 1)),
+    STAGE(y.sin() * y.cos().roll(1, 1) + y.tanh().tan()),
+    STAGE((y.tanh() / 2).asin() + (y.sin() / 2).acos() + y.atan()),
+    STAGE(y.sin().sinh() + y.sin().cosh() + y.erf()),
+    STAGE(torch::atan2(y, y.flip(1).square() + 1) + torch::hypot(y, s.gain)),
+    STAGE(y.sin().exp() + y.cos().expm1() + (y * y + 1).log() + y.abs().log1p()),
+    STAGE((y.pow(2) + 1).sqrt() + (y.pow(4) + 1).rsqrt() + (y.abs() + 1).pow(-1.7)),
+    STAGE((y.square() + 1).pow(-s.gain) + torch::pow(2, y.sin()) + y.sin().pow(3)),
+    STAGE(y.sign() * y.square() / (2 + y.cos())),
+    STAGE(y.clamp(-0.3, 0.4) + y.clamp_min(0.1) + y.clamp(c10::nullopt, s.gain - 1) + y),
+    STAGE(torch::hardtanh(3 * y) + torch::maximum(y, s.offset) + torch::minimum(y, y.flip(1) / 2)),
+    STAGE(torch::where((y > 0.1).logical_and(y <= 1), y* y, 1 - y) + (y < 0).to(y.dtype())),
+    STAGE(torch::remainder(y + 10, 7) / 7 + y.masked_fill(y > 0.2, 0.3)),
+    STAGE(y* s.gain + s.offset - y.reciprocal().reciprocal() / s.gain[1]),
+    STAGE(torch::addcmul(y, y.sin(), s.gain, 0.5) + torch::lerp(y, s.offset, 0.25)),
+    STAGE(y - y.sum(1, true) / 5 + y.mean(-1).unsqueeze(1) + y.tanh().prod(1, true)),
+    STAGE(y / (1 + y.norm(2, 1, true)) + y.norm(1, 1, true) + y.cumsum(1)),
+    STAGE(y + torch::linalg_vector_norm(y, 3, std::vector<std::int64_t>{1}, true) +
+          y.amax(1, true)),
+    STAGE(y.softmax(1) + torch::layer_norm(y + s.offset, {3}, s.gain, s.offset)),
+    STAGE(y.matmul(s.square) + y.mm(s.square.t()) + y.matmul(s.gain).unsqueeze(1)),
+    STAGE(s.square.matmul(y.t()).t() + y.matmul(s.square.tril().matmul(s.gain.diag()))),
+    STAGE(torch::addmm(s.gain, y, s.square, 0.5, 2) + torch::linear(y, s.square, s.offset)),
+    STAGE((y.tanh().unsqueeze(2) * s.square).bmm(y.unsqueeze(2)).squeeze(2)),
+    STAGE(torch::einsum("ni,ij,nk->nj", {y, s.square, y.sin()})),
+    STAGE(s.second(y.repeat({1, 3}).matmul(s.frozen).tanh())),
+    STAGE(torch::linalg_cross(y, y.sin().flip(1)) + y),
+    STAGE(torch::cat({y.slice(1, 1), y.narrow(1, 0, 1)}, 1) + torch::stack(y.unbind(1), 1)),
+    STAGE(
+        torch::cat({y, y* y}, 1).view({-1, 2, 3}).transpose(1, 2).reshape({-1, 6}).chunk(2, 1)[1]),
+    STAGE(y.index({Slice(), torch::tensor({2, 0, 0})}) +
+          y.index_select(1, torch::tensor({1, 1, 2}))),
+    STAGE(torch::constant_pad_nd(y.slice(1, 1), {1, 0}, 0.5) + y),
+    STAGE(assign_slices(y)),
+    STAGE(y.clone().relu_().add_(y).mul_(0.7)),
+};
+
+TEST_CASE("each operator compiles, and agrees with autograd and with finite differences") {
+  for (const auto& entry : kStages) {
+    const std::string formula = entry.first;
+    CAPTURE(formula);
+    check_engines([&](Sketch& s, const Tensor& z) { return entry.second(s, s.net(z)); });
+  }
+}
+
+TEST_CASE("randomly composed models compile, and agree with autograd") {
+  for (std::uint64_t seed = 0; seed < 25; ++seed) {
+    CAPTURE(seed);
+    check_engines([seed](Sketch& s, const Tensor& z) {
+      Generator generator(seed);
+      std::vector<Tensor> values{z.slice(1, 0, 3), s.net(z)};
+      const auto any = [&] { return values[generator.below(static_cast<int>(values.size()))]; };
+      for (int depth = 0; depth < 4; ++depth) {
+        const Tensor y =
+            generator.below(2) == 0 ? values.back() * any().cos() : values.back() - any() / 3;
+        values.push_back(kStages[generator.below(static_cast<int>(kStages.size()))].second(s, y));
+      }
+      return values.back();
+    });
+  }
+}
+
+TEST_CASE("every instruction set gives the same derivatives, for a batch wider than the lanes") {
+  for (const std::int64_t target : hwy::SupportedAndGeneratedTargets()) {
+    hwy::SetSupportedTargetsForTest(target | HWY_STATIC_TARGET);
+    hwy::GetChosenTarget().Update(target | HWY_STATIC_TARGET);
+    CAPTURE(hwy::TargetName(target));
+    check_engines([](Sketch& s, const Tensor& z) { return kStages[29].second(s, s.net(z).sin()); },
+                  235);
+  }
+  hwy::SetSupportedTargetsForTest(0);
+  hwy::GetChosenTarget().Update(hwy::SupportedTargets());
+}
+
+TEST_CASE("vector functions hold far from zero, and close to it") {
+  const auto pass = [](Sketch& s, const Tensor& z) {
+    const auto v = z.unbind(1);
+    return s.gain * torch::stack({v[0].tanh(), v[1].sin(), v[2].sigmoid() * v[3].cos()}, 1);
+  };
+  const test::Model compiled = test::sketch(pass, Engine::compiled);
+  const test::Model reference = test::sketch(pass, Engine::autograd);
+  for (const double scale : {1e-12, 1e-3, 0.3, 5.0, 1e3, 1e9}) {
+    CAPTURE(scale);
+    const Matrix ours = all_derivatives(compiled, 200, scale)[0];
+    const Matrix theirs = all_derivatives(reference, 200, scale)[0];
+    for (int k = 0; k < 3; ++k) CHECK(test::relative_error(ours.col(k), theirs.col(k)) < 1e-11);
+  }
+}
+
+TEST_CASE("the norm of a state at rest has finite derivatives") {
+  const test::Model model = test::sketch(
+      [](Sketch& s, const Tensor& z) { return s.gain * z.norm(2, 1, true) + s.net(z); },
+      Engine::compiled);
+  for (const Matrix& values : all_derivatives(model, 2, 0)) CHECK(values.allFinite());
+}
+
+TEST_CASE("an unknown operator falls back on autograd, which is named and right") {
+  const auto pass = [](Sketch& s, const Tensor& z) {
+    return torch::cat({z.slice(1, 0, 1), torch::erfinv(s.net(z).slice(1, 1).tanh() / 2)}, 1);
+  };
+  const test::Model model = test::sketch(pass);
+  CHECK(model.engine() == Engine::autograd);
+  CHECK(model.engine_reason().find("aten::erfinv") != std::string::npos);
+  CHECK(model.sparsity().width == 2);
+  CHECK(model.check_derivatives(Vector{{0.3, -0.5, 0.7, 0.4}}) < 1e-5);
+  CHECK_REFUSED("aten::erfinv", test::sketch(pass, Engine::compiled));
+}
+
+TEST_CASE("a branch on data is right on both sides, however far away the other side is") {
+  const test::Model model = test::sketch([](Sketch& s, const Tensor& z) {
+    std::vector<Tensor> rows;
+    for (const Tensor& row : z.split(1)) {
+      rows.push_back(row[0][0].item<double>() > 1e6 ? 2 * s.net(row) : s.net(row));
+    }
+    return torch::cat(rows);
+  });
+  CHECK(model.engine() == Engine::autograd);
+  CHECK(model.engine_reason().find("branch") != std::string::npos);
+  const test::Model same = test::sketch(test::plain);
+  const Vector u{{0.5}};
+  for (const double x : {0.0, 2e6}) {
+    const Vector state{{x, 1, 2}};
+    CHECK(test::relative_error(model.rate(state, u), (x > 1 ? 2 : 1) * same.rate(state, u)) <
+          1e-12);
+  }
+  const test::Folder folder;
+  CHECK_REFUSED("branches", model.save(folder / "model.pt"));
+}
+
+TEST_CASE("what the recording cannot see is caught by the comparison with autograd") {
+  const test::Model peeking = test::sketch([](Sketch& s, const Tensor& z) {
+    const Tensor scale = torch::empty({z.size(0), 1}, torch::kDouble);
+    for (int i = 0; i < z.size(0); ++i) scale.data_ptr<double>()[i] = z.data_ptr<double>()[4 * i];
+    return s.net(z) * scale;
+  });
+  CHECK(peeking.engine() == Engine::autograd);
+  const test::Model detached =
+      test::sketch([](Sketch& s, const Tensor& z) { return s.net(z) * s.gain.detach(); });
+  CHECK(detached.engine() == Engine::autograd);
+}
+
+TEST_CASE("the sparsity shows dead rows, unused parameters, blocks and matrix models") {
+  const test::Model model = test::sketch([](Sketch& s, const Tensor& z) {
+    const auto v = z.unbind(1);
+    return torch::stack({v[1], s.gain[0] * v[0], s.gain[2] * v[3] + s.gain[1].sign()}, 1);
+  });
+  const auto& blocks = model.sparsity().blocks;
+  REQUIRE(blocks.size() == 2);
+  CHECK(model.sparsity().width == 1);
+  CHECK(blocks[0].outputs == std::vector{1});
+  REQUIRE(blocks[1].parameters.size() == 1);
+  CHECK(model.parameter_name(blocks[1].parameters[0]) == "gain[2]");
+
+  const test::Model matrix = test::matrix_model(Matrix::Zero(3, 5));
+  REQUIRE(matrix.sparsity().blocks.size() == 3);
+  CHECK(matrix.sparsity().blocks[2].same_as == 0);
+}
+
+}  // namespace

@@ -184,7 +184,7 @@ def test_a_demo_needs_no_arguments(tmp_path, name):
 PROBE = """<script>
 const found = {errors, resources: performance.getEntriesByType('resource').length};
 found.curves = [...document.querySelectorAll('svg')].map(
-    chart => [...chart.querySelectorAll('.series path')].filter(p => p.getTotalLength() > 50).length);
+    svg => [...svg.querySelectorAll('.series path')].filter(p => p.getTotalLength() > 50).length);
 found.bands = document.querySelectorAll('.series polygon').length;
 const slider = document.querySelector('input[type=range]');
 const finish = () => document.body.textContent = JSON.stringify(found);

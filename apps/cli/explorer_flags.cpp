@@ -46,6 +46,11 @@ void set_if_given(Target& target, const std::optional<Value>& value) {
 }
 
 template <class Value>
+void set_if_given(std::optional<Value>& target, const std::optional<Value>& value) {
+  if (value) target = value;
+}
+
+template <class Value>
 void set_if_given(std::vector<Value>& target, const std::vector<Value>& values) {
   if (!values.empty()) target = values;
 }

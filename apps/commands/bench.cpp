@@ -1,12 +1,12 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <cstdio>
 #include <filesystem>
 #include <utility>
 
 #include "cli/command.hpp"
 #include "cli/explorer_flags.hpp"
+#include "cli/notes.hpp"
 #include "experiment/comparison.hpp"
 #include "support/files.hpp"
 #include "support/require.hpp"
@@ -129,9 +129,8 @@ class Bench : public Command {
     detail::write_atomically(folder / "results.csv", report::to_csv(rows));
     detail::write_atomically(folder / "seeds.csv", report::to_csv(seeds));
     comparison_page(contenders_, settings_).save(folder / "report.html");
-    fmt::print(stderr,
-               "flexplore: wrote report.html, results.json, results.csv and seeds.csv in {}\n",
-               sweep_.out);
+    note(fmt::format("wrote report.html, results.json, results.csv and seeds.csv in {}",
+                     sweep_.out));
   }
 
   std::vector<std::string> systems_;

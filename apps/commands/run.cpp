@@ -1,10 +1,11 @@
 #include <fmt/core.h>
 
-#include <cstdio>
 #include <filesystem>
 
 #include "cli/command.hpp"
 #include "cli/explorer_flags.hpp"
+#include "cli/named_files.hpp"
+#include "cli/notes.hpp"
 #include "experiment/pictures.hpp"
 #include "experiment/recorder.hpp"
 #include "report/records.hpp"
@@ -45,8 +46,10 @@ class Run : public Command {
     const std::filesystem::path folder = out_;
     if (!out_.empty()) {
       report::prepare_folder(folder);
-      for (const char* name : {"learned.pt", "trajectory.csv"})
+      for (const char* name : {"learned.pt", "trajectory.csv", "report.html"}) {
+        require_separate({{"--out", folder / name}}, {{"--model", model_file_}});
         detail::require_writable(folder / name);
+      }
     }
 
     const experiment::Recording recording =
@@ -78,8 +81,7 @@ class Run : public Command {
     if (!out_.empty()) {
       experiment::save_runs(folder, *system, {recording});
       explorer.model().save(folder / "learned.pt");
-      fmt::print(stderr, "flexplore: wrote report.html, trajectory.csv and learned.pt in {}\n",
-                 out_);
+      note(fmt::format("wrote report.html, trajectory.csv and learned.pt in {}", out_));
     }
     fmt::print("{}", json_ ? report::to_json(fields) : report::to_text(fields));
   }
@@ -115,7 +117,7 @@ class Run : public Command {
       if (!may_switch_to_adam(options)) throw;
       options.learner = learner::Adam{};
       Explorer explorer(model, options);
-      fmt::print(stderr, "flexplore: using adam: {}\n", refusal.what());
+      note(fmt::format("using adam: {}", refusal.what()));
       return explorer;
     }
   }

@@ -12,6 +12,7 @@
 #include <thread>
 #include <utility>
 
+#include "cli/notes.hpp"
 #include "report/report.hpp"
 #include "support/require.hpp"
 #include "sweep/cluster.hpp"
@@ -149,8 +150,8 @@ std::vector<Outcome> lead(const std::vector<Trial>& trials, int threads,
     }
   }
   if (pending.size() < trials.size()) {
-    fmt::print(stderr, "flexplore: resuming with {} of {} trials already done\n",
-               trials.size() - pending.size(), trials.size());
+    cli::note(fmt::format("resuming with {} of {} trials already done",
+                          trials.size() - pending.size(), trials.size()));
   }
   cluster::broadcast(pending);
 

@@ -119,6 +119,13 @@ def test_a_users_network_is_checked_and_learned(network):
     assert learned["error"] < results("run", "pendulum", "--model", network, "--lr", 0)["error"]
 
 
+def test_the_users_model_is_never_overwritten(network):
+    model = network.rename(network.with_name("learned.pt"))
+    before = model.read_bytes()
+    assert flexplore("run", "pendulum", "--model", model, "--out", model.parent).returncode == 2
+    assert model.read_bytes() == before
+
+
 def test_slow_engines_and_sketches_are_announced():
     assert "autograd" in flexplore("run", "arm", "--steps", 2, "--engine", "autograd").stderr
     assert "sketch" in flexplore("run", "arm", "--steps", 2, "--exact-limit", 100).stderr

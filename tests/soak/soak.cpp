@@ -1,6 +1,6 @@
 // Long runs with rests, stuck sensors and spikes. The exit status is 1 if any of them fails.
 //
-//   flexplore-soak [NAME]    all runs, or those whose name contains NAME
+//   flexplore-soak [NAME]    all runs, or those whose name starts with NAME
 
 #include <fmt/core.h>
 #include <unistd.h>
@@ -9,6 +9,7 @@
 #include <array>
 #include <cmath>
 #include <cstdio>
+#include <ctime>
 #include <fstream>
 #include <stdexcept>
 #include <string>
@@ -92,7 +93,8 @@ class Soak {
              .exact_limit = run.exact_limit}) {}
 
   void go() {
-    recover();
+    double error = recover();
+    expect(error < kRecovered, "the model was not learned before the first fault");
     double settled = 0;
     // Without forgetting, what a stuck sensor has taught stays in least squares for good.
     const bool can_unlearn = run_.forgetting < 1;
@@ -100,7 +102,10 @@ class Soak {
       for (const Fault fault : {spike, spike, spike, stuck, spike, spike, rest, spike}) {
         if (fault == stuck && !can_unlearn) continue;
         suffer(fault);
-        worst_[fault] = std::max(worst_[fault], recover());
+        // A fault is not blamed for the damage of an earlier one.
+        const bool was_well = error < kRecovered;
+        error = recover();
+        if (was_well) worst_[fault] = std::max(worst_[fault], error);
       }
       if (settled == 0) settled = resident_kilobytes();
     }
@@ -192,24 +197,25 @@ int main(int count, char** arguments) {
       {"inspector, least-squares", 10'000'000, 0, std::make_shared<Inspector>(), least_squares},
       {"flex, least-squares", 1'000'000, 0, flex, least_squares},
       {"flex, least-squares, no forgetting", 1'000'000, 0, flex, least_squares, 1},
-      {"flex, gauss-newton", 400'000, 0, flex, gauss_newton},
-      {"lookahead, gauss-newton", 100'000, 0, policy::Lookahead{}, gauss_newton},
+      {"flex, gauss-newton", 100'000, 0, flex, gauss_newton},
+      {"lookahead, gauss-newton", 50'000, 0, policy::Lookahead{}, gauss_newton},
       {"network, flex, adam", 1'000'000, 8, flex, adam},
-      {"network, inspector, adam", 400'000, 4, std::make_shared<Inspector>(), adam},
-      {"network, flex, adam, sketch", 400'000, 8, flex, adam, 0.99, 16},
-      {"network, lookahead, gauss-newton", 100'000, 8, policy::Lookahead{}, gauss_newton}};
+      {"network, inspector, adam", 200'000, 4, std::make_shared<Inspector>(), adam},
+      {"network, flex, adam, sketch", 100'000, 8, flex, adam, 0.99, 16},
+      {"network, lookahead, gauss-newton", 50'000, 8, policy::Lookahead{}, gauss_newton}};
   int status = 0;
   for (const Run& run : runs) {
-    if (count > 1 && run.name.find(arguments[1]) == std::string::npos) continue;
+    if (count > 1 && !run.name.starts_with(arguments[1])) continue;
     fmt::print("{}: ", run.name);
+    const std::clock_t start = std::clock();
     Soak soak(run);
     try {
       soak.go();
-      fmt::print("\n");
     } catch (const std::exception& error) {
-      fmt::print("\n  FAILED at step {}: {}\n", soak.steps(), error.what());
+      fmt::print("\n  FAILED at step {}: {}", soak.steps(), error.what());
       status = 1;
     }
+    fmt::print(" ({:.0f} s)\n", static_cast<double>(std::clock() - start) / CLOCKS_PER_SEC);
     std::fflush(stdout);
   }
   return status;

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Fuzzes a parser with libFuzzer, AddressSanitizer and UndefinedBehaviorSanitizer, in build-fuzz/.
-# Needs clang-19 and libclang-rt-19-dev. Keep each finding as a test.
+# Needs clang-19, libclang-rt-19-dev, and build/ as tests/run.sh leaves it.
+# Keep each finding as a test.
 #
 #   tests/fuzz/run.sh log|checkpoint [SECONDS]
 set -euo pipefail

@@ -5,7 +5,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <cmath>
+#include <cstdio>
 #include <string>
 
 #include "flexplore/explorer.hpp"
@@ -19,7 +19,7 @@ using namespace flexplore;
 namespace pendulum = test::pendulum;
 
 constexpr double kDt = 0.01, kGamma = 2;
-constexpr int kSteps = 3000, kSeeds = 21;
+constexpr int kSteps = 2000, kSeeds = 11;
 
 /// The distance to the true parameters, in percent of their norm.
 double error(const Model& model) {
@@ -55,13 +55,11 @@ int main(int count, char** arguments) {
   const std::uint64_t first_seed = count > 1 ? std::stoull(arguments[1]) : 0;
   const Model model = pendulum::physical_model();
   const std::vector<std::pair<const char*, LearnerChoice>> learners{
-      {"adam", learner::Adam{}},
-      {"least-squares", learner::LeastSquares{}},
-      {"gauss-newton", learner::GaussNewton{}}};
+      {"adam", learner::Adam{}}, {"least-squares", learner::LeastSquares{}}};
   fmt::print("| learner | noise | no smoothing | smoothing 5 | smoothing 20 | fit of the log |\n");
   fmt::print("| --- | --- | --- | --- | --- | --- |\n");
   for (const auto& [name, learner] : learners) {
-    for (const double noise : {0.0, 0.01, 0.03, 0.1}) {
+    for (const double noise : {0.0, 0.01, 0.1}) {
       fmt::print("| {} | {} |", name, noise);
       std::vector<double> fitted;
       for (const int smoothing : {1, 5, 20}) {
@@ -82,6 +80,7 @@ int main(int count, char** arguments) {
         fmt::print(" {:.2f} |", median(online));
       }
       fmt::print(" {:.2f} |\n", median(fitted));
+      std::fflush(stdout);
     }
   }
 }

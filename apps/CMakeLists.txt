@@ -14,6 +14,13 @@ foreach(program ${programs})
   list(REMOVE_ITEM sources ${own})
 endforeach()
 
+# Headers take most of the compile time, so files are compiled in a few units.
+file(GLOB shared_unit cli/*.cpp experiment/*.cpp report/*.cpp serve/*.cpp sweep/*.cpp)
+list(FILTER shared_unit EXCLUDE REGEX "/cli/(main|program).cpp$")
+set_source_files_properties(${shared_unit} PROPERTIES UNITY_GROUP shared)
+file(GLOB command_unit commands/*.cpp)
+set_source_files_properties(${command_unit} PROPERTIES UNITY_GROUP commands)
+
 add_library(flexplore_apps STATIC ${sources})
 target_include_directories(flexplore_apps PUBLIC .)
 target_link_libraries(flexplore_apps
@@ -33,6 +40,8 @@ endif()
 
 add_executable(flexplore_command ${commands})
 set_target_properties(flexplore_command PROPERTIES OUTPUT_NAME flexplore)
+set_target_properties(flexplore_apps flexplore_command PROPERTIES
+  UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
 set_source_files_properties(cli/main.cpp PROPERTIES
   COMPILE_DEFINITIONS FLEXPLORE_VERSION="${PROJECT_VERSION}" COMPILE_OPTIONS -O0)
 target_link_libraries(flexplore_command PRIVATE flexplore_apps CLI11::CLI11)

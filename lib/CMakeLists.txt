@@ -1,7 +1,21 @@
-# Files in src/model/torch include LibTorch. They are compiled as one unit, to parse it once.
+# Parsing LibTorch and Eigen takes most of the compile time, so the sources are compiled in a few
+# units. Highway includes its files once for each processor, so those stay alone.
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cpp)
-file(GLOB torch_sources CONFIGURE_DEPENDS src/model/torch/*.cpp)
-set_source_files_properties(${torch_sources} PROPERTIES UNITY_GROUP torch)
+foreach(source ${sources})
+  file(RELATIVE_PATH name ${CMAKE_CURRENT_SOURCE_DIR}/src ${source})
+  if(name MATCHES "^(compiled/sweeps|information/kernels).cpp$")
+    continue()
+  elseif(name MATCHES "^(model/)?(torch|policies|control)/")
+    set(group ${CMAKE_MATCH_2})
+  elseif(name MATCHES "^(model|compiled|support)/")
+    set(group model)
+  elseif(name MATCHES "^(logs|fit)/")
+    set(group logs)
+  else()
+    set(group explorer)
+  endif()
+  set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
+endforeach()
 
 add_library(flexplore SHARED ${sources})
 add_library(flexplore::flexplore ALIAS flexplore)

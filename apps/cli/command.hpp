@@ -45,7 +45,7 @@ class Command {
 
 /// The program's commands. Each command's file adds its own:
 ///
-///     const bool kRegistered = register_command(std::make_unique<Run>());
+///     const bool kRunRegistered = register_command(std::make_unique<Run>());
 std::vector<std::unique_ptr<Command>>& commands();
 bool register_command(std::unique_ptr<Command> command);
 

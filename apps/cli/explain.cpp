@@ -13,7 +13,7 @@ void explain(const Explorer& explorer) {
   if (!explorer.information_is_exact()) {
     note(
         fmt::format("the model's {} parameters are above --exact-limit, so the Gram matrix "
-                    "is a low-rank sketch",
+                    "is block-diagonal",
                     model.parameter_count()));
   }
 }

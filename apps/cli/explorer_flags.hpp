@@ -41,7 +41,7 @@ std::string name_of(const PolicyChoice& policy);
 std::string name_of(const LearnerChoice& learner);
 
 /// What a user should know about how a model is treated: why it is on autograd, and whether its
-/// information is a sketch. Writes to standard error, or writes nothing.
+/// information is not exact. Writes to standard error, or writes nothing.
 void explain(const Explorer& explorer);
 
 }  // namespace flexplore::cli

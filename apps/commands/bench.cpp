@@ -141,7 +141,7 @@ class Bench : public Command {
   std::vector<sweep::Trial> trials_;
 };
 
-const bool kRegistered = register_command(std::make_unique<Bench>());
+const bool kBenchRegistered = register_command(std::make_unique<Bench>());
 
 }  // namespace
 }  // namespace flexplore::cli

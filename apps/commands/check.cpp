@@ -41,7 +41,7 @@ class Check : public Command {
   bool json_ = false;
 };
 
-const bool kRegistered = register_command(std::make_unique<Check>());
+const bool kCheckRegistered = register_command(std::make_unique<Check>());
 
 }  // namespace
 }  // namespace flexplore::cli

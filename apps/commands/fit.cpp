@@ -150,7 +150,7 @@ class Fit : public Command {
   bool json_ = false;
 };
 
-const bool kRegistered = register_command(std::make_unique<Fit>());
+const bool kFitRegistered = register_command(std::make_unique<Fit>());
 
 }  // namespace
 }  // namespace flexplore::cli

@@ -65,7 +65,7 @@ class Run : public Command {
         {"learner", name_of(options.learner)},
         {"engine", name_of(explorer.model().engine())},
         {"parameters", std::int64_t{explorer.model().parameter_count()}},
-        {"information", std::string(explorer.information_is_exact() ? "exact" : "sketch")},
+        {"information", std::string(explorer.information_is_exact() ? "exact" : "block-diagonal")},
         {"seed", options.seed},
         {"steps", std::int64_t{steps}},
         {"error", recording.error},
@@ -128,7 +128,7 @@ class Run : public Command {
   ExplorerFlags shared_;
 };
 
-const bool kRegistered = register_command(std::make_unique<Run>());
+const bool kRunRegistered = register_command(std::make_unique<Run>());
 
 }  // namespace
 }  // namespace flexplore::cli

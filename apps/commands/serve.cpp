@@ -150,7 +150,7 @@ class Serve : public Command {
   ExplorerFlags shared_;
 };
 
-const bool kRegistered = register_command(std::make_unique<Serve>());
+const bool kServeRegistered = register_command(std::make_unique<Serve>());
 
 }  // namespace
 }  // namespace flexplore::cli

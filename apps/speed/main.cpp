@@ -9,6 +9,7 @@
 
 #include "cli/program.hpp"
 #include "experiment/recorder.hpp"
+#include "experiment/rig.hpp"
 #include "information/gram_inverse.hpp"
 #include "speed/network.hpp"
 #include "support/require.hpp"
@@ -169,13 +170,27 @@ void scaling() {
                           std::to_string(size.batch),
                           fmt::format("{} x {}", size.hidden.size(), size.hidden[0]),
                           std::to_string(explorer.model().parameter_count()),
-                          explorer.information_is_exact() ? "exact" : "sketch", figure(time),
+                          explorer.information_is_exact() ? "exact" : "blocks", figure(time),
                           figure(heap_megabytes() - before)});
   }
   fmt::print("{}", table.text());
 }
 
-/// A network with two hidden layers of 256 explores the arm.
+/// The mean square error of a pendulum's rates, within the swing that resonance can reach.
+double pendulum_error(systems::System& system, const Model& model) {
+  constexpr int kPoints = 500;
+  Generator generator(0);
+  double sum = 0;
+  for (int i = 0; i < kPoints; ++i) {
+    const Vector x{{generator.uniform(-1, 1), generator.uniform(-4, 4)}};
+    const Vector u{{generator.uniform(-1, 1)}};
+    const Vector rate = (system.advance(x, u, 0) - x) / system.description().options.dt;
+    sum += (model.rate(x, u) - rate).squaredNorm() / 2;
+  }
+  return sum / kPoints;
+}
+
+/// A plain network with two hidden layers of 256 explores the pendulum.
 void large() {
   constexpr int kSeeds = 5;
   report::Table table{{"policy", "n", "median error", "worst", "step (us)"}};
@@ -187,16 +202,18 @@ void large() {
     std::vector<double> times;
     int n = 0;
     for (std::uint64_t seed = 0; seed < kSeeds; ++seed) {
-      const auto system = systems::make_system("arm", seed);
+      const auto system = systems::make_system("pendulum", seed);
       Options options = system->description().options;
       options.policy = choice;
       options.learner = learner::Adam{.learning_rate = 0.003};
       options.seed = seed;
-      const Model model = network(4, 2, {256, 256}, seed);
-      const auto run = explore(*system, model, options, 1000);
+      const Model model = network(2, 1, {256, 256}, seed);
+      Explorer explorer(model, options);
+      experiment::Rig rig(*system);
+      times.push_back(time_of(system->description().steps,
+                              [&] { rig.apply(explorer.step(rig.state(), rig.feedback())); }));
       n = model.parameter_count();
-      errors.push_back(run.error);
-      times.push_back(run.step_us_median);
+      errors.push_back(pendulum_error(*system, model));
     }
     table.rows.push_back({name, std::to_string(n), figure(sweep::quantile(errors, 0.5)),
                           figure(sweep::quantile(errors, 1)), figure(sweep::quantile(times, 0.5))});

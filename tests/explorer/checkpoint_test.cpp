@@ -45,7 +45,7 @@ TEST_CASE("a resumed run gives bit-identical inputs, for every policy and learne
   }
 }
 
-TEST_CASE("Gauss-Newton resumes in the middle of an iteration, and so does a sketch") {
+TEST_CASE("Gauss-Newton resumes in the middle of an iteration, and so does a block-diagonal M") {
   const test::Model model = test::network(2, 1, {14, 14});
   for (int before = 40; before < 48; ++before) {
     check_resumes(model, {.dt = 0.05, .gamma = 1, .learner = learner::GaussNewton{}}, before);

@@ -170,7 +170,7 @@ TEST_CASE("a user's own policy and learner are called, limited and checkpointed"
   CHECK(counter->count == 3);
 }
 
-TEST_CASE("a large model gets a sketch, and learners that cannot use one say so") {
+TEST_CASE("a large model gets a block-diagonal M, and learners that cannot use one say so") {
   const test::Model model = test::network(2, 1, {48, 48});
   Explorer explorer(model, {.dt = 0.05, .gamma = 1});
   CHECK_FALSE(explorer.information_is_exact());

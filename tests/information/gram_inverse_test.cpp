@@ -124,19 +124,22 @@ TEST_CASE("forgetting fades old rows, and never lets an unexcited direction blow
   }
 }
 
-TEST_CASE("a sketch ranks points nearly as the exact matrix does") {
-  const test::Model model = test::network(2, 1, {32, 32});
-  GramInverse exact = gram_for(model);
-  GramInverse sketch = gram_for(model, 1, 100);
-  CHECK_FALSE(sketch.is_exact());
+TEST_CASE("above the limit, M is the block diagonal of the exact matrix") {
+  const test::Model model = test::network(2, 1, {11});
+  const int n = model.parameter_count();
+  GramInverse gram = gram_for(model, 1, 40);
+  CHECK_FALSE(gram.is_exact());
   Generator generator(2);
   const Matrix seen = features_at(model, test::random_matrix(generator, 30, 3));
-  exact.add(seen);
-  sketch.add(seen);
-  for (const double scale : {0.3, 1.0, 3.0, 10.0}) {
-    const Matrix features = features_at(model, scale * test::random_matrix(generator, 1, 3));
-    CHECK(sketch.gain(features) == doctest::Approx(exact.gain(features)).epsilon(0.25).scale(0));
+  gram.add(seen);
+  Matrix dense = 0.1 * Matrix::Identity(n, n) + test::product(seen, seen.transpose());
+  for (int j = 0; j < n; ++j) {
+    for (int i = 0; i < n; ++i) dense(i, j) *= i / 32 == j / 32 ? 1 : 0;
   }
+  Matrix features = features_at(model, test::random_matrix(generator, 1, 3));
+  const Matrix expected = test::product(test::dense_inverse(dense), features);
+  gram.solve(features);
+  CHECK(test::relative_error(features, expected) < 1e-9);
 }
 
 }  // namespace information_test

@@ -196,6 +196,14 @@ TEST_CASE("a branch on data is right on both sides, however far away the other s
   CHECK_REFUSED("branches", model.save(folder / "model.pt"));
 }
 
+TEST_CASE("a forward pass may call autograd itself, as a Hamiltonian network does") {
+  const test::Model model = test::sketch([](Sketch& s, const Tensor& z) {
+    const Tensor energy = s.net(z.requires_grad_()).sum();
+    return torch::autograd::grad({energy}, {z}, {}, true, true)[0].slice(1, 1);
+  });
+  CHECK(model.check_derivatives(Vector{{0.3, -0.5, 0.7, 0.4}}) < 1e-5);
+}
+
 TEST_CASE("what the recording cannot see is caught by the comparison with autograd") {
   const test::Model peeking = test::sketch([](Sketch& s, const Tensor& z) {
     const Tensor scale = torch::empty({z.size(0), 1}, torch::kDouble);

@@ -126,9 +126,9 @@ def test_the_users_model_is_never_overwritten(network):
     assert model.read_bytes() == before
 
 
-def test_slow_engines_and_sketches_are_announced():
+def test_slow_engines_and_inexact_information_are_announced():
     assert "autograd" in flexplore("run", "arm", "--steps", 2, "--engine", "autograd").stderr
-    assert "sketch" in flexplore("run", "arm", "--steps", 2, "--exact-limit", 100).stderr
+    assert "block-diagonal" in flexplore("run", "arm", "--steps", 2, "--exact-limit", 100).stderr
 
 
 def test_bench_summarises_the_runs_of_its_seeds(tmp_path, sweep):

@@ -201,7 +201,7 @@ int main(int count, char** arguments) {
       {"lookahead, gauss-newton", 50'000, 0, policy::Lookahead{}, gauss_newton},
       {"network, flex, adam", 1'000'000, 8, flex, adam},
       {"network, inspector, adam", 200'000, 4, std::make_shared<Inspector>(), adam},
-      {"network, flex, adam, sketch", 100'000, 8, flex, adam, 0.99, 16},
+      {"network, flex, adam, blocks", 100'000, 8, flex, adam, 0.99, 16},
       {"network, lookahead, gauss-newton", 50'000, 8, policy::Lookahead{}, gauss_newton}};
   int status = 0;
   for (const Run& run : runs) {

@@ -65,7 +65,7 @@ class Explorer {
   [[nodiscard]] std::int64_t steps() const;
   [[nodiscard]] const StepReport& last_step() const;
 
-  /// False if the model is above Options::exact_limit, and M is a low-rank sketch.
+  /// False if the model is above Options::exact_limit, and M is block-diagonal.
   [[nodiscard]] bool information_is_exact() const;
 
   /// For each state, the standard deviation of the predicted rate at (x, u) that comes from the

@@ -4,7 +4,9 @@
 
 #include <torch/torch.h>
 
+#include "flexplore/control.hpp"
 #include "flexplore/explorer.hpp"
 #include "flexplore/extend.hpp"
+#include "flexplore/fit.hpp"
 #include "flexplore/model.hpp"
 #include "flexplore/options.hpp"

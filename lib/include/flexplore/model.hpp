@@ -57,7 +57,7 @@ class Model {
   /// Wraps a module with forward(z), [N, d + m] -> [N, d], or forward(x, u).
   /// Throws BadInput if the module cannot serve as a model.
   template <class Module>
-  Model(std::shared_ptr<Module> module, const ModelOptions& options)
+  Model(const std::shared_ptr<Module>& module, const ModelOptions& options)
       : Model(module, forward_of(module.get(), options.states), options) {}
 
   /// The same for a module holder, such as torch::nn::Sequential.

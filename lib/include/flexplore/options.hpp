@@ -138,7 +138,7 @@ struct Options {
   std::optional<double> regularization{};
   /// M is multiplied by this at each transition, but never falls far below its start.
   double forgetting = 1;
-  /// M is exact for up to this many coupled parameters. Larger models get a low-rank sketch.
+  /// M is exact for up to this many coupled parameters. Above it, M is block-diagonal.
   int exact_limit = 2048;
 
   std::uint64_t seed = 0;

@@ -1,7 +1,6 @@
 #include "information/gram_inverse.hpp"
 
 #include <algorithm>
-#include <bit>
 #include <cmath>
 
 #include "support/memory.hpp"
@@ -13,23 +12,7 @@ namespace {
 using Eigen::Index;
 
 constexpr int kBatch = 32;  // rows that go through a factor together
-constexpr int kSketch = 512;
-
-/// Calls visit(bucket, sign, i) for the i-th parameter of a sketched block. Each run of kSketch
-/// parameters is rotated by its own offset, which keeps the memory access in order.
-template <class Visit>
-void for_each_hash(std::size_t size, const Visit& visit) {
-  Generator hash(size);
-  std::size_t rotation = 0;
-  for (std::size_t first = 0; first < size; first += 64) {
-    if (first % kSketch == 0) rotation = hash.below(kSketch);
-    std::uint64_t signs = hash.bits();
-    for (std::size_t i = first; i < std::min(size, first + 64); ++i, signs <<= 1U) {
-      const std::uint64_t sign = (signs & (1ULL << 63U)) | std::bit_cast<std::uint64_t>(1.0);
-      visit((i + rotation) % kSketch, std::bit_cast<double>(sign), i);
-    }
-  }
-}
+constexpr int kPiece = 32;  // parameters in each piece of a block that is too large
 
 /// log det(I + A'A) for the first `count` columns of A, by Cholesky.
 double log_det(const Eigen::Map<Matrix>& a, int count, Matrix& upper) {
@@ -58,27 +41,35 @@ GramInverse::GramInverse(const Sparsity& sparsity, int outputs, int parameters,
       overlap_(kBatch, kBatch) {
   std::vector<int> sizes;
   double needed = 0;
+  std::vector<std::size_t> first_piece;
   for (const Sparsity::Block& from : sparsity.blocks) {
-    const int count = static_cast<int>(from.parameters.size());
-    Block block{.parameters = from.parameters,
-                .outputs = from.outputs,
-                .factor = static_cast<int>(sizes.size()),
-                .offset = dimension_,
-                .contiguous = from.parameters.back() - from.parameters.front() + 1 == count,
-                .sketched = count > settings.exact_limit,
-                .copies = 1};
-    if (settings.share && from.same_as >= 0) {
-      block.factor = blocks_[from.same_as].factor;
-      block.copies = 0;
-      ++blocks_[from.same_as].copies;
-    } else {
-      sizes.push_back(block.sketched ? kSketch : count);
-      needed += Triangle::bytes(sizes.back());
+    first_piece.push_back(blocks_.size());
+    const int total = static_cast<int>(from.parameters.size());
+    const int piece = total > settings.exact_limit ? std::min(kPiece, settings.exact_limit) : total;
+    exact_ = exact_ && piece == total;
+    for (int first = 0; first < total; first += piece) {
+      const int count = std::min(piece, total - first);
+      const auto begin = from.parameters.begin() + first;
+      Block block{.parameters = {begin, begin + count},
+                  .outputs = from.outputs,
+                  .factor = static_cast<int>(sizes.size()),
+                  .offset = dimension_,
+                  .contiguous = begin[count - 1] - begin[0] + 1 == count,
+                  .copies = 1};
+      if (settings.share && from.same_as >= 0) {
+        Block& original = blocks_[first_piece[from.same_as] + first / piece];
+        block.factor = original.factor;
+        block.copies = 0;
+        ++original.copies;
+      } else {
+        sizes.push_back(count);
+        needed += Triangle::bytes(count);
+      }
+      dimension_ += count;
+      blocks_.push_back(std::move(block));
     }
-    dimension_ += sizes[block.factor];
-    blocks_.push_back(std::move(block));
   }
-  require_memory("the Gram inverse (a lower exact_limit would sketch it)", needed);
+  require_memory("the Gram inverse (a lower exact_limit would make it block-diagonal)", needed);
   for (const int size : sizes) factors_.emplace_back(size, prior_[0]);
   const std::size_t stride = padded(std::ranges::max(sizes));
   rows_.resize(kBatch * stride);
@@ -88,25 +79,15 @@ GramInverse::GramInverse(const Sparsity& sparsity, int outputs, int parameters,
 
 bool GramInverse::can_take(MatrixIn features) { return features.squaredNorm() < 1e120; }
 
-bool GramInverse::is_exact() const { return std::ranges::none_of(blocks_, &Block::sketched); }
-
 double GramInverse::bytes() const {
   double sum = 0;
   for (const Factor& factor : factors_) sum += Triangle::bytes(factor.size());
   return sum;
 }
 
-void GramInverse::gather(const Block& block, const double* column, double weight,
-                         double* to) const {
+void GramInverse::gather(const Block& block, const double* column, double weight, double* to) {
   const Index size = std::ssize(block.parameters);
   const int* index = block.parameters.data();
-  if (block.sketched) {
-    std::fill_n(to, kSketch, 0);
-    for_each_hash(size, [&](std::size_t bucket, double sign, std::size_t i) {
-      to[bucket] += sign * weight * column[index[i]];
-    });
-    return;
-  }
   std::fill_n(to + padded(size) - 8, 8, 0);
   if (block.contiguous) {
     Eigen::Map<Vector>(to, size) = weight * Eigen::Map<const Vector>(column + index[0], size);
@@ -167,7 +148,7 @@ void GramInverse::forget() {
     const double lost = 1 - std::pow(keep, period);
     for (int j = forgotten_ % period; j < factor.size(); j += period) {
       std::fill_n(rows_.data(), factor.stride(), 0);
-      rows_[j] = std::sqrt(lost * prior_[block.parameters[block.sketched ? 0 : j]]);
+      rows_[j] = std::sqrt(lost * prior_[block.parameters[j]]);
       factor.add(rows_.data(), 1, scratch_.data());
     }
   }
@@ -213,13 +194,8 @@ void GramInverse::solve(MatrixOut features) {
         double* row = rows_.data() + k * factor.stride();
         factor.solve(row, scratch_.data());
         const double weight = weights_[block.outputs[columns_[k] % width_]];
-        const auto scatter = [&](std::size_t from, double sign, std::size_t i) {
-          features(block.parameters[i], columns_[k]) = sign * weight * row[from];
-        };
-        if (block.sketched) {
-          for_each_hash(block.parameters.size(), scatter);
-        } else {
-          for (std::size_t i = 0; i < block.parameters.size(); ++i) scatter(i, 1, i);
+        for (int i = 0; i < factor.size(); ++i) {
+          features(block.parameters[i], columns_[k]) = weight * row[i];
         }
       }
     });

@@ -11,9 +11,8 @@ namespace flexplore::detail {
 /// The inverse of M = the prior + the sum of V'W^2 V, where W holds a weight for each output.
 ///
 /// It has one factor for each block of the model's sparsity, so its cost follows the non-zeros of
-/// V. The rows of a matrix model share one factor. A block that is too large is sketched: its
-/// gradients are hashed, with random signs, into a few hundred sums, which keeps their inner
-/// products on average.
+/// V. The rows of a matrix model share one factor. A block that is too large is cut into small
+/// pieces, and M leaves out what couples them.
 class GramInverse final : public Information {
  public:
   struct Settings {
@@ -29,8 +28,7 @@ class GramInverse final : public Information {
     int factor;       ///< index in factors()
     int offset;       ///< in a whitened vector
     bool contiguous;  ///< the parameters are consecutive
-    bool sketched;
-    int copies;  ///< the blocks that share the factor, or 0 if an earlier one updates it
+    int copies;       ///< the blocks that share the factor, or 0 if an earlier one updates it
   };
 
   GramInverse(const Sparsity& sparsity, int outputs, int parameters, const Settings& settings);
@@ -48,7 +46,7 @@ class GramInverse final : public Information {
   /// Replaces each column v with W^2 M^-1 v.
   void solve(MatrixOut features);
 
-  [[nodiscard]] bool is_exact() const;
+  [[nodiscard]] bool is_exact() const { return exact_; }
   [[nodiscard]] double bytes() const;
   [[nodiscard]] const std::vector<Block>& blocks() const { return blocks_; }
   [[nodiscard]] const std::vector<Factor>& factors() const { return factors_; }
@@ -57,7 +55,7 @@ class GramInverse final : public Information {
   [[nodiscard]] const Vector& prior() const { return prior_; }
 
   /// Writes a block's part of one feature column, times `weight`, as a padded vector.
-  void gather(const Block& block, const double* column, double weight, double* to) const;
+  static void gather(const Block& block, const double* column, double weight, double* to);
   /// Swaps in factors that were computed for these weights and this prior.
   void replace(std::vector<Factor>& factors, VectorIn weights, VectorIn prior);
 
@@ -72,6 +70,7 @@ class GramInverse final : public Information {
 
   Settings settings_;
   int width_, dimension_ = 0;
+  bool exact_ = true;
   std::vector<Block> blocks_;
   std::vector<Factor> factors_;
   Vector weights_, prior_;

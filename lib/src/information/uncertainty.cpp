@@ -21,7 +21,7 @@ Vector leverages(const Model& model, GramInverse& information, MatrixIn point) {
   for (const GramInverse::Block& block : information.blocks()) {
     const int size = information.factors()[block.factor].size();
     for (Index c = 0; c < std::ssize(block.outputs); ++c) {
-      result[block.outputs[c]] = whitened.col(c).segment(block.offset, size).squaredNorm();
+      result[block.outputs[c]] += whitened.col(c).segment(block.offset, size).squaredNorm();
     }
   }
   return result;

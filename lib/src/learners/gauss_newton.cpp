@@ -165,7 +165,7 @@ class GaussNewton final : public Training {
           residual_squares_[k] += relevance * error * error;
           rate_squares_[k] += relevance * rate * rate;
           Eigen::Map<Vector> row(rows_.data() + rows++ * factor.stride(), factor.size());
-          information_.gather(block, column.data(), std::sqrt(relevance) * weights_[k], row.data());
+          GramInverse::gather(block, column.data(), std::sqrt(relevance) * weights_[k], row.data());
           descent_.segment(block.offset, factor.size()) += std::sqrt(relevance) * residual * row;
         }
       }

@@ -27,12 +27,12 @@ class AutogradEngine final : public Derivatives {
 
   void predict(MatrixIn points, MatrixOut rates) override {
     const OwnMode mode(false);
-    rates = to_matrix(network_.forward(to_tensor(points)));
+    rates = to_matrix(network_.consume(to_tensor(points)));
   }
 
   double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient) override {
     const OwnMode mode(true);
-    const at::Tensor rates = network_.forward(to_tensor(points));
+    const at::Tensor rates = network_.consume(to_tensor(points));
     const Matrix error = to_matrix(rates) - targets;
     const auto count = static_cast<double>(error.size());
     parameter_gradient(rates, error * (2 / count), gradient);
@@ -50,7 +50,7 @@ class AutogradEngine final : public Derivatives {
     const OwnMode mode(true);
     const Index width = seeds_.rows();
     for (Index i = 0; i < points.rows(); ++i) {
-      const at::Tensor rates = network_.forward(to_tensor(points.row(i)));
+      const at::Tensor rates = network_.consume(to_tensor(points.row(i)));
       for (Index c = 0; c < width; ++c) {
         parameter_gradient(rates, seeds_.row(c), features.col(i * width + c));
       }
@@ -99,6 +99,8 @@ class AutogradEngine final : public Derivatives {
   void parameter_gradient(const at::Tensor& outputs, MatrixIn weights, VectorOut gradient) {
     gradient.setZero();
     if (!outputs.requires_grad()) return;
+    // Nothing differentiates this pass, so its operators can skip autograd's bookkeeping.
+    const at::AutoDispatchBelowADInplaceOrView plain_operators;
     const auto parts = torch::autograd::grad(
         {outputs}, leaves_, {to_tensor(weights, outputs.scalar_type())}, true, false, true);
     for (std::size_t i = 0; i < parts.size(); ++i) {

@@ -109,6 +109,7 @@ void Network::validate() {
       return false;
     }
   };
+  differentiates_ = !works_for(1);
   at::Tensor alone;
   at::Tensor together;
   try {

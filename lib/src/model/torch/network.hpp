@@ -40,7 +40,12 @@ class Network : public Source {
   };
 
   /// Rates for z ([N, d + m]), in eval mode. z stays as it is.
-  at::Tensor forward(const at::Tensor& z) { return run(z.clone()); }
+  at::Tensor forward(const at::Tensor& z) { return consume(z.clone()); }
+  /// The same for a z that the module may overwrite.
+  at::Tensor consume(const at::Tensor& z) {
+    const at::AutoGradMode mode(differentiates_ || at::GradMode::is_enabled());
+    return run(z);
+  }
 
   [[nodiscard]] int states() const { return states_; }
   [[nodiscard]] int columns() const { return columns_; }
@@ -73,6 +78,7 @@ class Network : public Source {
 
   int states_, columns_;
   int parameter_count_ = 0;
+  bool differentiates_ = false;  ///< forward itself calls autograd, as a Hamiltonian network does
   std::vector<Named> trainable_, constants_;
 };
 

@@ -17,7 +17,7 @@
 namespace flexplore::cli {
 namespace {
 
-constexpr const char* kExamples = R"(Examples:
+constexpr const char* kFitExamples = R"(Examples:
   flexplore fit run.csv --model model.pt --time time --state x0,x1 --input u0 --save fitted.pt
   flexplore fit monday.csv tuesday.csv --test friday.csv --model model.pt --time t \
       --state angle,speed --input torque --angles 0 --horizon 100 --json
@@ -30,7 +30,7 @@ constexpr int kListedParameters = 30;
 class Fit : public Command {
  public:
   [[nodiscard]] Help help() const override {
-    return {"fit", "Fit a model to recorded CSV logs", kExamples};
+    return {"fit", "Fit a model to recorded CSV logs", kFitExamples};
   }
 
   std::vector<Flag> flags() override {

@@ -17,7 +17,7 @@ namespace {
 
 using detail::require;
 
-constexpr const char* kExamples = R"(Examples:
+constexpr const char* kServeExamples = R"(Examples:
   flexplore serve --model model.pt --states 2 --inputs 1 --dt 0.05 --gamma 1 --save learned.pt
   flexplore serve --model model.pt --states 2 --inputs 1 --dt 0.05 --input-min -1 --input-max 2 \
       --checkpoint run.checkpoint --log run.csv
@@ -38,7 +38,7 @@ It saves at the end of input, on SIGINT and SIGTERM, and when its output is clos
 class Serve : public Command {
  public:
   [[nodiscard]] Help help() const override {
-    return {"serve", "Explore an outside plant through JSON lines", kExamples};
+    return {"serve", "Explore an outside plant through JSON lines", kServeExamples};
   }
 
   std::vector<Flag> flags() override {

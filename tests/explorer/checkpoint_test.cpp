@@ -88,6 +88,24 @@ TEST_CASE("a model with the same parameters but another forward pass is another 
   CHECK_REFUSED("other rates", second.restore(first.checkpoint()));
 }
 
+TEST_CASE("checkpoints of format version 1 open, for every policy and learner") {
+  const test::Model model = test::formula(Formula::pendulum, {0, 0, 0});
+  for (int i = 0; i < 12; ++i) {
+    CAPTURE(i);
+    Explorer explorer(model, {.dt = 0.05,
+                              .gamma = 1,
+                              .policy = test::all_policies()[i],
+                              .learner = test::all_learners()[i % 3],
+                              .limits = {.state_max = {1, 9}, .state_horizon = 4},
+                              .smoothing = 2});
+    explorer.load_checkpoint(TEST_FOLDER "/explorer/version1/" + std::to_string(i) + ".checkpoint");
+    CHECK(explorer.steps() == 12);
+    CHECK(model.parameters()[2] > 0);
+    explorer.step(Vector::Zero(2), {.reset = true});
+    CHECK(explorer.steps() == 13);
+  }
+}
+
 TEST_CASE("the checksum is the standard CRC-32") {
   CHECK(flexplore::detail::crc32("123456789") == 0xcbf43926U);
 }

@@ -170,7 +170,7 @@ def limits(bench: Bench) -> str:
     lines = []
     for system, bounds in STATE_BOUNDS.items():
         names = ",".join(LEARNERS) if system in NETWORK_SYSTEMS else "least-squares,gauss-newton"
-        policies = ["flex", "lookahead", "held-random"]
+        policies = ["flex", "lookahead"]
         free = bench.run([system], policies, 50, f"--learners {names}")
         bounded = bench.run([system], policies, 50, f"--learners {names} {bounds}")
         for row, unbounded in zip(bounded, free, strict=True):

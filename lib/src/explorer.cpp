@@ -2,6 +2,7 @@
 
 #include "explorer_state.hpp"
 #include "support/require.hpp"
+#include "support/subnormals.hpp"
 
 namespace flexplore {
 
@@ -21,6 +22,7 @@ const Vector& Explorer::step(VectorIn x, const Feedback& feedback) {
   if (feedback.before_jump) require_finite("before_jump", *feedback.before_jump, s.state.size());
   s.theta_before = s.model.parameters();
 
+  [[maybe_unused]] const detail::NoSubnormals no_subnormals;
   s.report = {};
   if (s.steps > 0 && (feedback.before_jump || !feedback.reset)) {
     if (feedback.applied) s.input = *feedback.applied;

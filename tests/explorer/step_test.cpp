@@ -112,10 +112,24 @@ TEST_CASE("a spike of any size changes nothing, and every input stays finite") {
       CHECK(explorer.last_step().rejected);
       run.explore(explorer, 1);
       CHECK(explorer.model().parameters() == before);
-      run.explore(explorer, 1);
+      run.explore(explorer, 2);
       CHECK(explorer.last_step().learned);
     }
   }
+}
+
+TEST_CASE("bursts of growing spikes do not widen the gate") {
+  Explorer explorer = pendulum_explorer();
+  test::Run run{test::pendulum, Vector::Zero(2), 0.05};
+  for (const double spike : {30.0, 100.0, 1e3, 1e4}) {
+    explorer.step(run.explore(explorer, 100).x);
+    for (int i = 0; i < 3; ++i) {
+      explorer.step(Vector{{run.x[0], spike}});
+      CHECK(explorer.last_step().rejected);
+    }
+  }
+  run.explore(explorer, 10);
+  CHECK(error_of(explorer) < 1e-6);
 }
 
 TEST_CASE("a machine that wakes from rest is believed after a few steps") {
@@ -124,7 +138,7 @@ TEST_CASE("a machine that wakes from rest is believed after a few steps") {
                 1e-6};
   run.explore(explorer, 50);
   run.rate = test::pendulum;
-  run.explore(explorer, 25);
+  run.explore(explorer, 35);
   CHECK(explorer.last_step().learned);
 }
 

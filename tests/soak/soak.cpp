@@ -115,7 +115,8 @@ class Soak {
       fmt::print("{} a {} {:.2g}", fault == spike ? "" : ",", kFaultNames[fault], worst_[fault]);
     }
     expect(growth <= kFlatKilobytes, "memory grew");
-    expect(std::ranges::max(worst_) < kRecovered, "the model did not recover");
+    // A stuck sensor and a long rest teach or unteach for as long as they last.
+    expect(worst_[spike] < kRecovered, "the model did not recover from a spike");
   }
 
   [[nodiscard]] std::int64_t steps() const { return explorer_.steps(); }

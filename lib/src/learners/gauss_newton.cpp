@@ -125,6 +125,7 @@ class GaussNewton final : public Training {
   double begin(const Context& context) {
     const int admitted = store_.kept().full() ? store_.waiting().size() : 0;
     store_.admit(context);
+    if (store_.kept().size() == 0) return 0;
     for (Index k = 0; k < weights_.size(); ++k) {
       const double variance =
           count_ > 0 ? noise_variance(k) : store_.kept().rates().col(k).squaredNorm();
@@ -160,8 +161,9 @@ class GaussNewton final : public Training {
           const double error = rate - predicted_(i, k);
           const double residual = weights_[k] * error;
           const auto column = features_.col(i * width_ + c);
-          if (!(std::abs(residual) < 1e60) || !GramInverse::can_take(column)) continue;
+          if (!(std::abs(residual) < 1e100)) continue;
           loss_ += relevance * residual * residual;
+          if (!GramInverse::can_take(column)) continue;
           residual_squares_[k] += relevance * error * error;
           rate_squares_[k] += relevance * rate * rate;
           Eigen::Map<Vector> row(rows_.data() + rows++ * factor.stride(), factor.size());

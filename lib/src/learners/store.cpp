@@ -18,6 +18,7 @@ Store::Store(int capacity, const Model& model, double forgetting)
       born_(Vector::Zero(capacity)),
       z_(model.states() + model.inputs()),
       rate_(model.states()),
+      predicted_(1, model.states()),
       rivals_(kRivals + 1, z_.size()),
       features_(model.parameter_count(), (kRivals + 1) * model.sparsity().width) {}
 
@@ -35,6 +36,9 @@ void Store::admit(const Context& context) {
   for (int i = 0; i < waiting_.size(); ++i) {
     z_ = waiting_.points().row(i).transpose();
     rate_ = waiting_.rates().row(i).transpose();
+    // The weights may have moved since it came, and a pass needs every residual to be finite.
+    context.model.predict(waiting_.points().middleRows(i, 1), predicted_);
+    if (!((predicted_.transpose() - rate_).squaredNorm() < 1e60)) continue;
     admit_one(context, now_ - waiting_.size() + i + 1);
   }
   waiting_.clear();

@@ -33,7 +33,7 @@ class Store {
   Vector born_;
   double offered_ = 0, now_ = 0;
   Vector z_, rate_;
-  Matrix rivals_, features_;
+  Matrix predicted_, rivals_, features_;
 };
 
 }  // namespace flexplore::detail

@@ -34,7 +34,8 @@ class SensorFilter {
   std::vector<int> angles_;
   int smoothing_;
   Vector sample_;   ///< x, u and the rate
-  Vector peak_;     ///< the largest size of each entry among accepted samples
+  Vector peak_;     ///< the highest level of each entry
+  Vector level_;    ///< its recent largest size
   Vector seen_;     ///< how often it was not zero
   int streak_ = 0;  ///< wild samples in a row
   Window recent_;

@@ -58,8 +58,7 @@ std::vector<int> sample_counts(int limit) {
 }
 
 TrialResult run_trial(const Protocol& protocol, const Method& method, std::uint64_t seed) {
-  Task task = make_task(protocol.system, seed);
-  task.episode = protocol.episode.value_or(task.episode);
+  const Task task = make_task(protocol.system, seed);
   systems::MujocoPlant plant(protocol.system, seed);
   TrialResult result;
   if (method.policy == kTrueModel) {

@@ -26,7 +26,6 @@ struct Protocol {
   int samples = 2000;       ///< exploration ends here at the latest
   bool keep_going = false;  ///< go on after the first success
   Engine engine = Engine::automatic;
-  std::optional<int> episode{};  ///< replaces the task's
 };
 
 struct TrialResult {

@@ -4,9 +4,9 @@
     python models/mujoco/compare_with_dm_control.py build/bin/flexplore
 
 It replays the inputs of noise-free attempts from `flexplore swingup` in dm_control: a swing-up with
-the true model, and an untrained policy that drives the cart into an end stop. An upright pole
-amplifies rounding without limit, so each replay lasts two seconds at most. The exit status is 1 if
-a state differs.
+the true model, and wild attempts by untrained methods. "reach" is how far the first joint moves;
+the cart's end stops are at 1.8. An upright pole amplifies rounding without limit, so each replay
+lasts two seconds at most. The exit status is 1 if a state differs.
 """
 
 import argparse
@@ -29,7 +29,7 @@ TOLERANCE = 1e-6
 def attempts(program: Path, domain: str) -> dict[str, Array]:
     """For each policy, rows of the time, each joint's position and velocity, and the input."""
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["--policies", "true-model,sac", "--samples", "1", "--seeds", "1"]
+        flags = ["--policies", "true-model,sac,rhc,max", "--samples", "1", "--seeds", "1"]
         command = [str(program), "swingup", f"dm-{domain}", *flags, "--out", folder]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         with Path(folder, "trajectories.csv").open(encoding="utf-8") as file:

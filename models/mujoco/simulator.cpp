@@ -135,6 +135,8 @@ void Simulator::describe_actuators() {
             "a motor, position or velocity actuator",
             name_, actuator.name);
     const double* range = m.actuator_ctrlrange + 2 * i;
+    require(std::isfinite(range[1] - range[0]), "{}: actuator '{}' needs a finite ctrlrange", name_,
+            actuator.name);
     if (range[0] < range[1]) {
       actuator.lower = range[0];
       actuator.upper = range[1];

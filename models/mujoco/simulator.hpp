@@ -9,8 +9,8 @@
 #include "mujoco/mechanism.hpp"
 #include "systems/system.hpp"
 
-struct mjModel_;
-struct mjData_;
+struct mjModel_;  // NOLINT(readability-identifier-naming)
+struct mjData_;   // NOLINT(readability-identifier-naming)
 
 namespace flexplore::systems {
 

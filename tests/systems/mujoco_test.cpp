@@ -1,5 +1,7 @@
 #ifdef FLEXPLORE_HAS_MUJOCO
 
+#include <mujoco/mujoco.h>
+
 #include <cmath>
 #include <numbers>
 
@@ -126,6 +128,10 @@ TEST_CASE("a file that cannot serve as a plant is refused with the cause") {
                 Simulator("a.xml", mjcf(kSlide, kMotor + "<option timestep='1e-9'/>")));
   CHECK_REFUSED("timestep is",
                 Simulator("a.xml", mjcf(kSlide, kMotor + "<option timestep='-1'/>")));
+  CHECK_REFUSED("finite ctrlrange",
+                Simulator("a.xml", mjcf(kSlide,
+                                        "<actuator><motor joint='j' ctrllimited='true' "
+                                        "ctrlrange='0 inf'/></actuator>")));
   CHECK_REFUSED("a.xml: the file is empty", Simulator("a.xml", ""));
   CHECK_REFUSED("a.xml: MuJoCo", Simulator("a.xml", "<mujoco><worldbody>"));
   CHECK_REFUSED("colour", Simulator("a.xml", mjcf("colour='red'", kMotor)));
@@ -136,6 +142,7 @@ TEST_CASE("a simulation that blows up is refused, and does not restart in silenc
   Simulator simulator("stiff.xml", mjcf(kSlide + " stiffness='1e9'", kMotor));
   CHECK_REFUSED("unstable", simulator.advance(Vector{{1, 0}}, Vector{{0}}));
   CHECK(simulator.advance(Vector{{0, 0}}, Vector{{0}}).next == Vector{{0, 0}});
+  CHECK_THROWS_WITH(mju_error("out of memory"), "out of memory");  // MuJoCo's default is to exit
 }
 
 #endif

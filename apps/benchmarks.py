@@ -38,6 +38,8 @@ POLICIES = [
     "multisine",
     "chirp",
 ]
+PLANNERS = ["lookahead", "episodic"]
+CONTENDERS = ["flex", "lookahead", "random", "held-random", "prbs"]
 LEARNERS = ["adam", "gauss-newton"]
 
 # The median final error of 20 seeds of the authors' code, on the four main systems.
@@ -113,7 +115,8 @@ def table(header: list[str], rows: Iterable[list[str]]) -> str:
 
 
 def exploration(bench: Bench) -> str:
-    rows = bench.run(MAIN_SYSTEMS, POLICIES, 100)
+    rows = bench.run(MAIN_SYSTEMS, [p for p in POLICIES if p not in PLANNERS], 100)
+    rows += bench.run(MAIN_SYSTEMS, PLANNERS, 20)
     ours = [
         [policy, *(error_cell(find(rows, system=s, policy=policy), rows) for s in MAIN_SYSTEMS)]
         for policy in POLICIES
@@ -124,6 +127,8 @@ def exploration(bench: Bench) -> str:
 
 def star(bench: Bench) -> str:
     rows = bench.run(["star"], ["flex", "episodic", "random", "held-random"], 100)
+    plain = bench.run(["star"], ["flex"], 100, "--regularization 0.001")
+    rows.append({**plain[0], "policy": "flex, regularization 0.001"})
     return table(
         ["policy", "median error", "quartiles", "worst seed", "mean step (µs)"],
         (
@@ -142,7 +147,7 @@ def star(bench: Bench) -> str:
 def chain(bench: Bench) -> str:
     systems = [f"chain-{links}" for links in CHAIN_LINKS]
     policies = ["flex", "random", "held-random", "prbs"]
-    rows = bench.run(systems, policies, 100)
+    rows = bench.run(systems, policies, 20)
 
     def samples(row: Row) -> str:
         median = row["samples_median"]
@@ -156,14 +161,17 @@ def chain(bench: Bench) -> str:
 
 
 def learners(bench: Bench) -> str:
-    rows = bench.run(NETWORK_SYSTEMS, POLICIES, 50, f"--learners {','.join(LEARNERS)}")
+    flags = f"--learners {','.join(LEARNERS)}"
+    rows = bench.run(NETWORK_SYSTEMS, CONTENDERS, 50, flags)
+    rows += bench.run(NETWORK_SYSTEMS, [p for p in POLICIES if p not in CONTENDERS], 10, flags)
     lines = []
     for learner in LEARNERS:
         for policy in POLICIES:
             found = [find(rows, system=s, policy=policy, learner=learner) for s in NETWORK_SYSTEMS]
             costs = ", ".join(number(row["step_us_mean"]) for row in found)
-            lines.append([learner, policy, *(error_cell(row, rows) for row in found), costs])
-    return table(["learner", "policy", *NETWORK_SYSTEMS, "mean steps (µs)"], lines)
+            errors = [error_cell(row, rows) for row in found]
+            lines.append([learner, policy, str(found[0]["seeds"]), *errors, costs])
+    return table(["learner", "policy", "seeds", *NETWORK_SYSTEMS, "mean steps (µs)"], lines)
 
 
 def limits(bench: Bench) -> str:
@@ -171,8 +179,8 @@ def limits(bench: Bench) -> str:
     for system, bounds in STATE_BOUNDS.items():
         names = ",".join(LEARNERS) if system in NETWORK_SYSTEMS else "least-squares,gauss-newton"
         policies = ["flex", "lookahead"]
-        free = bench.run([system], policies, 50, f"--learners {names}")
-        bounded = bench.run([system], policies, 50, f"--learners {names} {bounds}")
+        free = bench.run([system], policies, 20, f"--learners {names}")
+        bounded = bench.run([system], policies, 20, f"--learners {names} {bounds}")
         for row, unbounded in zip(bounded, free, strict=True):
             outside = f"{row['outside_mean']:.2%} ({row['outside_worst']:.1%})"
             errors = [number(row["error_median"]), number(unbounded["error_median"])]

@@ -20,7 +20,7 @@ function(add_suite name)
 endfunction()
 
 # Tests spend their time inside the library, so they are optimised only lightly.
-add_compile_options(-O1)
+add_compile_options($<IF:$<CONFIG:Sanitize>,-O0,-O1>)
 
 file(GLOB support CONFIGURE_DEPENDS support/*.cpp)
 add_library(test_support STATIC ${support})

@@ -56,7 +56,7 @@ TEST_CASE("parameters that the data cannot identify are named") {
 }
 
 TEST_CASE("the gain falls as data come in, and the deviation is larger far from them") {
-  Explorer explorer(test::network(2, 1, {8}),
+  Explorer explorer(test::formula(Formula::pendulum, {0, 0, 0}),
                     {.dt = 0.05, .gamma = 1, .learner = learner::GaussNewton{}});
   test::Run run{test::pendulum, Vector::Zero(2), 0.05, 1e-3};
   run.explore(explorer, 3);
@@ -64,7 +64,7 @@ TEST_CASE("the gain falls as data come in, and the deviation is larger far from 
   run.explore(explorer, 300);
   CHECK(explorer.last_step().information_gain < early / 3);
   CHECK(explorer.noise_std()[1] == doctest::Approx(1e-3 / 0.05).epsilon(0.5).scale(0));
-  CHECK(explorer.predictive_std(Vector{{3, 9}}, run.inputs.back())[1] >
+  CHECK(explorer.predictive_std(Vector{{1.5, 90}}, run.inputs.back())[1] >
         10 * explorer.predictive_std(run.x, run.inputs.back())[1]);
 }
 

@@ -101,7 +101,7 @@ const std::vector<std::pair<const char*, Stage>> kStages{
           y.index_select(1, torch::tensor({1, 1, 2}))),
     STAGE(torch::constant_pad_nd(y.slice(1, 1), {1, 0}, 0.5) + y),
     STAGE(assign_slices(y)),
-    STAGE(y.clone().relu_().add_(y).mul_(0.7)),
+    STAGE(y.clone().add_(s.offset).mul_(0.7).relu_() + y),
 };
 
 TEST_CASE("each operator compiles, and agrees with autograd and with finite differences") {

@@ -54,7 +54,7 @@ class Flex final : public Policy {
                             : live_[context.generator.below(static_cast<int>(live_.size()))]);
     } else {
       hold_inputs(context);  // the second step takes a force from the speed to the position
-      differentiate_features(context);
+      context.model.feature_slopes(z_, directions_, features_);
       follow_late_inputs(context);
     }
 
@@ -77,15 +77,6 @@ class Flex final : public Policy {
     directions_.topRows(d_) += context.dt * slopes_;
   }
 
-  /// An input that is itself a feature counts for one sample, but the change that it makes to the
-  /// state lasts for many.
-  void differentiate_features(const Context& context) {
-    constexpr double kPersistence = 10;
-    directions_.topRows(d_) *= kPersistence;
-    context.model.feature_slopes(z_, directions_, features_);
-    directions_.topRows(d_) /= kPersistence;
-  }
-
   /// Holds the inputs until each has reached the features, or has stopped spreading.
   void follow_late_inputs(const Context& context) {
     const auto reached_states = [&] { return (directions_.array() != 0).count(); };
@@ -98,7 +89,7 @@ class Flex final : public Policy {
     while (some_input_is_late()) {
       const Index before = reached_states();
       hold_inputs(context);
-      differentiate_features(context);
+      context.model.feature_slopes(z_, directions_, features_);
       if (reached_states() <= before) return;
     }
   }

@@ -95,7 +95,7 @@ def test_bad_requests_are_refused(words, cause):
 
 def test_run_learns_a_file():
     untrained = result("run", REACHER, "--steps", 1, "--lr", 0)
-    trained = result("run", REACHER)
+    trained = result("run", REACHER, "--policy", "lookahead", "--learner", "gauss-newton")
     assert trained["engine"] == "compiled"
     assert trained["error"] < untrained["error"] / 2
 

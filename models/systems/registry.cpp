@@ -6,7 +6,7 @@
 #include "support/require.hpp"
 #include "systems/benchmark.hpp"
 
-#if defined(FLEXPLORE_HAS_MUJOCO) && __has_include("mujoco/mujoco_system.hpp")
+#if defined(FLEXPLORE_HAS_MUJOCO)
 #include "mujoco/mujoco_system.hpp"
 #endif
 
@@ -43,7 +43,7 @@ std::unique_ptr<System> make_system(const std::string& name, std::uint64_t seed)
   if (name == "linear") return make_linear(seed);
   if (name == "chain") return make_chain(kDefaultLinks, seed);
   if (name == "dm-pendulum" || name == "dm-cartpole" || name.ends_with(".xml")) {
-#if defined(FLEXPLORE_HAS_MUJOCO) && __has_include("mujoco/mujoco_system.hpp")
+#if defined(FLEXPLORE_HAS_MUJOCO)
     return make_mujoco_system(name, seed);
 #else
     detail::refuse(

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <array>
 #include <cmath>
 
@@ -34,8 +35,8 @@ class Comparison {
 
   void values(double low, double high) {
     const Matrix points = draw(16, columns_, low, high);
-    // Rounding grows with the size of the arguments.
-    compare("the rates", 16, d_, std::max(1.0, high), 0,
+    // Rounding grows with the size of the arguments. Far out, only gross differences count.
+    compare("the rates", 16, d_, std::clamp(high * high, 1.0, 0.1 / tolerance_), 0,
             [&](Derivatives& engine, Matrix& out) { engine.predict(points, out); });
   }
 

@@ -1,12 +1,14 @@
 # Parsing LibTorch and Eigen takes most of the compile time, so the sources are compiled in a few
 # units. Highway includes its files once for each processor, so those stay alone.
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cpp)
+file(GLOB torch_sources CONFIGURE_DEPENDS src/model/torch/*.cpp)
+list(REMOVE_ITEM sources ${torch_sources})
 foreach(source ${sources})
   file(RELATIVE_PATH name ${CMAKE_CURRENT_SOURCE_DIR}/src ${source})
   if(name MATCHES "^(compiled/sweeps|information/kernels).cpp$")
     continue()
-  elseif(name MATCHES "^(model/)?(torch|policies|control)/")
-    set(group ${CMAKE_MATCH_2})
+  elseif(name MATCHES "^(policies|control)/")
+    set(group ${CMAKE_MATCH_1})
   elseif(name MATCHES "^(model|compiled|support)/")
     set(group model)
   elseif(name MATCHES "^(logs|fit)/")
@@ -17,7 +19,15 @@ foreach(source ${sources})
   set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
 endforeach()
 
-add_library(flexplore SHARED ${sources})
+# at::RecordFunction has another layout without NDEBUG, and LibTorch is shipped with it.
+add_library(flexplore_torch OBJECT ${torch_sources})
+set_target_properties(flexplore_torch PROPERTIES
+  UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0 POSITION_INDEPENDENT_CODE ON)
+target_compile_definitions(flexplore_torch PRIVATE NDEBUG)
+target_include_directories(flexplore_torch PRIVATE include src)
+target_link_libraries(flexplore_torch PRIVATE flexplore::torch Eigen3::Eigen fmt::fmt)
+
+add_library(flexplore SHARED ${sources} $<TARGET_OBJECTS:flexplore_torch>)
 add_library(flexplore::flexplore ALIAS flexplore)
 set_target_properties(flexplore PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
 target_compile_features(flexplore PUBLIC cxx_std_20)

@@ -44,6 +44,8 @@ class Network : public Source {
   /// The same for a z that the module may overwrite.
   at::Tensor consume(const at::Tensor& z) {
     const at::AutoGradMode mode(differentiates_ || at::GradMode::is_enabled());
+    if (at::GradMode::is_enabled()) return run(z);
+    const at::AutoDispatchBelowADInplaceOrView plain_operators;  // skips autograd's bookkeeping
     return run(z);
   }
 

@@ -1,8 +1,8 @@
 """Explores a plant from Python with a torch.nn.Module, through `flexplore serve`."""
 
-from flexplore.explorer import Estimate, Explorer, Prediction, Status
-from flexplore.server import BadInput, ServerError
-from flexplore.torchscript import export, load, load_weights
+from flexplore._explorer import Estimate, Explorer, Prediction, Status
+from flexplore._server import BadInput, ServerError
+from flexplore._torchscript import export, load, load_weights
 
 __all__ = [
     "BadInput",

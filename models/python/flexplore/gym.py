@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from flexplore.explorer import Explorer
-from flexplore.server import BadInput
+from flexplore._explorer import Explorer
+from flexplore._server import BadInput
 
 
 def explore(

@@ -12,7 +12,7 @@ import torch
 # PyTorch 2.16 has no torch.jit.script, trace, save or load. These names are in it and in 1.13.
 from torch.jit import _script, _serialization, _trace
 
-from flexplore.server import BadInput, Path
+from flexplore._server import BadInput, Path
 
 
 @contextlib.contextmanager

@@ -59,12 +59,13 @@ std::string trajectory_csv(const systems::Description& about, const Recording& r
       text += ',' + report::csv_cell(name);
     }
   }
+  text += fmt::format(",{}\n", report::kFormatVersionName);
   for (int t = 0; t < run.states.cols(); ++t) {
-    text += fmt::format("\n{:.15g}", t * about.options.dt);
+    text += fmt::format("{:.15g}", t * about.options.dt);
     for (const double value : run.states.col(t)) text += fmt::format(",{}", value);
     for (const double value : run.inputs.col(t)) text += fmt::format(",{}", value);
+    text += fmt::format(",{}\n", report::kFormatVersion);
   }
-  text += '\n';
   return text;
 }
 

@@ -13,8 +13,6 @@ namespace {
 
 using Json = nlohmann::ordered_json;
 
-constexpr int kFormatVersion = 1;
-
 void add_fields(Json& object, const Record& record) {
   for (const auto& field : record) {
     std::visit([&](const auto& value) { object[field.first] = value; }, field.second);
@@ -34,7 +32,7 @@ std::string cell_of(const Value& value) {
 }  // namespace
 
 std::string to_json(const Record& fields, const std::vector<Record>& rows) {
-  Json object{{"format_version", kFormatVersion}};
+  Json object{{kFormatVersionName, kFormatVersion}};
   add_fields(object, fields);
   for (const Record& row : rows) add_fields(object["rows"].emplace_back(), row);
   return object.dump(-1, ' ', false, Json::error_handler_t::replace) + '\n';
@@ -58,16 +56,14 @@ std::string to_csv(const std::vector<Record>& rows) {
     }
   }
   std::string text;
-  const auto add_line = [&](const auto& cell) {
-    for (const std::string& name : names)
-      text += cell(name) + (&name == &names.back() ? '\n' : ',');
-  };
-  add_line(csv_cell);
+  for (const std::string& name : names) text += csv_cell(name) + ',';
+  text += fmt::format("{}\n", kFormatVersionName);
   for (const Record& row : rows) {
-    add_line([&](const std::string& name) {
+    for (const std::string& name : names) {
       const auto found = std::ranges::find(row, name, &Record::value_type::first);
-      return found == row.end() ? "" : cell_of(found->second);
-    });
+      text += (found == row.end() ? "" : cell_of(found->second)) + ',';
+    }
+    text += fmt::format("{}\n", kFormatVersion);
   }
   return text;
 }

@@ -10,6 +10,7 @@
 #include <cerrno>
 #include <system_error>
 
+#include "report/records.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::serve {
@@ -28,6 +29,10 @@ std::string cells(VectorIn values) {
   return fmt::format("{}", fmt::join(values.data(), values.data() + values.size(), ","));
 }
 
+std::string row_end(VectorIn input) {
+  return fmt::format("{},{}\n", cells(input), report::kFormatVersion);
+}
+
 }  // namespace
 
 LogWriter::LogWriter(const std::filesystem::path& file, const std::vector<std::string>& columns,
@@ -38,12 +43,13 @@ LogWriter::LogWriter(const std::filesystem::path& file, const std::vector<std::s
                 name.find_first_of(",\"\t\r\n") == std::string::npos,
             "\"{}\" cannot name a column of the log; start it with a letter, and use no quotes",
             name);
-    require(std::ranges::count(columns, name) == 1, "two columns are named \"{}\"", name);
+    require(std::ranges::count(columns, name) == 1 && name != report::kFormatVersionName,
+            "two columns are named \"{}\"", name);
   }
   descriptor_ = open(file.c_str(), O_RDWR | O_CREAT | O_CLOEXEC | O_NONBLOCK, 0666);
   if (descriptor_ < 0) detail::refuse("{}: cannot write: {}", file.string(), cause());
   try {
-    prepare(fmt::format("{}\n", fmt::join(columns, ",")));
+    prepare(fmt::format("{},{}\n", fmt::join(columns, ","), report::kFormatVersionName));
   } catch (const std::exception& error) {
     close(descriptor_);
     throw BadInput(error.what());
@@ -93,12 +99,12 @@ void LogWriter::add(VectorIn x, VectorIn u, bool after_jump) {
   last_row_ = tail_.size();
   tail_ += fmt::format("{:.15g},{},", static_cast<double>(step_++) * dt_, cells(x));
   input_in_row_ = tail_.size() - last_row_;
-  tail_ += cells(u) + '\n';
+  tail_ += row_end(u);
 }
 
 void LogWriter::correct(VectorIn applied) {
   if (step_ == 0) return;
-  tail_.replace(last_row_ + input_in_row_, std::string::npos, cells(applied) + '\n');
+  tail_.replace(last_row_ + input_in_row_, std::string::npos, row_end(applied));
 }
 
 void LogWriter::flush() {

@@ -12,8 +12,9 @@
 
 namespace flexplore::serve {
 
-/// Appends a run to a CSV log: in each row the time, a state, and the input applied from then on.
-/// The time goes back to 0 after a jump or a restart, which is where read_logs breaks the log.
+/// Appends a run to a CSV log: in each row the time, a state, the input applied from then on, and
+/// the format version. The time goes back to 0 after a jump or a restart, which is where read_logs
+/// breaks the log.
 class LogWriter {
  public:
   /// Throws BadInput if the file cannot be written, is in use, or has other columns.

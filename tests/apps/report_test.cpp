@@ -29,7 +29,7 @@ TEST_CASE("text in a page stays text") {
 
 TEST_CASE("text in a CSV stays text, and numbers stay numbers") {
   CHECK(to_csv({{{"name", std::string("=A1,\"x\"")}, {"value", -0.5}}, {{"other", HUGE_VAL}}}) ==
-        "name,value,other\n\"'=A1,\"\"x\"\"\",-0.5,\n,,\n");
+        "name,value,other,format_version\n\"'=A1,\"\"x\"\"\",-0.5,,1\n,,,1\n");
 }
 
 TEST_CASE("a chart draws only finite coordinates, whatever the values") {

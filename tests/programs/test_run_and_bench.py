@@ -100,6 +100,7 @@ def test_the_trajectory_shows_the_reported_limits(tmp_path):
     log = trajectory(tmp_path)
     angle = log["angle"][1:]
     assert len(angle) == 300
+    assert set(log["format_version"]) == {1}
     assert log["torque"].max() <= 0.9
     assert output["outside"] == pytest.approx(np.mean((angle < -0.05) | (angle > 0.1)))
     reach = max((angle.max() - 0.001) / 0.099, (0.001 - angle.min()) / 0.051)

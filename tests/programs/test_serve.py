@@ -104,7 +104,7 @@ def test_the_applied_input_is_learned_and_logged_and_fit_reads_the_log():
             rows.append([*request["x"], *plant.ask(request)["u"]])
             plant.finish()
         assert rig.weights("learned.pt") == pytest.approx(TRUTH, abs=1e-4)
-    assert read_log()[:, 1:].tolist() == rows
+    assert read_log()[:, 1:].tolist() == [[*row, 1] for row in rows]
     result = json.loads(run(*rig.FIT, "run.csv", "--json").stdout)
     assert list(result["parameters"].values()) == pytest.approx(TRUTH)
     assert (result["rows_used"], result["warnings"]) == (122, [])
@@ -231,7 +231,8 @@ def test_a_disk_that_stays_full_is_a_failure():
 
 
 def test_a_row_cut_off_by_a_crash_is_dropped():
-    Path("run.csv").write_text("time,x0,x1,u0\n0,1,2,3\n0.02,1.00000000000000000000000000,2,1e")
+    rows = "0,1,2,3,1\n0.02,1.00000000000000000000000000,2,1e"
+    Path("run.csv").write_text("time,x0,x1,u0,format_version\n" + rows)
     run(*SERVE, "--gamma", "1", "--log", "run.csv", stdin=b'{"x": [4, 5]}\n')
     assert read_log()[:, :3].tolist() == [[0, 1, 2], [0, 4, 5]]
 

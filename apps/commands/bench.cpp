@@ -63,7 +63,7 @@ class Bench : public Command {
     std::vector<std::string> all;
     for (const std::string& word : systems_) {
       std::vector<std::string> names{word};
-      if (!word.ends_with(".xml")) assign({"--systems", &names, ""}, {word});
+      if (!systems::is_mjcf_file(word)) assign({"--systems", &names, ""}, {word});
       for (const std::string& name : names) {
         detail::require(std::ranges::count(all, name) == 0, "{} is listed twice", name);
         all.push_back(name);
@@ -78,7 +78,7 @@ class Bench : public Command {
     const systems::Description& about = system->description();
     const Model model = system->make_model(parse_engine(sweep_.explorer.engine));
     std::string source = name;
-    if (name.ends_with(".xml"))
+    if (systems::is_mjcf_file(name))
       source += sweep::digest(detail::read_file(name, kLargestSystemFile));
     sweep_.explorer.resonance = about.period;
     bool explained = !sweep::is_leader();

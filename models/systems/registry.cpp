@@ -1,5 +1,7 @@
 #include "systems/registry.hpp"
 
+#include <algorithm>
+#include <cctype>
 #include <charconv>
 #include <string_view>
 
@@ -33,6 +35,11 @@ std::string system_names() {
          "dm-pendulum, dm-cartpole, or an MJCF file that ends in .xml";
 }
 
+bool is_mjcf_file(std::string name) {
+  std::ranges::transform(name, name.begin(), [](unsigned char c) { return std::tolower(c); });
+  return name.ends_with(".xml");
+}
+
 std::unique_ptr<System> make_system(const std::string& name, std::uint64_t seed) {
   if (name == "pendulum") return make_pendulum(seed);
   if (name == "pendulum-physical") return make_physical_pendulum(seed);
@@ -42,7 +49,7 @@ std::unique_ptr<System> make_system(const std::string& name, std::uint64_t seed)
   if (name == "star") return make_star(seed);
   if (name == "linear") return make_linear(seed);
   if (name == "chain") return make_chain(kDefaultLinks, seed);
-  if (name == "dm-pendulum" || name == "dm-cartpole" || name.ends_with(".xml")) {
+  if (name == "dm-pendulum" || name == "dm-cartpole" || is_mjcf_file(name)) {
 #if defined(FLEXPLORE_HAS_MUJOCO)
     return make_mujoco_system(name, seed);
 #else

@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -13,13 +14,13 @@ PROGRAM = Path(os.environ["FLEXPLORE_BIN"]).resolve() / "flexplore"
 REACHER = Path(__file__).resolve().parents[2] / "models/mujoco/reacher.xml"
 
 
-def flexplore(*words, cwd=None):
-    command = [PROGRAM, *map(str, words)]
+def flexplore(*words, cwd=None, launcher=()):
+    command = [*launcher, PROGRAM, *map(str, words)]
     return subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=600)
 
 
-def result(*words):
-    done = flexplore(*words, "--json")
+def result(*words, launcher=()):
+    done = flexplore(*words, "--json", launcher=launcher)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
@@ -62,6 +63,18 @@ def test_flex_solves_the_pendulum_within_50_samples(tmp_path):
     assert result("swingup", "dm-pendulum", *flags, "--out", tmp_path / "1")["rows"] == [row]
 
 
+@pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
+def test_two_ranks_give_the_attempts_of_one_process(tmp_path):
+    mpirun = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-n", "2"]
+    words = ["swingup", "dm-pendulum", "--policies", "flex,random", "--seeds", 2, "--samples", 30]
+    result(*words, "--out", tmp_path / "one")
+    shared = result(*words, "--out", tmp_path / "two", launcher=mpirun)
+    for name in "attempts.csv", "trajectories.csv":
+        assert table(tmp_path / "two" / name) == table(tmp_path / "one" / name)
+    assert (tmp_path / "two/trials.txt").read_text().count("\n") == 1 + 4
+    assert result(*words, "--out", tmp_path / "two", launcher=mpirun) == shared
+
+
 def test_lookahead_with_gauss_newton_solves_the_cartpole():
     flags = ["--policies", "lookahead", "--learners", "gauss-newton", "--seeds", 1]
     (row,) = result("swingup", "dm-cartpole", *flags, "--samples", 1000)["rows"]
@@ -93,8 +106,8 @@ def test_bad_requests_are_refused(words, cause):
     assert cause in done.stderr
 
 
-def test_run_learns_a_file():
-    untrained = result("run", REACHER, "--steps", 1, "--lr", 0)
+def test_run_learns_a_file(tmp_path):
+    untrained = result("run", shutil.copy(REACHER, tmp_path / "REACHER.XML"), "--steps", 1, "--lr", 0)
     trained = result("run", REACHER, "--policy", "lookahead", "--learner", "gauss-newton")
     assert trained["engine"] == "compiled"
     assert trained["error"] < untrained["error"] / 2

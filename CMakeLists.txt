@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.21)
-project(flexplore VERSION 0.1.0 LANGUAGES C CXX
+project(flexplore VERSION 1.0.0 LANGUAGES C CXX
         DESCRIPTION "Learn a machine's dynamics from few samples")
 
 option(FLEXPLORE_BUILD_APPS "Build the demos and the flexplore command" ${PROJECT_IS_TOP_LEVEL})
@@ -26,11 +26,10 @@ include(third_party/dependencies.cmake)
 add_compile_options(-Wall -Wextra -Wshadow $<$<BOOL:${FLEXPLORE_WERROR}>:-Werror>)
 
 add_subdirectory(lib)
-foreach(part models apps)
-  if(FLEXPLORE_BUILD_APPS AND EXISTS ${PROJECT_SOURCE_DIR}/${part}/CMakeLists.txt)
-    add_subdirectory(${part})
-  endif()
-endforeach()
+if(FLEXPLORE_BUILD_APPS)
+  add_subdirectory(models)
+  add_subdirectory(apps)
+endif()
 add_subdirectory(lib/package)
 if(FLEXPLORE_BUILD_TESTS)
   enable_testing()

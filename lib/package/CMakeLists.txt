@@ -13,7 +13,7 @@ install(DIRECTORY ${PROJECT_SOURCE_DIR}/lib/include/ ${PROJECT_SOURCE_DIR}/model
 install(FILES ${PROJECT_SOURCE_DIR}/LICENSE TYPE DOC)
 
 configure_file(flexplore-config.cmake.in flexplore-config.cmake @ONLY)
-write_basic_package_version_file(flexplore-config-version.cmake COMPATIBILITY SameMinorVersion)
+write_basic_package_version_file(flexplore-config-version.cmake COMPATIBILITY AnyNewerVersion)
 install(EXPORT flexplore-targets NAMESPACE flexplore:: DESTINATION ${config_folder})
 install(FILES
   ${CMAKE_CURRENT_BINARY_DIR}/flexplore-config.cmake

@@ -7,7 +7,7 @@ if(REPOSITORY)
   FetchContent_Declare(flexplore GIT_REPOSITORY ${REPOSITORY} GIT_TAG main)
   FetchContent_MakeAvailable(flexplore)
 else()
-  find_package(flexplore 0.1 REQUIRED)
+  find_package(flexplore 1.0 REQUIRED)
 endif()
 
 add_executable(consumer main.cpp)

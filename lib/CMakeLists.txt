@@ -37,7 +37,8 @@ target_include_directories(flexplore
   INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/models/include>
   PRIVATE src)
 target_link_libraries(flexplore PUBLIC flexplore::torch Eigen3::Eigen PRIVATE fmt::fmt hwy::hwy)
-target_link_options(flexplore PRIVATE
+# Symbols are bound at load time, so that the first steps do not pay for it.
+target_link_options(flexplore PRIVATE LINKER:-z,now
   LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/exports.map LINKER:-Bsymbolic-functions)
 set_target_properties(flexplore PROPERTIES
   VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR}

@@ -6,21 +6,18 @@
 #include <string_view>
 #include <utility>
 
+#include "support/names.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::cli {
 namespace {
 
+using detail::kLearnerNames;
+using detail::kPolicyNames;
 using detail::require;
 
-// In the order of the variants' alternatives and of the enumerators.
-constexpr std::array kPolicies{"flex",        "lookahead", "random",  "max-random",
-                               "held-random", "periodic",  "uniform", "episodic",
-                               "prbs",        "multisine", "chirp"};
-constexpr std::array kLearners{"adam", "least-squares", "gauss-newton"};
+// In the order of the enumerators.
 constexpr std::array kEngines{"auto", "autograd", "compiled"};
-static_assert(kPolicies.size() + 1 == std::variant_size_v<PolicyChoice>);
-static_assert(kLearners.size() + 1 == std::variant_size_v<LearnerChoice>);
 
 std::string listed(const auto& names) {
   std::string text;
@@ -57,9 +54,10 @@ void set_if_given(std::vector<Value>& target, const std::vector<Value>& values) 
 
 Options applied(const ExplorerFlags& flags, Options options, const std::string& policy,
                 const std::string& learner) {
-  if (!policy.empty()) choose(options.policy, index_of("policy", kPolicies, policy));
-  if (!learner.empty()) choose(options.learner, index_of("learner", kLearners, learner));
-  if (flags.learning_rate == 0.0) choose(options.learner, index_of("learner", kLearners, "adam"));
+  if (!policy.empty()) choose(options.policy, index_of("policy", kPolicyNames, policy));
+  if (!learner.empty()) choose(options.learner, index_of("learner", kLearnerNames, learner));
+  if (flags.learning_rate == 0.0)
+    choose(options.learner, index_of("learner", kLearnerNames, "adam"));
 
   if (auto* adam = std::get_if<learner::Adam>(&options.learner)) {
     set_if_given(adam->learning_rate, flags.learning_rate);
@@ -88,14 +86,14 @@ Options applied(const ExplorerFlags& flags, Options options, const std::string& 
 
 std::vector<Flag> ExplorerFlags::flags() {
   return {
-      {"--policy", &policy, "How inputs are chosen (default flex): " + listed(kPolicies)},
-      {"--learner", &learner, "How the weights are learned: " + listed(kLearners)},
+      {"--policy", &policy, "How inputs are chosen (default flex): " + listed(kPolicyNames)},
+      {"--learner", &learner, "How the weights are learned: " + listed(kLearnerNames)},
       {"--engine", &engine, "How derivatives are computed: " + listed(kEngines)},
       {"--seed", &seed, "The seed of every random draw (default 0)"},
       {"--lr", &learning_rate, "Adam's learning rate; 0 freezes the weights, with any learner"},
       {"--batch", &batch, "How many of the latest transitions an Adam step uses"},
       {"--regularization", &regularization, "The Gram matrix starts as this times the identity"},
-      {"--forgetting", &forgetting, "Multiplies the Gram matrix at each step; in (0, 1]"},
+      {"--forgetting", &forgetting, "Multiplies the Gram matrix at each step; from 0.5 to 1"},
       {"--smoothing", &smoothing, "Learn from the mean of this many transitions, against noise"},
       {"--exact-limit", &exact_limit,
        "Above this many coupled parameters, the Gram matrix is block-diagonal"},
@@ -110,9 +108,8 @@ std::vector<Flag> ExplorerFlags::flags() {
   };
 }
 
-Options ExplorerFlags::apply(Options defaults) const {
-  defaults = apply_to_each(defaults, {policy}, {learner}).front();
-  return defaults;
+Options ExplorerFlags::apply(const Options& defaults) const {
+  return apply_to_each(defaults, {policy}, {learner}).front();
 }
 
 std::vector<Options> ExplorerFlags::apply_to_each(const Options& defaults,
@@ -144,12 +141,7 @@ Engine parse_engine(const std::string& name) {
 
 std::string name_of(Engine engine) { return kEngines.at(static_cast<std::size_t>(engine)); }
 
-std::string name_of(const PolicyChoice& policy) {
-  return policy.index() < kPolicies.size() ? kPolicies.at(policy.index()) : "custom";
-}
-
-std::string name_of(const LearnerChoice& learner) {
-  return learner.index() < kLearners.size() ? kLearners.at(learner.index()) : "custom";
-}
+std::string name_of(const PolicyChoice& policy) { return detail::name_of(policy); }
+std::string name_of(const LearnerChoice& learner) { return detail::name_of(learner); }
 
 }  // namespace flexplore::cli

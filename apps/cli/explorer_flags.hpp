@@ -27,7 +27,7 @@ struct ExplorerFlags {
   std::vector<Flag> flags();
   /// `defaults` with these flags applied. Throws BadInput for an unknown name, or for a flag that
   /// the chosen policy and learner would ignore.
-  [[nodiscard]] Options apply(Options defaults) const;
+  [[nodiscard]] Options apply(const Options& defaults) const;
   /// The same for each pair of a policy and a learner, policies outermost. A flag goes to the pairs
   /// that use it, and is refused if none does.
   [[nodiscard]] std::vector<Options> apply_to_each(const Options& defaults,

@@ -67,8 +67,10 @@ class Fit : public Command {
         fmt::print(stderr, "\rhorizon {}, loss {:.6g}\033[K", horizon, loss);
       };
     }
-    const FitResult result =
-        tests_.empty() ? fit(model, log, options_) : fit(model, log, read(tests_), options_);
+    const Log test = tests_.empty() ? Log{} : read(tests_);
+    FitOptions options = options_;
+    if (!tests_.empty()) options.test = &test;
+    const FitResult result = fit(model, log, options);
     if (terminal) fmt::print(stderr, "\r\033[K");
     for (const std::string& warning : result.warnings) report(warning);
 

@@ -31,15 +31,22 @@ std::string figure(double value) {
   return value < 100 ? fmt::format("{:.3g}", value) : fmt::format("{:.0f}", value);
 }
 
-/// The median time of a call, in microseconds.
-double time_of(int repeats, const std::function<void()>& call) {
+/// The time of each call, in microseconds. `between` runs after each, and is not timed.
+std::vector<double> times_of(
+    int repeats, const std::function<void()>& call, const std::function<void()>& between = [] {}) {
   std::vector<double> times(repeats);
   for (double& time : times) {
     const double start = sweep::wall_seconds();
     call();
     time = 1e6 * (sweep::wall_seconds() - start);
+    between();
   }
-  return sweep::quantile(times, 0.5);
+  return times;
+}
+
+/// The median time of a call.
+double time_of(int repeats, const std::function<void()>& call) {
+  return sweep::quantile(times_of(repeats, call), 0.5);
 }
 
 experiment::Recording explore(systems::System& system, const Model& model, const Options& options,
@@ -63,7 +70,7 @@ void parts() {
     const int d = model.states();
     const int m = model.inputs();
     const int n = model.parameter_count();
-    const int r = model.sparsity().width;
+    const int r = model.feature_width();
     Matrix points = Matrix::Random(100, d + m);
     const Matrix rates = Matrix::Random(100, d);
     const Matrix directions = Matrix::Random(d + m, m);
@@ -71,7 +78,7 @@ void parts() {
     Vector gradient(n);
     Matrix features(n, (1 + m) * r);
     Matrix whitened = features;
-    detail::GramInverse gram(model.sparsity(), d, n, {1e-3, 0, 1, n, true});
+    detail::GramInverse gram(detail::sparsity_of(model), d, n, {1e-3, 0, 1, n, true});
     table.rows.push_back(
         {name, std::to_string(n), figure(run.step_us_median), figure(run.step_us_p99)});
     for (const std::function<void()>& part : std::vector<std::function<void()>>{
@@ -86,6 +93,47 @@ void parts() {
       table.rows.back().push_back(figure(time_of(5000, part)));
     }
     table.rows.back().push_back(figure(construction / 1000));
+  }
+  fmt::print("{}", table.text());
+}
+
+double tail_of(const std::vector<double>& times) {
+  return sweep::quantile(times, 0.99) / sweep::quantile(times, 0.5);
+}
+
+/// Tells the step's own slow cases from the machine's interruptions. A run repeats exactly, so a
+/// step that is slow by itself is slow in every repeat. A loop of fixed work has no slow cases.
+void tail() {
+  constexpr int kSteps = 5000;
+  constexpr int kRepeats = 15;
+  const auto spin = [](int turns) {
+    for (volatile int turn = 0; turn < turns;) turn = turn + 1;
+  };
+  report::Table table{{"system", "step (us)", "p99 / median", "best run", "worst run",
+                       "a fixed loop as long", "each step's median over the runs"}};
+  for (const char* name : {"cartpole", "quadrotor", "arm"}) {
+    std::vector<std::vector<double>> by_step(kSteps);
+    std::vector<double> raw;
+    std::vector<double> fixed;
+    for (int repeat = 0; repeat < kRepeats; ++repeat) {
+      const auto system = systems::make_system(name, 0);
+      Explorer explorer(system->make_model(Engine::compiled), system->description().options);
+      experiment::Rig rig(*system);
+      const Vector* u = nullptr;
+      const std::vector<double> times = times_of(
+          kSteps, [&] { u = &explorer.step(rig.state(), rig.feedback()); }, [&] { rig.apply(*u); });
+      for (int t = 0; t < kSteps; ++t) by_step[t].push_back(times[t]);
+      raw.push_back(tail_of(times));
+      const auto turns =
+          static_cast<int>(1e4 * sweep::quantile(times, 0.5) / time_of(101, [&] { spin(1e4); }));
+      fixed.push_back(tail_of(times_of(kSteps, [&] { spin(turns); })));
+    }
+    std::vector<double> own;
+    for (const std::vector<double>& times : by_step) own.push_back(sweep::quantile(times, 0.5));
+    table.rows.push_back({name, figure(sweep::quantile(own, 0.5)),
+                          figure(sweep::quantile(raw, 0.5)), figure(sweep::quantile(raw, 0)),
+                          figure(sweep::quantile(raw, 1)), figure(sweep::quantile(fixed, 0.5)),
+                          figure(tail_of(own))});
   }
   fmt::print("{}", table.text());
 }
@@ -229,13 +277,11 @@ void large() {
 int main(int argc, char** argv) {
   namespace speed = flexplore::speed;
   return flexplore::cli::run_program([&] {
-    const std::map<std::string, void (*)()> tables{{"parts", speed::parts},
-                                                   {"gram", speed::gram},
-                                                   {"chain", speed::chain},
-                                                   {"scaling", speed::scaling},
-                                                   {"large", speed::large}};
+    const std::map<std::string, void (*)()> tables{
+        {"parts", speed::parts}, {"tail", speed::tail},       {"gram", speed::gram},
+        {"chain", speed::chain}, {"scaling", speed::scaling}, {"large", speed::large}};
     flexplore::detail::require(argc == 2 && tables.contains(argv[1]),
-                               "usage: flexplore-speed parts|gram|chain|scaling|large");
+                               "usage: flexplore-speed parts|tail|gram|chain|scaling|large");
     tables.at(argv[1])();
   });
 }

@@ -35,11 +35,11 @@ const Options& checked(const Options& options, const Model& model) {
   require_between("forgetting", options.forgetting, 0.5, 1);
   require_between("smoothing", options.smoothing, 1, 10'000);
   require_between("exact_limit", options.exact_limit, 1, 1e9);
-  detail::require_memory("the features", 8.0 * model.parameter_count() * model.sparsity().width);
+  detail::require_memory("the features", 8.0 * model.parameter_count() * model.feature_width());
 
   const bool least_squares = std::holds_alternative<learner::LeastSquares>(options.learner);
   if (least_squares || std::holds_alternative<learner::GaussNewton>(options.learner)) {
-    for (const Sparsity::Block& block : model.sparsity().blocks) {
+    for (const detail::Sparsity::Block& block : detail::sparsity_of(model).blocks) {
       require(
           std::ssize(block.parameters) <= options.exact_limit,
           "{} needs the exact Gram inverse, but the model couples {} parameters and exact_limit "
@@ -76,7 +76,7 @@ Explorer::State::State(Model learned, const Options& given)
       generator(options.seed),
       limits(model.inputs(), options.gamma, options.limits),
       filter(model.states(), model.inputs(), options),
-      information(model.sparsity(), model.states(), model.parameter_count(),
+      information(detail::sparsity_of(model), model.states(), model.parameter_count(),
                   information_settings(options)),
       guard(detail::StateGuard::make(model, limits, options.limits)),
       recent(kRecent, model.states(), model.inputs()),
@@ -84,7 +84,7 @@ Explorer::State::State(Model learned, const Options& given)
       input(limits.last()),
       theta_before(model.parameter_count()),
       point(1, model.states() + model.inputs()),
-      features(model.parameter_count(), model.sparsity().width) {
+      features(model.parameter_count(), model.feature_width()) {
   using detail::make_training;
   training = std::visit(
       Overloaded{[&](const learner::Adam& adam) { return make_training(adam, model); },

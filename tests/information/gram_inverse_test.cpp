@@ -13,14 +13,14 @@ using test::Matrix;
 using test::Vector;
 
 GramInverse gram_for(const test::Model& model, double forgetting = 1, int exact_limit = 2048) {
-  return {model.sparsity(),
+  return {flexplore::detail::sparsity_of(model),
           model.states(),
           model.parameter_count(),
           {0.1, 0, forgetting, exact_limit, true}};
 }
 
 Matrix features_at(const test::Model& model, const Matrix& points) {
-  Matrix features(model.parameter_count(), points.rows() * model.sparsity().width);
+  Matrix features(model.parameter_count(), points.rows() * model.feature_width());
   model.features(points, features);
   return features;
 }

@@ -106,14 +106,15 @@ TEST_CASE("a fit that spoils a good model is warned of") {
   Model model = pendulum::physical_model();
   model.set_parameters(Eigen::Vector3d(pendulum::kTruth.data()));
   CHECK(fit(model, record({})).warnings.empty());
-  CHECK(warns(fit(model, log, record({.seed = 1}), {}), "worse than the model did before"));
+  const Log unseen = record({.seed = 1});
+  CHECK(warns(fit(model, log, {.test = &unseen}), "worse than the model did before"));
 }
 
 TEST_CASE("the error is that of a plain simulation of the test log") {
   const Log log = record({}), test = record({.rows = 101, .seed = 1});
   Model model = pendulum::physical_model();
   model.set_parameters(Eigen::Vector3d(-20, 0, 0));
-  const FitResult result = fit(model, log, test, {.horizon = 25, .iterations = 0});
+  const FitResult result = fit(model, log, {.horizon = 25, .iterations = 0, .test = &test});
 
   double sum = 0, sum_still = 0;
   const Matrix points = test.points();

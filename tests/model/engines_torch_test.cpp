@@ -4,12 +4,14 @@
 #include <hwy/targets.h>
 
 #include "model/sketch.hpp"
+#include "model/sparsity.hpp"
 #include "support/test.hpp"
 
 namespace {
 
 using flexplore::Engine;
 using flexplore::Generator;
+using flexplore::detail::sparsity_of;
 using test::Matrix;
 using test::Sketch;
 using test::Tensor;
@@ -20,7 +22,7 @@ using torch::indexing::Slice;
 std::vector<Matrix> all_derivatives(const test::Model& model, int count, double scale = 1) {
   Generator generator(7);
   const int n = model.parameter_count();
-  const int r = model.sparsity().width;
+  const int r = model.feature_width();
   const Matrix points = scale * test::random_matrix(generator, count, 4);
   const Matrix directions = test::random_matrix(generator, 4, 3);
   const Vector z = points.row(0).transpose();
@@ -148,7 +150,7 @@ TEST_CASE("vector functions hold far from zero, and close to it") {
   };
   const test::Model compiled = test::sketch(pass, Engine::compiled);
   const test::Model reference = test::sketch(pass, Engine::autograd);
-  for (const double scale : {1e-12, 1e-3, 0.3, 5.0, 1e3, 1e9}) {
+  for (const double scale : {1e-12, 1e-3, 0.3, 5.0, 1e3, 1e5, 1e9, 5e11, 1e15}) {
     CAPTURE(scale);
     const Matrix ours = all_derivatives(compiled, 200, scale)[0];
     const Matrix theirs = all_derivatives(reference, 200, scale)[0];
@@ -170,7 +172,7 @@ TEST_CASE("an unknown operator falls back on autograd, which is named and right"
   const test::Model model = test::sketch(pass);
   CHECK(model.engine() == Engine::autograd);
   CHECK(model.engine_reason().find("aten::erfinv") != std::string::npos);
-  CHECK(model.sparsity().width == 2);
+  CHECK(model.feature_width() == 2);
   CHECK(model.check_derivatives(Vector{{0.3, -0.5, 0.7, 0.4}}) < 1e-5);
   CHECK_REFUSED("aten::erfinv", test::sketch(pass, Engine::compiled));
 }
@@ -221,16 +223,16 @@ TEST_CASE("the sparsity shows dead rows, unused parameters, blocks and matrix mo
     const auto v = z.unbind(1);
     return torch::stack({v[1], s.gain[0] * v[0], s.gain[2] * v[3] + s.gain[1].sign()}, 1);
   });
-  const auto& blocks = model.sparsity().blocks;
+  const auto& blocks = sparsity_of(model).blocks;
   REQUIRE(blocks.size() == 2);
-  CHECK(model.sparsity().width == 1);
+  CHECK(model.feature_width() == 1);
   CHECK(blocks[0].outputs == std::vector{1});
   REQUIRE(blocks[1].parameters.size() == 1);
   CHECK(model.parameter_name(blocks[1].parameters[0]) == "gain[2]");
 
   const test::Model matrix = test::matrix_model(Matrix::Zero(3, 5));
-  REQUIRE(matrix.sparsity().blocks.size() == 3);
-  CHECK(matrix.sparsity().blocks[2].same_as == 0);
+  REQUIRE(sparsity_of(matrix).blocks.size() == 3);
+  CHECK(sparsity_of(matrix).blocks[2].same_as == 0);
 }
 
 }  // namespace

@@ -75,6 +75,20 @@ TEST_CASE("FLEX excites the parameters that multiply the input") {
   CHECK(switches({}) >= 4);
 }
 
+TEST_CASE("FLEX swings a plant as far when it is sampled fast, although the input is a feature") {
+  // At resonance, a square wave of height 1 gives the speed an amplitude of (4 / pi) c / b = 3.8.
+  for (const double dt : {0.02, 0.001}) {
+    CAPTURE(dt);
+    Explorer explorer(test::formula(Formula::pendulum, {0, 0, 0}),
+                      {.dt = dt, .gamma = 1, .learner = learner::LeastSquares{}});
+    test::Run run{test::pendulum, Vector::Zero(2), dt};
+    run.explore(explorer, static_cast<int>(10 / dt));
+    double square = 0;
+    for (const Vector& x : run.states) square += x[1] * x[1];
+    CHECK(std::sqrt(2 * square / static_cast<double>(run.states.size())) > 3.8 / 2);
+  }
+}
+
 TEST_CASE("without a signal, as on a dead row, FLEX draws a full-amplitude input") {
   Explorer explorer(test::formula(Formula::pendulum, {15, 1, 3}),
                     {.dt = 0.05, .gamma = 2, .policy = policy::Flex{.row = 0}});

@@ -7,6 +7,7 @@
 #include "flexplore/modules/linear_model.hpp"
 #include "flexplore/modules/matrix_model.hpp"
 #include "flexplore/modules/mlp.hpp"
+#include "model/sparsity.hpp"
 #include "support/test.hpp"
 
 namespace {
@@ -99,8 +100,8 @@ TEST_CASE("every ready-made module compiles, and matrix models share one Gram bl
       {std::make_shared<ControlAffine>(2, 1, std::vector{4}, scales), sizes},
       {std::make_shared<LinearModel>(3, rows), sizes}};
   for (const Model& model : models) CHECK(model.check_derivatives(Vector{{0.1, -0.2, 0.3}}) < 1e-5);
-  CHECK(models[0].sparsity().blocks.at(1).same_as == 0);
-  CHECK(models[1].sparsity().blocks.at(1).same_as == 0);
+  CHECK(flexplore::detail::sparsity_of(models[0]).blocks.at(1).same_as == 0);
+  CHECK(flexplore::detail::sparsity_of(models[1]).blocks.at(1).same_as == 0);
 }
 
 TEST_CASE("modules refuse bad sizes and scales") {

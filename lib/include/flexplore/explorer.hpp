@@ -15,6 +15,7 @@
 namespace flexplore {
 
 /// What happened on the rig since the last step, if it was not what the explorer asked for.
+/// It refers to your vectors, and does not copy them.
 struct Feedback {
   /// The input that was really applied.
   std::optional<Eigen::Ref<const Vector>> applied{};
@@ -62,6 +63,7 @@ class Explorer {
   void warm_start(MatrixIn points);
 
   [[nodiscard]] const Model& model() const;
+  /// The calls of step so far, those before a restored checkpoint included.
   [[nodiscard]] std::int64_t steps() const;
   [[nodiscard]] const StepReport& last_step() const;
 

@@ -1,6 +1,8 @@
 #pragma once
 
 // What a policy or a learner of your own needs. Pass one as Options::policy or Options::learner.
+// Derive from Policy and Learner only: the library implements the other classes, and may add to
+// them.
 
 #include <cstdint>
 
@@ -41,11 +43,13 @@ class Archive {
  public:
   virtual ~Archive() = default;
 
+  /// The values must have their size before they are read.
   virtual void numbers(MatrixOut values) = 0;
   virtual void number(double& value) = 0;
   virtual void integer(int& value, int lowest, int highest) = 0;
 };
 
+/// The explorer's parts, valid during one call.
 struct Context {
   Model& model;
   Information& information;
@@ -55,6 +59,7 @@ struct Context {
   std::int64_t step;  ///< counted from 0
 };
 
+/// Serves one explorer at a time.
 class Policy {
  public:
   virtual ~Policy() = default;
@@ -65,6 +70,7 @@ class Policy {
   virtual void serialize(Archive& /*archive*/) {}
 };
 
+/// Serves one explorer at a time.
 class Learner {
  public:
   virtual ~Learner() = default;

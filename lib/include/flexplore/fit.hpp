@@ -21,6 +21,9 @@ struct FitOptions {
   int iterations = 100;
   /// Of a longer log, windows with this many rows in all are taken, evenly spread.
   int max_rows = 100000;
+  /// Fit all of the log, and measure the errors on this one. By default every fifth window is held
+  /// out for that.
+  const Log* test = nullptr;
   /// Called after each iteration, with the horizon that the fit has reached and its loss there.
   std::function<void(int horizon, double loss)> progress{};
 };
@@ -42,13 +45,10 @@ struct FitResult {
 /// Sets the model's parameters to those that best simulate the log. Each window starts at a
 /// measured state and takes Euler steps, x' = x + dt f(x, u), with the logged inputs. Errors count
 /// relative to how far each state moves in a window, and large ones count less than squared.
-/// Every fifth window is held out. Throws BadInput, and leaves the model as it was, for a bad
-/// option or a log that does not suit the model.
+/// Throws BadInput, and leaves the model as it was, for a bad option or a log that does not suit
+/// the model.
 ///
 /// To explore on from there, seeking what the log lacks: explorer.warm_start(log.points()).
 FitResult fit(Model model, const Log& log, const FitOptions& options = {});
-
-/// Fits all of `log`, and measures the errors on `test`.
-FitResult fit(Model model, const Log& log, const Log& test, const FitOptions& options);
 
 }  // namespace flexplore

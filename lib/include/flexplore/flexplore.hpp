@@ -8,5 +8,8 @@
 #include "flexplore/explorer.hpp"
 #include "flexplore/extend.hpp"
 #include "flexplore/fit.hpp"
+#include "flexplore/generator.hpp"
+#include "flexplore/log.hpp"
 #include "flexplore/model.hpp"
 #include "flexplore/options.hpp"
+#include "flexplore/types.hpp"

@@ -33,18 +33,12 @@ struct ModelOptions {
   Engine engine = Engine::automatic;
 };
 
-/// Which outputs depend on which parameters. Blocks share neither parameters nor outputs, and an
-/// output without parameters is in no block. An ordinary network is one block.
-struct Sparsity {
-  struct Block {
-    std::vector<int> parameters;
-    std::vector<int> outputs;
-    /// An earlier block whose gradients always equal this one's, as in a matrix model, or -1.
-    int same_as = -1;
-  };
-  std::vector<Block> blocks;
-  int width = 0;  ///< r, the most outputs that any block has
-};
+class Model;
+
+namespace detail {
+struct Sparsity;
+const Sparsity& sparsity_of(const Model& model);
+}  // namespace detail
 
 /// The dynamics dx/dt = f(z, theta) with z = (x, u): d states, m inputs and n parameters.
 ///
@@ -75,7 +69,7 @@ class Model {
   [[nodiscard]] int inputs() const;
   [[nodiscard]] int parameter_count() const;
 
-  /// The engine in use, and why it is not the compiled one (empty if it is).
+  /// The engine in use, never `automatic`, and why it is not the compiled one (empty if it is).
   [[nodiscard]] Engine engine() const;
   [[nodiscard]] const std::string& engine_reason() const;
 
@@ -107,15 +101,17 @@ class Model {
   /// jacobian (d x n) = V = df/dtheta at z.
   void parameter_jacobian(VectorIn z, MatrixOut jacobian) const;
 
-  /// V at each point without its structural zeros: n x (N r). Column i r + c holds, for each
-  /// block, the gradient of the block's c-th output at point i.
+  /// V at each point, packed as Information takes it: n x (N r), with r columns for each point.
+  /// They are the rows of V, but outputs that share no parameters may share a column, and an output
+  /// without parameters has none.
   void features(MatrixIn points, MatrixOut features) const;
 
   /// The features at z, followed by their derivative along each of k directions ((d + m) x k):
   /// n x ((1 + k) r). These are the mixed second derivatives d2f/dz dtheta.
   void feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features) const;
 
-  [[nodiscard]] const Sparsity& sparsity() const;
+  /// r, which is at most d.
+  [[nodiscard]] int feature_width() const;
 
   /// Holds every derivative at z against central differences, and returns the largest relative
   /// error. Expect 1e-6 for a double module and 1e-2 for a float one, away from kinks.
@@ -124,6 +120,7 @@ class Model {
  private:
   using Forward = std::function<void(const at::Tensor& z, at::Tensor& rates)>;
   struct State;
+  friend const detail::Sparsity& detail::sparsity_of(const Model& model);
 
   Model(std::shared_ptr<torch::nn::Module> module, Forward forward, const ModelOptions& options);
   void rate_into(VectorIn x, VectorIn u, VectorOut rate) const;

@@ -120,7 +120,7 @@ struct Limits {
 };
 
 struct Options {
-  double dt = 0;  ///< the time between two states
+  double dt = 0;  ///< the time between two states; required
   /// The largest Euclidean norm of an input. Optional if every input has both bounds.
   double gamma = std::numeric_limits<double>::infinity();
 
@@ -136,12 +136,13 @@ struct Options {
   /// The Gram matrix M starts as this times the identity. By default it is chosen to suit the
   /// learner and the size of the features: 1e-3 for Adam on an ordinary network.
   std::optional<double> regularization{};
-  /// M is multiplied by this at each transition, but never falls far below its start.
+  /// M is multiplied by this at each transition, but never falls far below its start. From 0.5
+  /// to 1; 0.99 remembers about 100 transitions.
   double forgetting = 1;
   /// M is exact for up to this many coupled parameters. Above it, M is block-diagonal.
   int exact_limit = 2048;
 
-  std::uint64_t seed = 0;
+  std::uint64_t seed = 0;  ///< of every random draw
 };
 
 }  // namespace flexplore

@@ -1,11 +1,10 @@
 // What a checkpoint holds. A change to the order or meaning of any field, here or in a serialize
 // function, needs a new Stream::kVersion, and a reader for the old one.
 
-#include <array>
-
 #include "checkpoint/stream.hpp"
 #include "explorer_state.hpp"
 #include "support/files.hpp"
+#include "support/names.hpp"
 #include "support/require.hpp"
 
 namespace flexplore {
@@ -14,14 +13,6 @@ namespace {
 using detail::Stream;
 
 constexpr std::uintmax_t kLargestCheckpoint = std::uintmax_t{8} << 30U;
-
-// In the order of the variants.
-constexpr std::array kPolicies{"flex",        "lookahead", "random",  "max-random",
-                               "held-random", "periodic",  "uniform", "episodic",
-                               "prbs",        "multisine", "chirp",   "custom"};
-constexpr std::array kLearners{"adam", "least-squares", "gauss-newton", "custom"};
-static_assert(kPolicies.size() == std::variant_size_v<PolicyChoice>);
-static_assert(kLearners.size() == std::variant_size_v<LearnerChoice>);
 
 std::string describe(const Model& model) {
   std::string names;
@@ -33,7 +24,7 @@ std::string describe(const Model& model) {
 }
 
 std::string describe(const LearnerChoice& choice) {
-  std::string text = kLearners.at(choice.index());
+  std::string text = detail::name_of(choice);
   if (const auto* adam = std::get_if<learner::Adam>(&choice)) {
     text += fmt::format(" with a batch of {}", adam->batch);
   } else if (const auto* gauss_newton = std::get_if<learner::GaussNewton>(&choice)) {
@@ -65,7 +56,7 @@ void serialize_model(Model& model, Stream& stream) {
 
 void Explorer::State::serialize(Stream& stream) {
   stream.expect("model", describe(model));
-  stream.expect("policy", kPolicies.at(options.policy.index()));
+  stream.expect("policy", detail::name_of(options.policy));
   stream.expect("learner", describe(options.learner));
   stream.expect("dt", fmt::format("{:.17g}", options.dt));
   stream.expect("smoothing", std::to_string(options.smoothing));
@@ -78,7 +69,7 @@ void Explorer::State::serialize(Stream& stream) {
   stream.bits(count);
   detail::require(count >> 62U == 0, "the checkpoint's step count is out of range");
   steps = static_cast<std::int64_t>(count);
-  stream.bits(generator.state);
+  stream.bits(generator.state_);
   stream.numbers(state);
   stream.numbers(input);
   limits.serialize(stream);

@@ -5,7 +5,7 @@
 #include <tuple>
 #include <vector>
 
-#include "flexplore/model.hpp"
+#include "model/sparsity.hpp"
 
 namespace flexplore::detail {
 

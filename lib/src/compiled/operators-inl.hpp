@@ -37,12 +37,19 @@ HWY_INLINE bool all_between(V x, double low, double high) {
 HWY_INLINE V exp(V x) {
   return all_between(x, -700, 700) ? hn::Exp(kTag, x) : FLEXPLORE_BY_LANE(exp, x);
 }
-HWY_INLINE V sin(V x) {
-  return all_between(x, -3e4, 3e4) ? hn::Sin(kTag, x) : FLEXPLORE_BY_LANE(sin, x);
+/// Brings an angle into the range of the vector formulas, if that can be done without loss. A shaft
+/// that keeps turning soon leaves that range.
+HWY_INLINE bool reduce_angle(V& x) {
+  if (all_between(x, -3e4, 3e4)) return true;
+  if (HWY_NATIVE_FMA == 0 || !all_between(x, -1e12, 1e12)) return false;
+  const V turns = hn::Round(x * splat(std::numbers::inv_pi / 2));
+  // 2 pi as the sum of two doubles. The fused product with the first cancels exactly.
+  x = hn::NegMulAdd(turns, splat(2.4492935982947064e-16),
+                    hn::NegMulAdd(turns, splat(2 * std::numbers::pi), x));
+  return true;
 }
-HWY_INLINE V cos(V x) {
-  return all_between(x, -3e4, 3e4) ? hn::Cos(kTag, x) : FLEXPLORE_BY_LANE(cos, x);
-}
+HWY_INLINE V sin(V x) { return reduce_angle(x) ? hn::Sin(kTag, x) : FLEXPLORE_BY_LANE(sin, x); }
+HWY_INLINE V cos(V x) { return reduce_angle(x) ? hn::Cos(kTag, x) : FLEXPLORE_BY_LANE(cos, x); }
 HWY_INLINE V log1p(V x) {
   return all_between(x, 0, 1e300) ? hn::Log1p(kTag, x) : FLEXPLORE_BY_LANE(log1p, x);
 }

@@ -137,7 +137,8 @@ void warn_of_wrapping(const Log& log, const Windows& stretches, const FitOptions
   }
 }
 
-FitResult fit_and_score(Model& model, const Log& log, const Log* test, const FitOptions& options) {
+FitResult fit_and_score(Model& model, const Log& log, const FitOptions& options) {
+  const Log* const test = options.test;
   check(model, options);
   check(model, log);
   if (test != nullptr) check(model, *test);
@@ -184,24 +185,16 @@ FitResult fit_and_score(Model& model, const Log& log, const Log* test, const Fit
   return result;
 }
 
-FitResult fit_or_restore(Model& model, const Log& log, const Log* test, const FitOptions& options) {
+}  // namespace
+
+FitResult fit(Model model, const Log& log, const FitOptions& options) {
   const Vector start = model.parameters();
   try {
-    return fit_and_score(model, log, test, options);
+    return fit_and_score(model, log, options);
   } catch (...) {
     model.set_parameters(start);
     throw;
   }
-}
-
-}  // namespace
-
-FitResult fit(Model model, const Log& log, const FitOptions& options) {
-  return fit_or_restore(model, log, nullptr, options);
-}
-
-FitResult fit(Model model, const Log& log, const Log& test, const FitOptions& options) {
-  return fit_or_restore(model, log, &test, options);
 }
 
 }  // namespace flexplore

@@ -3,8 +3,9 @@
 #include <algorithm>
 #include <cmath>
 #include <functional>
-#include <numbers>
 #include <utility>
+
+#include "support/angles.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -176,7 +177,7 @@ void Simulation::normal_equations(Vector& gradient, Matrix& curvature) const {
 
 void Simulation::difference(VectorIn x, std::int64_t row, VectorOut error) const {
   error = x - measured(row).head(states_);
-  for (const int i : angles_) error[i] = std::remainder(error[i], 2 * std::numbers::pi);
+  for (const int i : angles_) error[i] = wrapped(error[i]);
 }
 
 double Simulation::step_length(std::int64_t row) const {

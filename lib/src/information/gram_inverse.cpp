@@ -173,14 +173,14 @@ double GramInverse::gain(MatrixIn features) {
 void GramInverse::whiten(MatrixIn features, MatrixOut whitened) {
   require_shape("features", features, prior_.size(), features.cols());
   require_shape("whitened", whitened, dimension_, features.cols());
-  whitened.setZero();
+  for (auto column : whitened.colwise()) std::fill_n(column.data(), dimension_, 0);
   for (const Block& block : blocks_) {
     const Factor& factor = factors_[block.factor];
-    const Eigen::Map<Matrix> results(whitened_.data(), factor.size(), kBatch);
     for_each_batch(block, features, [&](int count) {
       factor.whiten(rows_.data(), count, whitened_.data(), factor.size());
-      for (int k = 0; k < count; ++k) {
-        whitened.col(columns_[k]).segment(block.offset, factor.size()) = results.col(k);
+      for (Index k = 0; k < count; ++k) {
+        std::copy_n(&whitened_[k * factor.size()], factor.size(),
+                    &whitened(block.offset, columns_[k]));
       }
     });
   }

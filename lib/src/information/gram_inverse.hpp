@@ -5,6 +5,7 @@
 
 #include "flexplore/extend.hpp"
 #include "information/factor.hpp"
+#include "model/sparsity.hpp"
 
 namespace flexplore::detail {
 

@@ -13,7 +13,7 @@ using Eigen::Index;
 
 /// v' M^-1 v for each output's weighted gradient at a point.
 Vector leverages(const Model& model, GramInverse& information, MatrixIn point) {
-  Matrix features(model.parameter_count(), model.sparsity().width);
+  Matrix features(model.parameter_count(), model.feature_width());
   Matrix whitened(information.dimension(), features.cols());
   model.features(point, features);
   information.whiten(features, whitened);

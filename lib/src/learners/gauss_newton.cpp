@@ -27,7 +27,7 @@ class GaussNewton final : public Training {
       : information_(information),
         regularization_(explorer.regularization),
         store_(capacity, model, explorer.forgetting),
-        width_(model.sparsity().width),
+        width_(model.feature_width()),
         chunk_(model.engine() == Engine::compiled ? std::max(1, kRowsAtOnce / width_) : 1),
         factors_(information.factors()),
         origin_(model.parameters()),

@@ -44,7 +44,7 @@ bool is_linear(Model& model) {
   Generator generator(0);
   const auto draw = [&] { return generator.uniform(0.1, 0.9); };
   const Matrix points = Matrix::NullaryExpr(2, model.states() + model.inputs(), draw);
-  Matrix before(model.parameter_count(), 2 * model.sparsity().width);
+  Matrix before(model.parameter_count(), 2 * model.feature_width());
   Matrix after = before;
   const Vector theta = model.parameters();
   model.features(points, before);

@@ -20,7 +20,7 @@ Store::Store(int capacity, const Model& model, double forgetting)
       rate_(model.states()),
       predicted_(1, model.states()),
       rivals_(kRivals + 1, z_.size()),
-      features_(model.parameter_count(), (kRivals + 1) * model.sparsity().width) {}
+      features_(model.parameter_count(), (kRivals + 1) * model.feature_width()) {}
 
 double Store::relevance(int row) const {
   return forgetting_ == 1 ? 1 : std::pow(forgetting_, now_ - born_[row]);
@@ -56,7 +56,7 @@ void Store::admit_one(const Context& context, double born) {
   }
   rivals_.row(kRivals) = z_.transpose();
   context.model.features(rivals_, features_);
-  const int width = context.model.sparsity().width;
+  const int width = context.model.feature_width();
   const auto worth = [&](int i) {
     return context.information.gain(features_.middleCols(i * width, width));
   };

@@ -3,7 +3,7 @@
 #include <memory>
 #include <string>
 
-#include "flexplore/model.hpp"
+#include "model/sparsity.hpp"
 
 namespace flexplore::detail {
 

@@ -9,7 +9,7 @@ namespace flexplore::detail {
 double finite_difference_error(Model model, VectorIn z, double step) {
   const int d = model.states();
   const int n = model.parameter_count();
-  const int r = model.sparsity().width;
+  const int r = model.feature_width();
   require_finite("z", z, d + model.inputs());
   const Vector theta = model.parameters();
   Generator generator(0);

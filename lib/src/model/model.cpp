@@ -13,6 +13,7 @@ namespace flexplore {
 using detail::require;
 using detail::require_shape;
 using detail::require_size;
+using detail::Sparsity;
 
 namespace {
 
@@ -115,7 +116,8 @@ Engine Model::engine() const {
   return state_->reason.empty() ? Engine::compiled : Engine::autograd;
 }
 const std::string& Model::engine_reason() const { return state_->reason; }
-const Sparsity& Model::sparsity() const { return state_->sparsity; }
+int Model::feature_width() const { return state_->sparsity.width; }
+const Sparsity& detail::sparsity_of(const Model& model) { return model.state_->sparsity; }
 
 const Vector& Model::parameters() const {
   state_->current();

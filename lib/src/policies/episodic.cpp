@@ -19,7 +19,7 @@ class Episodic final : public Policy {
         limits_(parts.limits),
         d_(parts.model.states()),
         m_(parts.model.inputs()),
-        r_(parts.model.sparsity().width),
+        r_(parts.model.feature_width()),
         after_(parts.information),
         plan_(Matrix::Zero(m_, options.horizon)),
         trial_(plan_),
@@ -120,7 +120,7 @@ std::shared_ptr<Policy> make_policy(const policy::Episodic& options, const Parts
   const double columns = 1 + parts.model.states() + parts.model.inputs();
   require_memory("episodic", 2 * parts.information.bytes() + 8 * columns *
                                                                  parts.model.parameter_count() *
-                                                                 parts.model.sparsity().width);
+                                                                 parts.model.feature_width());
   return std::make_shared<Episodic>(options, parts);
 }
 

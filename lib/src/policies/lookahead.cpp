@@ -18,7 +18,7 @@ constexpr int kPointsScored = 6;
 bool features_are_affine_in_inputs(const Model& model, const InputLimits& limits) {
   Generator generator(0);
   const int m = model.inputs();
-  const int r = model.sparsity().width;
+  const int r = model.feature_width();
   Matrix points(3, model.states() + m);
   Matrix features(model.parameter_count(), 3 * r);
   Vector u(m);
@@ -43,7 +43,7 @@ class Lookahead final : public Policy {
         best_(parts.limits.last().replicate(1, options.horizon)),
         points_(std::min(kPointsScored, options.horizon),
                 parts.model.states() + parts.model.inputs()),
-        features_(parts.model.parameter_count(), points_.rows() * parts.model.sparsity().width) {}
+        features_(parts.model.parameter_count(), points_.rows() * parts.model.feature_width()) {}
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
     plans_.draw(context.generator, best_, gentle_ != 0);
@@ -93,8 +93,8 @@ class Lookahead final : public Policy {
 std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts) {
   require_between("horizon", options.horizon, 1, 10'000);
   require_between("candidates", options.candidates, 2, 10'000);
-  require_memory("lookahead", 8.0 * kPointsScored * parts.model.parameter_count() *
-                                  parts.model.sparsity().width);
+  require_memory("lookahead",
+                 8.0 * kPointsScored * parts.model.parameter_count() * parts.model.feature_width());
   return std::make_shared<Lookahead>(options, parts);
 }
 

@@ -42,7 +42,7 @@ StateGuard::StateGuard(const Model& model, const InputLimits& inputs, Vector low
       bias_(Matrix::Zero(model.states() + 1, model.states())),
       point_(1, model.states() + model.inputs()),
       predicted_(1, model.states()),
-      features_(model.parameter_count(), model.sparsity().width),
+      features_(model.parameter_count(), model.feature_width()),
       fallback_(model.inputs()) {
   for (int k = 0; k < model.states(); ++k) {
     if (std::isfinite(low_[k]) || std::isfinite(high_[k])) bounded_.push_back(k);

@@ -5,13 +5,13 @@
 
 namespace flexplore {
 
-Generator::Generator(std::uint64_t seed, std::uint64_t stream) : state(seed) {
-  state = bits() ^ stream;
-  state = bits();
+Generator::Generator(std::uint64_t seed, std::uint64_t stream) : state_(seed) {
+  state_ = bits() ^ stream;
+  state_ = bits();
 }
 
 std::uint64_t Generator::bits() {
-  std::uint64_t mixed = state += 0x9e3779b97f4a7c15U;
+  std::uint64_t mixed = state_ += 0x9e3779b97f4a7c15U;
   mixed = (mixed ^ (mixed >> 30U)) * 0xbf58476d1ce4e5b9U;
   mixed = (mixed ^ (mixed >> 27U)) * 0x94d049bb133111ebU;
   return mixed ^ (mixed >> 31U);

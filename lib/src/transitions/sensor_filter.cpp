@@ -1,8 +1,8 @@
 #include "transitions/sensor_filter.hpp"
 
 #include <cmath>
-#include <numbers>
 
+#include "support/angles.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
@@ -15,8 +15,6 @@ constexpr double kHistory = 20;
 // Until then, it is held against the peak of all entries.
 constexpr double kCommonRatio = 1e4;
 constexpr int kBurst = 4;  // the transitions that three bad samples spoil
-
-double wrapped(double angle) { return std::remainder(angle, 2 * std::numbers::pi); }
 
 }  // namespace
 

@@ -11,6 +11,7 @@
 #include "cli/explorer_flags.hpp"
 #include "cli/named_files.hpp"
 #include "cli/notes.hpp"
+#include "report/records.hpp"
 #include "support/files.hpp"
 #include "support/require.hpp"
 
@@ -112,7 +113,8 @@ class Fit : public Command {
 
   void print_json(const Model& model, const Log& log, const FitResult& result) const {
     using Json = nlohmann::ordered_json;
-    Json json{{"rmse", result.rmse},
+    Json json{{report::kFormatVersionName, report::kFormatVersion},
+              {"rmse", result.rmse},
               {"rmse_no_model", result.rmse_no_model},
               {"rows_read", log.times.size()},
               {"rows_used", result.rows_used},
@@ -121,7 +123,7 @@ class Fit : public Command {
               {"converged", result.converged},
               {"warnings", warnings_}};
     for (int i = 0; i < listed(model); ++i) {
-      json["parameters"][model.parameter_name(i)] = model.parameters()[i];
+      json["parameter_values"][model.parameter_name(i)] = model.parameters()[i];
     }
     fmt::print("{}\n", json.dump(-1, ' ', false, Json::error_handler_t::replace));
   }

@@ -16,10 +16,11 @@ namespace {
 class Swingup final : public Command {
  public:
   [[nodiscard]] Help help() const override {
-    return {"swingup", "Count the samples until a controller swings the plant up",
-            "flexplore swingup dm-pendulum --out pendulum\n"
-            "flexplore swingup dm-cartpole --policies flex,lookahead --learners adam,gauss-newton\n"
-            "flexplore swingup dm-cartpole --policies true-model,rhc,max,sac --seeds 5 --json"};
+    return {
+        "swingup", "Count the samples until a controller swings the plant up",
+        "  flexplore swingup dm-pendulum --out pendulum\n"
+        "  flexplore swingup dm-cartpole --policies flex,lookahead --learners adam,gauss-newton\n"
+        "  flexplore swingup dm-cartpole --policies true-model,rhc,max,sac --seeds 5 --json"};
   }
 
   std::vector<Flag> flags() override {

@@ -65,8 +65,8 @@ std::vector<Record> summary(const Results& results) {
   for (const Row& row : results.rows) {
     records.push_back(
         named(row, {{"samples_median", row.samples_median()},
-                    {"samples_q1", samples_at(row, 0.25)},
-                    {"samples_q3", samples_at(row, 0.75)},
+                    {"samples_q25", samples_at(row, 0.25)},
+                    {"samples_q75", samples_at(row, 0.75)},
                     {"samples_worst", samples_at(row, 1)},
                     {"solved", solved_by(row, results.protocol.samples)},
                     {"solved_last", solved_last(row)},
@@ -192,8 +192,8 @@ std::string Results::json() const {
 
 void Results::save(const std::filesystem::path& folder) const {
   const systems::MujocoPlant plant(protocol.system, first_seed);
-  detail::write_atomically(folder / "summary.json", json());
-  detail::write_atomically(folder / "summary.csv", report::to_csv(summary(*this)));
+  detail::write_atomically(folder / "results.json", json());
+  detail::write_atomically(folder / "results.csv", report::to_csv(summary(*this)));
   detail::write_atomically(folder / "attempts.csv", report::to_csv(attempts(*this)));
   detail::write_atomically(folder / "trajectories.csv",
                            report::to_csv(trajectories(*this, plant.description())));

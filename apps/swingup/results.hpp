@@ -25,7 +25,7 @@ struct Results {
 
   [[nodiscard]] std::string text() const;
   [[nodiscard]] std::string json() const;
-  /// Writes summary.json, summary.csv, attempts.csv, trajectories.csv and report.html.
+  /// Writes results.json, results.csv, attempts.csv, trajectories.csv and report.html.
   void save(const std::filesystem::path& folder) const;
 };
 

@@ -29,6 +29,7 @@ def folder(tmp_path, monkeypatch):
 def test_several_logs_are_fitted_and_saved():
     done = run(*FIT, "a.csv", "b.csv", "--save", "fitted.pt", "--json")
     result = json.loads(done.stdout)
+    assert result["format_version"] == 1
     assert (done.returncode, done.stderr) == (0, "")
     assert (result["rows_used"], result["horizon"], result["converged"]) == (1200, 50, True)
     assert result["rmse"] == pytest.approx([0, 0], abs=1e-8)

@@ -106,7 +106,7 @@ def test_the_applied_input_is_learned_and_logged_and_fit_reads_the_log():
         assert rig.weights("learned.pt") == pytest.approx(TRUTH, abs=1e-4)
     assert read_log()[:, 1:].tolist() == [[*row, 1] for row in rows]
     result = json.loads(run(*rig.FIT, "run.csv", "--json").stdout)
-    assert list(result["parameters"].values()) == pytest.approx(TRUTH)
+    assert list(result["parameter_values"].values()) == pytest.approx(TRUTH)
     assert (result["rows_used"], result["warnings"]) == (122, [])
 
 

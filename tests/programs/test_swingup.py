@@ -107,7 +107,9 @@ def test_bad_requests_are_refused(words, cause):
 
 
 def test_run_learns_a_file(tmp_path):
-    untrained = result("run", shutil.copy(REACHER, tmp_path / "REACHER.XML"), "--steps", 1, "--lr", 0)
+    untrained = result(
+        "run", shutil.copy(REACHER, tmp_path / "REACHER.XML"), "--steps", 1, "--lr", 0
+    )
     trained = result("run", REACHER, "--policy", "lookahead", "--learner", "gauss-newton")
     assert trained["engine"] == "compiled"
     assert trained["error"] < untrained["error"] / 2

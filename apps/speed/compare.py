@@ -14,7 +14,7 @@ import sys
 from pathlib import Path
 
 FLEXPLORE = str(Path(__file__).resolve().parents[2] / "build/bin/flexplore")
-ROUNDS = 3
+ROUNDS = 9
 LOOKAHEAD = ["--policy", "lookahead", "--learner", "gauss-newton"]
 
 
@@ -30,8 +30,8 @@ def ours(system: str, *flags: str) -> dict[str, float]:
 def one_round(system: str, baseline: str, floor: str | None) -> dict[str, float]:
     theirs = float(output(baseline, system))
     flex = ours(system, "--steps", "5000")
-    lookahead = ours(system, *LOOKAHEAD)
     autograd = ours(system, "--engine", "autograd", "--steps", "400")
+    lookahead = ours(system, *LOOKAHEAD)
     figures = {
         "baseline (us)": theirs,
         "step (us)": flex["step_us_median"],

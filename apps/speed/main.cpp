@@ -27,6 +27,10 @@ void dsyr_(const char* half, const int* n, const double* alpha, const double* x,
 namespace flexplore::speed {
 namespace {
 
+constexpr int kStep = 1;
+constexpr double kOne = 1;
+constexpr double kZero = 0;
+
 std::string figure(double value) {
   return value < 100 ? fmt::format("{:.3g}", value) : fmt::format("{:.0f}", value);
 }
@@ -102,15 +106,21 @@ double tail_of(const std::vector<double>& times) {
 }
 
 /// Tells the step's own slow cases from the machine's interruptions. A run repeats exactly, so a
-/// step that is slow by itself is slow in every repeat. A loop of fixed work has no slow cases.
+/// step that is slow by itself is slow in every repeat. A loop of equal BLAS calls has none.
 void tail() {
   constexpr int kSteps = 5000;
   constexpr int kRepeats = 15;
-  const auto spin = [](int turns) {
-    for (volatile int turn = 0; turn < turns;) turn = turn + 1;
+  const int n = 32;
+  const Matrix matrix = Matrix::Random(n, n);
+  Matrix vectors = Matrix::Random(n, 2);
+  const auto spin = [&](int turns) {
+    for (int turn = 0; turn < turns; ++turn) {
+      dsymv_("U", &n, &kOne, matrix.data(), &n, &vectors(0, 0), &kStep, &kZero, &vectors(0, 1),
+             &kStep);
+    }
   };
-  report::Table table{{"system", "step (us)", "p99 / median", "best run", "worst run",
-                       "a fixed loop as long", "each step's median over the runs"}};
+  report::Table table{{"system", "fastest median (us)", "p99 / median", "best run", "worst run",
+                       "a BLAS loop as long", "each step at its fastest"}};
   for (const char* name : {"cartpole", "quadrotor", "arm"}) {
     std::vector<std::vector<double>> by_step(kSteps);
     std::vector<double> raw;
@@ -125,11 +135,11 @@ void tail() {
       for (int t = 0; t < kSteps; ++t) by_step[t].push_back(times[t]);
       raw.push_back(tail_of(times));
       const auto turns =
-          static_cast<int>(1e4 * sweep::quantile(times, 0.5) / time_of(101, [&] { spin(1e4); }));
+          static_cast<int>(100 * sweep::quantile(times, 0.5) / time_of(101, [&] { spin(100); }));
       fixed.push_back(tail_of(times_of(kSteps, [&] { spin(turns); })));
     }
     std::vector<double> own;
-    for (const std::vector<double>& times : by_step) own.push_back(sweep::quantile(times, 0.5));
+    for (const std::vector<double>& times : by_step) own.push_back(sweep::quantile(times, 0));
     table.rows.push_back({name, figure(sweep::quantile(own, 0.5)),
                           figure(sweep::quantile(raw, 0.5)), figure(sweep::quantile(raw, 0)),
                           figure(sweep::quantile(raw, 1)), figure(sweep::quantile(fixed, 0.5)),
@@ -152,13 +162,11 @@ void gram() {
     });
     const double theirs = time_of(101, [&] {
       draw();
-      const int step = 1;
-      const double one = 1;
-      const double zero = 0;
-      dsymv_("U", &n, &one, inverse.data(), &n, row.data(), &step, &zero, scratch.data(), &step);
+      dsymv_("U", &n, &kOne, inverse.data(), &n, row.data(), &kStep, &kZero, scratch.data(),
+             &kStep);
       const Eigen::Map<Vector> weighted(scratch.data(), n);
       const double alpha = -1 / (1 + weighted.dot(Eigen::Map<Vector>(row.data(), n)));
-      dsyr_("U", &n, &alpha, scratch.data(), &step, inverse.data(), &n);
+      dsyr_("U", &n, &alpha, scratch.data(), &kStep, inverse.data(), &n);
     });
     table.rows.push_back({std::to_string(n), figure(ours), figure(theirs), figure(ours / theirs)});
   }

@@ -96,8 +96,7 @@ struct Plant {
   double reach;  ///< the size of the states at which the model is scored
 };
 
-/// The mean square error over that of a zero model, with states in `unit`. FLEX only ever plays
-/// full amplitudes, so it is scored on those.
+/// The mean square error over that of a zero model, with states in `unit`.
 double learn_plant(const Plant& plant, double unit, const flexplore::Options& options) {
   std::vector<double> scales(plant.states, unit);
   const std::vector<double> output_scale = scales;
@@ -115,8 +114,7 @@ double learn_plant(const Plant& plant, double unit, const flexplore::Options& op
   for (int i = 0; i < 200; ++i) {
     const auto draw = [&] { return generator.uniform(-1, 1); };
     const Vector x = unit * plant.reach * Vector::NullaryExpr(plant.states, draw);
-    Vector u = Vector::NullaryExpr(plant.inputs, draw);
-    if (options.policy.index() == 0) u *= options.gamma / u.norm();
+    const Vector u = Vector::NullaryExpr(plant.inputs, draw);
     error += (model.rate(x, u) - rate(x, u)).squaredNorm();
     size += rate(x, u).squaredNorm();
   }
@@ -152,7 +150,11 @@ TEST_CASE("the defaults serve plants outside the benchmark, in small and large u
                                        .gamma = 2,
                                        .policy = policy::Lookahead{},
                                        .learner = learner::GaussNewton{}});
-      MESSAGE(name, ", unit ", unit, ": random ", paper, ", FLEX ", flex, ", look-ahead ", best);
+      const double remembering =
+          learn_plant(plant, unit, {.dt = 0.05, .gamma = 2, .learner = learner::GaussNewton{}});
+      MESSAGE(name, ", unit ", unit, ": random ", paper, ", FLEX ", flex, ", with Gauss-Newton ",
+              remembering, ", look-ahead ", best);
+      CHECK(remembering < paper);
       CHECK(best < paper);
       if (unit < 1)
         CHECK(flex ==

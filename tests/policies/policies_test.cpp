@@ -89,6 +89,18 @@ TEST_CASE("FLEX swings a plant as far when it is sampled fast, although the inpu
   }
 }
 
+TEST_CASE("FLEX plays the amplitudes in between only for a model that is not affine in u") {
+  const auto share_in_between = [](const test::Model& model, const policy::Flex& flex) {
+    Explorer explorer(model, {.dt = 0.05, .gamma = 2, .policy = flex});
+    test::Run run{test::pendulum, Vector::Zero(2), 0.05};
+    const auto& inputs = run.explore(explorer, 1000).inputs;
+    return std::ranges::count_if(inputs, [](const Vector& u) { return std::abs(u[0]) < 2; }) / 1e3;
+  };
+  CHECK(share_in_between(test::formula(Formula::pendulum, {0, 0, 0}), {}) == 0);
+  CHECK(share_in_between(test::network(2, 1, {8}), {.row = 1}) == 0);
+  CHECK(std::abs(share_in_between(test::network(2, 1, {8}), {}) - 0.4) < 0.05);
+}
+
 TEST_CASE("without a signal, as on a dead row, FLEX draws a full-amplitude input") {
   Explorer explorer(test::formula(Formula::pendulum, {15, 1, 3}),
                     {.dt = 0.05, .gamma = 2, .policy = policy::Flex{.row = 0}});

@@ -18,7 +18,8 @@ namespace policy {
 /// FLEX: the input that most increases the information of the next samples, to first order.
 struct Flex {
   /// The paper's rank-one rule on this output alone, with no extension. By default all outputs
-  /// count, an input may itself be a feature, and an input that acts late is followed.
+  /// count, an input may itself be a feature, an input that acts late is followed, and a model that
+  /// is not affine in u also gets inputs below the full amplitude.
   std::optional<int> row{};
   /// The paper's rule on an output drawn at each step from those that have parameters.
   bool random_row = false;

@@ -16,12 +16,14 @@ using Eigen::Index;
 constexpr int kWeighEvery = 4;
 constexpr double kLastingShare = 0.65;
 constexpr double kLongestPersistence = 1e6;
+constexpr double kSoftShare = 0.4;  ///< of the steps; see soften
 
 class Flex final : public Policy {
  public:
   Flex(const policy::Flex& options, const Parts& parts)
       : options_(options),
         paper_(options.row || options.random_row),
+        gentle_(features_are_affine_in_inputs(parts.model, parts.limits) ? 0 : 1),
         limits_(parts.limits),
         d_(parts.model.states()),
         m_(parts.model.inputs()),
@@ -82,9 +84,11 @@ class Flex final : public Policy {
     b_ += q_.lazyProduct(u);
     if (!paper_ && m_ > 1) stir_blind_inputs(context.generator);
     maximize_or_draw(limits_, context.generator, q_, b_, u);
+    if (!paper_ && gentle_ != 0) soften(context.generator, u);
   }
 
   void serialize(Archive& archive) override {
+    archive.integer(gentle_, 0, 1);
     archive.numbers(persistence_);
     require(persistence_.minCoeff() >= 1, "the persistence of an input is below one step");
     if (paper_) persistence_.setOnes();
@@ -153,6 +157,13 @@ class Flex final : public Policy {
     b_ += 0.2 * pull * blind_.lazyProduct(draw_);
   }
 
+  /// The maximum always has full amplitude, and a model that is not affine in u would never see
+  /// what lies in between. So some inputs go only a random part of the way.
+  void soften(Generator& generator, VectorOut u) const {
+    if (generator.uniform(0, 1) >= kSoftShare) return;
+    u = z_.tail(m_) + generator.uniform(0, 1) * (u - z_.tail(m_));
+  }
+
   /// Clears the features of every other output.
   void keep_row(const Sparsity& sparsity, int row) {
     for (const Sparsity::Block& block : sparsity.blocks) {
@@ -167,6 +178,7 @@ class Flex final : public Policy {
 
   policy::Flex options_;
   bool paper_;
+  int gentle_;  ///< 1 if inputs may have less than the full amplitude
   InputLimits& limits_;
   Index d_, m_, r_;
   std::vector<int> live_;

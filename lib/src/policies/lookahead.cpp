@@ -13,26 +13,6 @@ namespace {
 
 constexpr int kPointsScored = 6;
 
-/// If the features are affine in u, the most informative inputs have full amplitude. Otherwise the
-/// model must also see what lies in between.
-bool features_are_affine_in_inputs(const Model& model, const InputLimits& limits) {
-  Generator generator(0);
-  const int m = model.inputs();
-  const int r = model.feature_width();
-  Matrix points(3, model.states() + m);
-  Matrix features(model.parameter_count(), 3 * r);
-  Vector u(m);
-  for (int trial = 0; trial < 3; ++trial) {
-    for (int k = 0; k < model.states(); ++k) points.col(k).setConstant(generator.uniform(0.1, 0.9));
-    limits.draw_extreme(generator, u);
-    points.rightCols(m) << u.transpose(), 0.2 * u.transpose(), -0.6 * u.transpose();
-    model.features(points, features);
-    const auto bend = features.leftCols(r) - 2 * features.middleCols(r, r) + features.rightCols(r);
-    if (bend.norm() > 1e-5 * features.norm()) return false;
-  }
-  return true;
-}
-
 class Lookahead final : public Policy {
  public:
   Lookahead(const policy::Lookahead& options, const Parts& parts)

@@ -32,6 +32,10 @@ std::shared_ptr<Policy> make_policy(const policy::Prbs& options, const Parts& pa
 std::shared_ptr<Policy> make_policy(const policy::Multisine& options, const Parts& parts);
 std::shared_ptr<Policy> make_policy(const policy::Chirp& options, const Parts& parts);
 
+/// If the features are affine in u, the most informative inputs have full amplitude. Otherwise the
+/// model must also see what lies in between.
+bool features_are_affine_in_inputs(const Model& model, const InputLimits& limits);
+
 /// Maximises u'Qu - 2b'u within the limits. Without a usable signal, draws a full-amplitude input.
 void maximize_or_draw(InputLimits& limits, Generator& generator, MatrixIn q, VectorIn b,
                       VectorOut u);

@@ -61,6 +61,48 @@ TEST_CASE("updates, and inversion by columns, give the dense inverse at every si
   }
 }
 
+TEST_CASE("a Gram matrix that dwarfs its regularization is inverted without overflow") {
+  // Smooth features of nearly one point, as a plant at rest gives them, with almost no noise.
+  for (const int n : {48, 300}) {
+    for (const double size : {1e6, 1e7, 1e8, 1e12}) {
+      CAPTURE(n);
+      CAPTURE(size);
+      Generator generator(n);
+      const Matrix units = test::random_matrix(generator, n, 2);
+      Factor factor(n, 1);
+      flexplore::detail::Triangle gram(n);
+      Aligned row(factor.stride());
+      Aligned scratch(2 * row.size());
+      for (int t = 0; t < 100; ++t) {
+        const double x = generator.uniform(-0.3, 0.3);
+        for (int i = 0; i < n; ++i) row[i] = size * std::tanh(units(i, 0) * x + units(i, 1));
+        gram.add_outer(row.data(), 1);
+      }
+      for (int j = 0; j < n; ++j) factor.invert_column(gram, 0.3, j, scratch.data());
+      // M is at least the regularization, and a row that M holds has a leverage of at most one.
+      CHECK(inverse_of(factor).diagonal().maxCoeff<Eigen::PropagateNaN>() <= 1.001 / 0.3);
+      Vector whitened(n);
+      factor.whiten(row.data(), 1, whitened.data(), 0);
+      CHECK(whitened.squaredNorm() <= 1);
+    }
+  }
+}
+
+TEST_CASE("a Gram matrix that is indefinite by more than its shift still gives a bounded inverse") {
+  constexpr int kSize = 40;
+  flexplore::detail::Triangle gram(kSize);
+  for (int j = 0; j < kSize; ++j) {
+    std::fill_n(gram.column(j), j, 1 + 1e-9);
+    gram.column(j)[j] = 1;
+  }
+  Factor factor(kSize, 1);
+  Aligned scratch(2 * static_cast<std::size_t>(factor.stride()));
+  for (int j = 0; j < kSize; ++j) factor.invert_column(gram, 1e-10, j, scratch.data());
+  const Vector variances = inverse_of(factor).diagonal();
+  CHECK(variances.minCoeff<Eigen::PropagateNaN>() > 0);
+  CHECK(variances.maxCoeff<Eigen::PropagateNaN>() <= 2e10);
+}
+
 TEST_CASE("nearly parallel rows leave the inverse positive definite and accurate") {
   Factor factor(2, 1e-24);
   Aligned scratch(32);

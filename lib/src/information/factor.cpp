@@ -8,6 +8,8 @@
 
 namespace flexplore::detail {
 
+constexpr double kLeastShift = 1e-13;
+
 void Triangle::clear() { std::ranges::fill(data_, 0); }
 
 void Triangle::serialize(Archive& archive) {
@@ -65,9 +67,16 @@ void Factor::invert_column(const Triangle& gram, double shift, int j, double* sc
   double explained = 0;
   for (int i = 0; i < j; ++i) explained += weights[i] * weights[i] / diagonal_[i];
   kernel::combine(upper_.column(0), j, weights, solution);
+  // A shift that drowns in the rounding of M would let the errors grow from column to column.
+  shift = std::max(shift, kLeastShift * size() * wanted[j]);
+  // What is left of the diagonal is never negative, except by rounding. If rounding has taken over
+  // all the same, this parameter counts as unrelated to the earlier ones, which stops the growth.
+  if (!(wanted[j] - explained > -shift / 2)) {
+    std::fill_n(solution, j, 0);
+    explained = 0;
+  }
   std::transform(solution, solution + j, upper_.column(j), std::negate());
-  // What is left of the diagonal is never negative, except by rounding.
-  diagonal_[j] = 1 / (std::max(wanted[j] - explained, 1e-13 * wanted[j]) + shift);
+  diagonal_[j] = 1 / (wanted[j] - explained + shift);
   roots_[j] = std::sqrt(diagonal_[j]);
 }
 

@@ -62,7 +62,8 @@ class Factor {
   void solve(double* vector, double* scratch) const;
 
   /// Sets column j for M = gram + diag(shift), given the columns before it. Doing so for each j
-  /// inverts M in pieces that can be spread over time. `scratch` holds 2 stride doubles.
+  /// inverts M in pieces that can be spread over time. `scratch` holds 2 stride doubles. The shift
+  /// is raised to 1e-13 size() of the diagonal entry, if it is below that.
   void invert_column(const Triangle& gram, double shift, int j, double* scratch);
 
   void serialize(Archive& archive);

@@ -33,7 +33,7 @@ def attempts(program: Path, domain: str) -> dict[str, Array]:
         command = [str(program), "swingup", f"dm-{domain}", *flags, "--out", folder]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         with Path(folder, "trajectories.csv").open(encoding="utf-8") as file:
-            rows = list(csv.reader(file))[1:]
+            rows = [row[:-1] for row in csv.reader(file)][1:]  # the last column is the version
     policies = dict.fromkeys(row[0] for row in rows)
     return {
         policy: np.array([row[2:] for row in rows if row[0] == policy], dtype=np.float64)

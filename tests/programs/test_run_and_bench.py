@@ -18,7 +18,6 @@ import torch
 
 BIN = Path(os.environ["FLEXPLORE_BIN"]).resolve()
 ROOT = Path(__file__).resolve().parents[2]
-MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-n", "2"]
 SWEEP = ["bench", "quadrotor", "chain-2", "--policies", "flex,random", "--seeds", "5"]
 
 
@@ -160,12 +159,11 @@ def test_a_killed_sweep_resumes_but_not_with_other_settings(tmp_path, sweep):
     assert "resuming" not in flexplore(*SWEEP, "--out", tmp_path, "--forgetting", 0.99).stderr
 
 
-@pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
-def test_two_ranks_give_the_results_of_one_process(tmp_path, sweep):
+def test_two_ranks_give_the_results_of_one_process(tmp_path, sweep, two_ranks):
     for _ in ("afresh", "resumed"):
-        assert untimed(results(*SWEEP, "--out", tmp_path, launcher=MPIRUN)) == untimed(sweep)
+        assert untimed(results(*SWEEP, "--out", tmp_path, launcher=two_ranks)) == untimed(sweep)
     assert (tmp_path / "trials.txt").read_text().count("\n") == 1 + 20
-    assert flexplore(*SWEEP, "--out", "/dev/null/folder", launcher=MPIRUN).returncode == 2
+    assert flexplore(*SWEEP, "--out", "/dev/null/folder", launcher=two_ranks).returncode == 2
 
 
 def test_progress_shows_only_on_a_terminal():

@@ -63,16 +63,14 @@ def test_flex_solves_the_pendulum_within_50_samples(tmp_path):
     assert result("swingup", "dm-pendulum", *flags, "--out", tmp_path / "1")["rows"] == [row]
 
 
-@pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
-def test_two_ranks_give_the_attempts_of_one_process(tmp_path):
-    mpirun = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-n", "2"]
+def test_two_ranks_give_the_attempts_of_one_process(tmp_path, two_ranks):
     words = ["swingup", "dm-pendulum", "--policies", "flex,random", "--seeds", 2, "--samples", 30]
     result(*words, "--out", tmp_path / "one")
-    shared = result(*words, "--out", tmp_path / "two", launcher=mpirun)
+    shared = result(*words, "--out", tmp_path / "two", launcher=two_ranks)
     for name in "attempts.csv", "trajectories.csv":
         assert table(tmp_path / "two" / name) == table(tmp_path / "one" / name)
     assert (tmp_path / "two/trials.txt").read_text().count("\n") == 1 + 4
-    assert result(*words, "--out", tmp_path / "two", launcher=mpirun) == shared
+    assert result(*words, "--out", tmp_path / "two", launcher=two_ranks) == shared
 
 
 def test_lookahead_with_gauss_newton_solves_the_cartpole():

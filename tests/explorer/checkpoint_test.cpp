@@ -106,6 +106,25 @@ TEST_CASE("checkpoints of format version 1 open, for every policy and learner") 
   }
 }
 
+TEST_CASE("a state that has overflowed is not saved, and a good checkpoint replaces it") {
+  struct Growing : flexplore::Policy {
+    void choose(const flexplore::Context& /*context*/, flexplore::VectorIn /*x*/,
+                flexplore::VectorOut /*u*/) override {
+      size *= 1e200;
+    }
+    void serialize(flexplore::Archive& archive) override { archive.number(size); }
+    double size = 1;
+  };
+  Explorer explorer(test::matrix_model(test::Matrix::Zero(1, 2)),
+                    {.dt = 0.1, .gamma = 1, .policy = std::make_shared<Growing>()});
+  explorer.step(Vector::Zero(1));
+  const std::string good = explorer.checkpoint();
+  explorer.step(Vector::Zero(1));
+  CHECK_REFUSED("not finite", explorer.checkpoint());
+  explorer.restore(good);
+  CHECK(explorer.checkpoint() == good);
+}
+
 TEST_CASE("the checksum is the standard CRC-32") {
   CHECK(flexplore::detail::crc32("123456789") == 0xcbf43926U);
 }

@@ -89,11 +89,17 @@ std::string Explorer::checkpoint() const {
 
 void Explorer::restore(std::string_view checkpoint) {
   Stream stream(checkpoint);
-  const std::string before = this->checkpoint();
+  std::string before;
+  try {
+    before = this->checkpoint();
+  } catch (const BadInput&) {
+    // A state that has overflowed cannot be kept, and a good checkpoint is the way out of it.
+  }
   try {
     state_->serialize(stream);
     stream.finish();
   } catch (...) {
+    if (before.empty()) throw;
     Stream undo(before);
     state_->serialize(undo);
     throw;

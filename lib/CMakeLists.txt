@@ -1,17 +1,21 @@
 # Parsing LibTorch and Eigen takes most of the compile time, so the sources are compiled in a few
 # units. Highway includes its files once for each processor, so those stay alone.
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cpp)
-file(GLOB torch_sources CONFIGURE_DEPENDS src/model/torch/*.cpp)
+file(GLOB torch_sources CONFIGURE_DEPENDS src/torch/*.cpp)
 list(REMOVE_ITEM sources ${torch_sources})
 foreach(source ${sources})
   file(RELATIVE_PATH name ${CMAKE_CURRENT_SOURCE_DIR}/src ${source})
   if(name MATCHES "^(compiled/sweeps|information/kernels).cpp$")
     continue()
-  elseif(name MATCHES "^(policies|control)/")
-    set(group ${CMAKE_MATCH_1})
+  elseif(name MATCHES "^(policies|limits|control)/")
+    set(group policies)
   elseif(name MATCHES "^(model|compiled|support)/")
     set(group model)
-  elseif(name MATCHES "^(logs|fit)/")
+  elseif(name MATCHES "^(dynamics|observers)/")
+    set(group dynamics)
+  elseif(name MATCHES "^(fit|minimizer)/")
+    set(group fit)
+  elseif(name MATCHES "^logs/")
     set(group logs)
   else()
     set(group explorer)
@@ -43,3 +47,11 @@ target_link_options(flexplore PRIVATE LINKER:-z,now
 set_target_properties(flexplore PROPERTIES
   VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR}
   LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
+
+# All that apps and models may see of the sources. Its code is in the library.
+file(MAKE_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/support_headers)
+file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR}/src/support
+     ${CMAKE_CURRENT_BINARY_DIR}/support_headers/support SYMBOLIC)
+add_library(flexplore_support INTERFACE)
+target_include_directories(flexplore_support INTERFACE ${CMAKE_CURRENT_BINARY_DIR}/support_headers)
+target_link_libraries(flexplore_support INTERFACE flexplore fmt::fmt)

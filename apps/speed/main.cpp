@@ -11,6 +11,7 @@
 #include "experiment/recorder.hpp"
 #include "experiment/rig.hpp"
 #include "information/gram_inverse.hpp"
+#include "model/state.hpp"
 #include "speed/network.hpp"
 #include "support/require.hpp"
 #include "systems/registry.hpp"

@@ -1,4 +1,4 @@
-#include "checkpoint/stream.hpp"
+#include "explorer/stream.hpp"
 #include "support/plants.hpp"
 #include "support/test.hpp"
 

@@ -1,5 +1,6 @@
 #include "information/gram_inverse.hpp"
 
+#include "model/state.hpp"
 #include "support/plants.hpp"
 #include "support/test.hpp"
 

@@ -4,7 +4,7 @@
 #include <hwy/targets.h>
 
 #include "model/sketch.hpp"
-#include "model/sparsity.hpp"
+#include "model/state.hpp"
 #include "support/test.hpp"
 
 namespace {

@@ -1,6 +1,6 @@
 #include <cmath>
 
-#include "policies/input_limits.hpp"
+#include "limits/input_limits.hpp"
 #include "support/plants.hpp"
 #include "support/test.hpp"
 
@@ -85,7 +85,7 @@ TEST_CASE("within bounds and a rate, the maximum is at least that of brute force
       bool inside = u.norm() <= gamma;
       for (int j = 0; j < m; ++j) {
         inside = inside && u[j] >= given.input_min[j] && u[j] <= given.input_max[j] &&
-                 std::abs(u[j] - limits.last()[j]) <= given.input_rate[j];
+                 std::abs(u[j] - limits.rest()[j]) <= given.input_rate[j];
       }
       return inside;
     };

@@ -1,6 +1,6 @@
-# Long runs, built on request and kept out of CI. docs/logs.md has the commands.
-foreach(program soak noise)
+# Long runs, built on request and kept out of CI.
+foreach(program soak noise continuous)
   add_executable(${program} EXCLUDE_FROM_ALL ${program}.cpp)
   set_target_properties(${program} PROPERTIES OUTPUT_NAME flexplore-${program})
-  target_link_libraries(${program} PRIVATE test_pendulum fmt::fmt)
+  target_link_libraries(${program} PRIVATE test_pendulum test_support fmt::fmt)
 endforeach()

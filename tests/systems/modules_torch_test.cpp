@@ -7,7 +7,7 @@
 #include "flexplore/modules/linear_model.hpp"
 #include "flexplore/modules/matrix_model.hpp"
 #include "flexplore/modules/mlp.hpp"
-#include "model/sparsity.hpp"
+#include "model/state.hpp"
 #include "support/test.hpp"
 
 namespace {

@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <functional>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "flexplore/model.hpp"
@@ -37,6 +38,11 @@ struct ControlOptions {
   /// a point with no slope, such as a pendulum that hangs at rest.
   int restarts = 4;
   std::uint64_t seed = 0;
+
+  /// By default those of Model::timing, or else Euler and none.
+  std::optional<Integrator> integrator{};
+  /// In steps. Controller::step plans from where the inputs that it has returned will take x.
+  std::optional<double> delay{};
 };
 
 struct Plan {
@@ -55,7 +61,7 @@ struct Plan {
 ///
 ///     |r(x_0, u_0)|^2 + ... + |r(x_H-1, u_H-1)|^2 + final_weight |r(x_H, 0)|^2
 ///
-/// where x_t+1 = x_t + dt f(x_t, u_t), with the weights that the model has at the time of the call.
+/// where the integrator gives x_t+1, with the weights that the model has at the time of the call.
 ///
 ///     for (...) x = rig.apply(controller.step(x));
 class Controller {

@@ -17,7 +17,8 @@ namespace flexplore {
 /// What happened on the rig since the last step, if it was not what the explorer asked for.
 /// It refers to your vectors, and does not copy them.
 struct Feedback {
-  /// The input that was really applied.
+  /// The input that was really applied in place of the last one returned. With a delay, it acts
+  /// as late as that one would have.
   std::optional<Eigen::Ref<const Vector>> applied{};
   /// The state jumped (a reset, an end stop), and nothing is learned from the jump.
   bool reset = false;
@@ -31,6 +32,9 @@ struct StepReport {
   bool steered = false;   ///< the policy's input was replaced to keep the state bounds
   /// Half the increase of log det M, in nats. It falls towards zero as exploration stops paying.
   double information_gain = 0;
+  /// What the model's forward threw during the step, or nothing. Such points count as outside the
+  /// model's domain.
+  std::string model_error{};
 };
 
 struct ParameterEstimate {
@@ -38,6 +42,12 @@ struct ParameterEstimate {
   double value = 0;
   double standard_error = 0;  ///< infinite if the parameter is not identified
   bool identified = false;    ///< the data, not the regularization, determine the value
+};
+
+struct Assessment {
+  std::vector<ParameterEstimate> estimates;
+  /// Why errors were widened, with the option that would mend it.
+  std::vector<std::string> warnings;
 };
 
 /// Learns a plant's dynamics online, and chooses the inputs that teach the model most.
@@ -66,6 +76,16 @@ class Explorer {
   /// The calls of step so far, those before a restored checkpoint included.
   [[nodiscard]] std::int64_t steps() const;
   [[nodiscard]] const StepReport& last_step() const;
+  [[nodiscard]] Integrator integrator() const;
+  /// In steps: as given, or the current estimate.
+  [[nodiscard]] double delay() const;
+
+  /// The predicted state one period after x, if u acts all that time.
+  [[nodiscard]] Vector next_state(VectorIn x, VectorIn u) const {
+    Vector next(x.size());
+    next_state_into(x, u, next);
+    return next;
+  }
 
   /// False if the model is above Options::exact_limit, and M is block-diagonal.
   [[nodiscard]] bool information_is_exact() const;
@@ -76,20 +96,26 @@ class Explorer {
   [[nodiscard]] std::vector<double> predictive_std(VectorIn x, VectorIn u) const;
   /// For each state, the standard deviation of the measured rates around the model.
   [[nodiscard]] std::vector<double> noise_std() const;
-  /// Each parameter with its standard error. Throws BadInput if the information is not exact.
+  /// Each parameter with its standard error, which also covers how far the integrator or a wrong
+  /// delay has moved it. Throws BadInput if the information is not exact.
   [[nodiscard]] std::vector<ParameterEstimate> estimates() const;
+  /// The same, with warnings.
+  [[nodiscard]] Assessment assess() const;
 
   /// The whole state, with a format version and a checksum. An explorer that restores it goes on
   /// with the same inputs, bit for bit, on the same kind of processor.
   [[nodiscard]] std::string checkpoint() const;
   /// Throws BadInput, and changes nothing, if the checkpoint is damaged or comes from another
-  /// model, policy, learner or dt. Limits and learning rates are this explorer's own.
+  /// model, policy, learner or dt, or from another integrator or delay than the options name.
+  /// Limits and learning rates are this explorer's own.
   void restore(std::string_view checkpoint);
   /// The same through a file, which is replaced atomically.
   void save_checkpoint(const std::filesystem::path& file) const;
   void load_checkpoint(const std::filesystem::path& file);
 
  private:
+  void next_state_into(VectorIn x, VectorIn u, VectorOut next) const;
+
   struct State;
   std::unique_ptr<State> state_;
 };

@@ -47,6 +47,9 @@ class Archive {
   virtual void numbers(MatrixOut values) = 0;
   virtual void number(double& value) = 0;
   virtual void integer(int& value, int lowest, int highest) = 0;
+  /// The format version of the checkpoint. A field that a later version added is listed only from
+  /// that version on.
+  [[nodiscard]] virtual int version() const { return 1; }
 };
 
 /// The explorer's parts, valid during one call.
@@ -64,7 +67,8 @@ class Policy {
  public:
   virtual ~Policy() = default;
 
-  /// Chooses u for the state x. The explorer then enforces the limits.
+  /// Chooses u for the state x: with a delay, the predicted state when u begins to act. The
+  /// explorer then enforces the limits.
   virtual void choose(const Context& context, VectorIn x, VectorOut u) = 0;
   /// Lists whatever lasts from one step to the next.
   virtual void serialize(Archive& /*archive*/) {}
@@ -75,8 +79,8 @@ class Learner {
  public:
   virtual ~Learner() = default;
 
-  /// Updates context.model's parameters from the rate measured at z = (x, u). The explorer then
-  /// adds the transition to M.
+  /// Updates context.model's parameters from the rate measured at z = (x, u), where u is the mean
+  /// input that acted. The explorer then adds the transition to M.
   virtual void learn(const Context& context, VectorIn z, VectorIn rate) = 0;
   /// Lists whatever lasts from one step to the next.
   virtual void serialize(Archive& /*archive*/) {}

@@ -26,6 +26,12 @@ struct FitOptions {
   const Log* test = nullptr;
   /// Called after each iteration, with the horizon that the fit has reached and its loss there.
   std::function<void(int horizon, double loss)> progress{};
+  /// By default `adaptive`, unless Euler steps explain the log clearly better. A plain network, and
+  /// a model that is only scored, take that of Model::timing, or else Euler.
+  std::optional<Integrator> integrator{};
+  /// In rows of the log: up to 1,000, or kAutoDelay, which looks as far as 64. By default that of
+  /// Model::timing, or else none.
+  std::optional<Delay> delay{};
 };
 
 struct FitResult {
@@ -40,11 +46,13 @@ struct FitResult {
   bool converged = false;
   /// Reasons not to trust the fit, such as that it predicts worse than no model.
   std::vector<std::string> warnings;
+  Integrator integrator = Integrator::euler;  ///< the one that was used
+  double delay = 0;                           ///< in rows, as given or estimated
 };
 
 /// Sets the model's parameters to those that best simulate the log. Each window starts at a
-/// measured state and takes Euler steps, x' = x + dt f(x, u), with the logged inputs. Errors count
-/// relative to how far each state moves in a window, and large ones count less than squared.
+/// measured state and is integrated with the logged inputs. Errors count relative to how far each
+/// state moves in a window, and large ones count less than squared. The model keeps the timing.
 /// Throws BadInput, and leaves the model as it was, for a bad option or a log that does not suit
 /// the model.
 ///

@@ -12,4 +12,5 @@
 #include "flexplore/log.hpp"
 #include "flexplore/model.hpp"
 #include "flexplore/options.hpp"
+#include "flexplore/timing.hpp"
 #include "flexplore/types.hpp"

@@ -4,6 +4,10 @@
 
 namespace flexplore {
 
+namespace detail {
+struct Exploration;
+}
+
 /// A seeded random generator (SplitMix64) whose draws do not depend on the standard library.
 class Generator {
  public:
@@ -20,7 +24,7 @@ class Generator {
   double normal();
 
  private:
-  friend class Explorer;  // for its checkpoints
+  friend struct detail::Exploration;  // for its checkpoints
   std::uint64_t state_;
 };
 

@@ -4,11 +4,13 @@
 #include <filesystem>
 #include <functional>
 #include <memory>
+#include <optional>
 #include <string>
 #include <type_traits>
 #include <utility>
 #include <vector>
 
+#include "flexplore/timing.hpp"
 #include "flexplore/types.hpp"
 
 namespace at {
@@ -36,8 +38,8 @@ struct ModelOptions {
 class Model;
 
 namespace detail {
-struct Sparsity;
-const Sparsity& sparsity_of(const Model& model);
+struct ModelState;
+ModelState& state_of(const Model& model);
 }  // namespace detail
 
 /// The dynamics dx/dt = f(z, theta) with z = (x, u): d states, m inputs and n parameters.
@@ -62,8 +64,12 @@ class Model {
   /// Loads a TorchScript file onto the CPU. Such a file is a program: load only trusted ones.
   Model(const std::filesystem::path& file, const ModelOptions& options);
 
-  /// Writes the model with its current weights as a TorchScript file, atomically.
+  /// Writes the model with its current weights and timing as a TorchScript file, atomically.
   void save(const std::filesystem::path& file) const;
+
+  /// What the latest Explorer or fit used, or what the file said. Whatever is given no integrator
+  /// or delay takes these.
+  [[nodiscard]] const std::optional<Timing>& timing() const;
 
   [[nodiscard]] int states() const;
   [[nodiscard]] int inputs() const;
@@ -119,8 +125,7 @@ class Model {
 
  private:
   using Forward = std::function<void(const at::Tensor& z, at::Tensor& rates)>;
-  struct State;
-  friend const detail::Sparsity& detail::sparsity_of(const Model& model);
+  friend detail::ModelState& detail::state_of(const Model& model);
 
   Model(std::shared_ptr<torch::nn::Module> module, Forward forward, const ModelOptions& options);
   void rate_into(VectorIn x, VectorIn u, VectorOut rate) const;
@@ -144,7 +149,7 @@ class Model {
     };
   }
 
-  std::shared_ptr<State> state_;
+  std::shared_ptr<detail::ModelState> state_;
 };
 
 }  // namespace flexplore

@@ -7,6 +7,8 @@
 #include <variant>
 #include <vector>
 
+#include "flexplore/timing.hpp"
+
 namespace flexplore {
 
 class Learner;
@@ -111,7 +113,8 @@ struct Limits {
   std::vector<double> input_min{};
   std::vector<double> input_max{};
   /// The largest change between two returned inputs. The first input starts from the allowed
-  /// input that is nearest to zero.
+  /// input that is nearest to zero. At the first step and at a reset, the change counts from
+  /// Feedback::applied if that is given.
   std::vector<double> input_rate{};
 
   /// Best effort: kept by prediction through the learned model, so never a safety system.
@@ -144,6 +147,13 @@ struct Options {
   int exact_limit = 2048;
 
   std::uint64_t seed = 0;  ///< of every random draw
+
+  /// By default that of a restored checkpoint, else that of Model::timing if the learner can work
+  /// with it, else Euler. Least squares and a learner of your own need Euler.
+  std::optional<Integrator> integrator{};
+  /// Up to 1,000 steps, or kAutoDelay, which looks as far as 32. By default that of a restored
+  /// checkpoint, else that of Model::timing, else none.
+  std::optional<Delay> delay{};
 };
 
 }  // namespace flexplore

@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <cstring>
 
-#include "compiled/tape.hpp"
-#include "model/derivatives.hpp"
-#include "support/aligned.hpp"
+#include "compiled/compiled_pass.hpp"
+#include "compiled/derivatives.hpp"
+#include "compiled/workspace.hpp"
 #include "support/memory.hpp"
 
 namespace flexplore::detail {
@@ -13,46 +13,11 @@ namespace {
 
 using Eigen::Index;
 
-/// The planes of a sweep, for a fixed number of lanes.
-class Workspace {
- public:
-  Workspace(const Tape& tape, std::size_t stride, bool second_order, const double* weights)
-      : plane_(tape.slots * stride),
-        memory_((second_order ? 4 : 2) * plane_ + 2 * tape.widest_layer) {
-    double* base = memory_.data();
-    lanes = {.value = base,
-             .tangent = second_order ? base + 2 * plane_ : nullptr,
-             .adjoint = base + plane_,
-             .curvature = second_order ? base + 3 * plane_ : nullptr,
-             .stride = stride,
-             .count = stride,
-             .weights = weights,
-             .scratch = base + (second_order ? 4 : 2) * plane_};
-    for (const auto& [slot, value] : tape.constants) std::fill_n(row(base, slot), stride, value);
-  }
-
-  [[nodiscard]] double* row(double* plane, int slot) const { return plane + slot * lanes.stride; }
-  [[nodiscard]] Index capacity() const { return static_cast<Index>(lanes.stride); }
-  void clear_from(double* plane, int slot) const { std::fill(row(plane, slot), plane + plane_, 0); }
-
-  Lanes lanes{};
-
- private:
-  std::size_t plane_;
-  Aligned memory_;
-};
-
-/// Enough lanes for the usual batch, fewer if two planes would not fit in the cache. An odd number
-/// of cache lines keeps the rows from competing for the same sets.
-std::size_t batch_lanes(const Tape& tape) {
-  constexpr std::size_t kCacheDoubles = 64 * 1024;
-  return tape.slots * std::size_t{104} * 2 <= kCacheDoubles * 4 ? 104 : 40;
-}
-
 class CompiledEngine final : public Derivatives {
  public:
   CompiledEngine(const Graph& graph, Tape tape, const Sparsity& sparsity)
       : tape_(std::move(tape)),
+        state_tape_(graph, static_cast<int>(graph.outputs.size())),
         weights_(tape_.parameters + graph.fixed_weights().size()),
         batch_(tape_, batch_lanes(tape_), false, weights_.data()),
         point_(tape_, kLaneBlock, true, weights_.data()),
@@ -147,6 +112,10 @@ class CompiledEngine final : public Derivatives {
     }
   }
 
+  std::unique_ptr<Pass> make_pass() override {
+    return make_compiled_pass(state_tape_, weights_.data());
+  }
+
  private:
   [[nodiscard]] Index width() const { return std::ssize(seeds_); }
 
@@ -228,6 +197,7 @@ class CompiledEngine final : public Derivatives {
   }
 
   const Tape tape_;
+  const Tape state_tape_;  ///< for passes: it also carries adjoints back to x
   std::vector<double> weights_;
   Workspace batch_, point_;
   std::vector<double> loaded_;

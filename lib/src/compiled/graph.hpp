@@ -5,7 +5,7 @@
 #include <tuple>
 #include <vector>
 
-#include "model/sparsity.hpp"
+#include "compiled/sparsity.hpp"
 
 namespace flexplore::detail {
 
@@ -91,7 +91,5 @@ class Graph {
 
 /// Which outputs of the graph depend on which parameters.
 Sparsity find_sparsity(const Graph& graph);
-/// Every output depends on every parameter.
-Sparsity full_sparsity(int outputs, int parameters);
 
 }  // namespace flexplore::detail

@@ -25,16 +25,38 @@ std::vector<bool> find_live(const Graph& graph) {
   return live;
 }
 
+/// The nodes that depend on theta, or on one of the first `states` inputs.
+std::vector<bool> find_active(const Graph& graph, int states) {
+  const auto& nodes = graph.nodes();
+  std::vector<bool> moved(nodes.size());
+  std::vector<bool> active(nodes.size());
+  for (std::size_t i = 0; i < nodes.size(); ++i) {
+    const Node& node = nodes[i];
+    if (node.op == Op::Input) {
+      moved[i] = node.a < states;
+    } else if (node.op == Op::Dense) {
+      moved[i] = node.b > 0 ? moved[i - 1]
+                            : std::ranges::any_of(graph.layers()[node.a].inputs,
+                                                  [&](int input) -> bool { return moved[input]; });
+    } else if (is_unary(node.op) || is_binary(node.op)) {
+      moved[i] = moved[node.a] || (is_binary(node.op) && moved[node.b]);
+    }
+    active[i] = node.active || moved[i];
+  }
+  return active;
+}
+
 }  // namespace
 
-Tape::Tape(const Graph& graph) : parameters(graph.parameter_count()) {
+Tape::Tape(const Graph& graph, int states) : parameters(graph.parameter_count()) {
   const auto& nodes = graph.nodes();
   const std::vector<bool> live = find_live(graph);
+  const std::vector<bool> active = find_active(graph, states);
   std::vector<int> slot(nodes.size(), -1);
-  for (const bool active : {false, true}) {
+  for (const bool wanted : {false, true}) {
     first_active = slots;
     for (std::size_t i = 0; i < nodes.size(); ++i) {
-      if (live[i] && nodes[i].active == active) slot[i] = slots++;
+      if (live[i] && active[i] == wanted) slot[i] = slots++;
     }
   }
 
@@ -62,7 +84,7 @@ Tape::Tape(const Graph& graph) : parameters(graph.parameter_count()) {
       next.b = is_binary(node.op) ? slot[node.b] : 0;
     }
     program.push_back(next);
-    if (node.active) active_program.push_back(next);
+    if (active[i]) active_program.push_back(next);
   }
   std::ranges::reverse(active_program);
   for (const int output : graph.outputs) outputs.push_back(slot[output]);

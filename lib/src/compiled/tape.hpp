@@ -18,7 +18,8 @@ struct Tape {
     double p, q;
   };
 
-  explicit Tape(const Graph& graph);
+  /// The first `states` inputs get adjoints too.
+  explicit Tape(const Graph& graph, int states = 0);
 
   [[nodiscard]] bool is_active(int slot) const { return slot >= first_active; }
 
@@ -30,7 +31,7 @@ struct Tape {
   std::vector<std::pair<int, double>> constants;  ///< (slot, value)
   int parameters = 0;
   int slots = 0;
-  int first_active = 0;  ///< slots from here on depend on theta, and have adjoints
+  int first_active = 0;  ///< slots from here on depend on theta or those inputs, and have adjoints
   int widest_layer = 0;
 };
 

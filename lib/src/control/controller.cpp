@@ -4,8 +4,10 @@
 #include <utility>
 
 #include "control/ilqr.hpp"
+#include "dynamics/input_history.hpp"
 #include "flexplore/control.hpp"
 #include "flexplore/generator.hpp"
+#include "support/option_table.hpp"
 #include "support/require.hpp"
 
 namespace flexplore {
@@ -15,7 +17,7 @@ using detail::require;
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
-/// Checks the options, and gives both bounds one value for each input.
+/// Checks the options, settles the timing, and gives both bounds one value for each input.
 ControlOptions completed(ControlOptions options, const Model& model, const Cost& cost) {
   require(static_cast<bool>(cost.residuals), "the cost has no function for its residuals");
   detail::require_between("the cost's number of terms", cost.terms, 1, 1e5);
@@ -29,6 +31,9 @@ ControlOptions completed(ControlOptions options, const Model& model, const Cost&
   detail::require_between("step_iterations", options.step_iterations, 1, 1e9);
   detail::require_positive("tolerance", options.tolerance);
   detail::require_between("restarts", options.restarts, 0, 1e6);
+  options.integrator = options.integrator.value_or(detail::remembered_integrator(model));
+  options.delay = options.delay.value_or(detail::remembered_delay(model, options.dt));
+  detail::check_timing(options.integrator, *options.delay);
 
   const int inputs = model.inputs();
   if (options.input_min.empty()) options.input_min.assign(inputs, -kInfinity);
@@ -55,9 +60,11 @@ void shift_left(Matrix& values, Eigen::Index width) {
 struct Controller::State {
   State(Model model, Cost cost, ControlOptions valid)
       : options(std::move(valid)),
-        solver(std::move(model), std::move(cost), options),
+        dynamics(std::move(model), *options.integrator, options.dt),
+        solver(dynamics, std::move(cost), options),
         plan(solver.idle_plan()),
-        input(plan.inputs.col(0)) {}
+        history(plan.inputs.col(0), detail::Pairing::fixed(*options.delay)),
+        point(1, dynamics.columns()) {}
 
   /// Inputs drawn within the bounds, or within 1 of the idle input where there is no bound, and
   /// held for a random part of the horizon.
@@ -76,9 +83,12 @@ struct Controller::State {
   }
 
   ControlOptions options;
+  detail::Dynamics dynamics;
   detail::Ilqr solver;
   Plan plan;
-  Vector start, input;
+  detail::InputHistory history;
+  Matrix point;
+  Vector start;
   bool stepping = false;  ///< the plan is the previous step's
 };
 
@@ -113,19 +123,24 @@ const Plan& Controller::plan(VectorIn x) {
 const Vector& Controller::step(VectorIn x) {
   State& s = *state_;
   detail::require_finite("x", x, s.plan.states.rows());
+  s.start = x;  // x may be a column of the plan
+  s.point.leftCols(x.size()) = x.transpose();
+  s.history.play_out(s.dynamics, *s.options.delay, s.point);
+  if (const auto arrival = s.point.leftCols(x.size()); arrival.allFinite()) {
+    s.start = arrival.transpose();
+  }
   if (s.stepping && std::isfinite(s.plan.cost)) {
-    s.start = x;  // x may be a column of the plan
     shift_left(s.plan.states, 1);
     shift_left(s.plan.inputs, 1);
     shift_left(s.plan.gains, x.size());
     s.solver.follow(s.start, s.plan);
     s.solver.improve(s.plan, s.options.step_iterations);
   } else {
-    plan(x);
+    plan(s.start);
   }
   s.stepping = true;
-  s.input = s.plan.inputs.col(0);
-  return s.input;
+  s.history.send(s.plan.inputs.col(0));
+  return s.history.asked();
 }
 
 void Controller::reset() { state_->stepping = false; }

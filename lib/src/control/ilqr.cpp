@@ -16,13 +16,12 @@ constexpr int kStepLengths = 6;
 
 }  // namespace
 
-Ilqr::Ilqr(Model model, Cost cost, const ControlOptions& options)
-    : model_(std::move(model)),
+Ilqr::Ilqr(Dynamics dynamics, Cost cost, const ControlOptions& options)
+    : dynamics_(std::move(dynamics)),
       cost_(std::move(cost)),
-      d_(model_.states()),
-      m_(model_.inputs()),
+      d_(dynamics_.model().states()),
+      m_(dynamics_.model().inputs()),
       horizon_(options.horizon),
-      dt_(options.dt),
       final_weight_(options.final_weight),
       tolerance_(options.tolerance),
       lower_(Vector::Map(options.input_min.data(), m_).replicate(1, horizon_)),
@@ -42,11 +41,11 @@ Ilqr::Ilqr(Model model, Cost cost, const ControlOptions& options)
     }
   }
   const Eigen::Index size = d_ + m_;
-  dynamics_.resize(d_, size * horizon_);
+  jacobians_.resize(d_, size * horizon_);
   cost_gradients_.resize(size, horizon_ + 1);
   cost_hessians_.resize(size, size * (horizon_ + 1));
   z_.resize(size);
-  rate_.resize(d_);
+  other_state_.resize(d_);
   residuals_.resize(cost_.terms);
   shifted_.resize(cost_.terms);
   identity_.setIdentity(size, size);
@@ -108,9 +107,9 @@ void Ilqr::roll_out(VectorIn x, const Plan& guide, double step_length) {
   state = x;
   trial_.cost = 0;
   for (int t = 0; t < horizon_; ++t) {
-    rate_ = state - guide.states.col(t);
-    input =
-        guide.inputs.col(t) + guide.gains.middleCols(Eigen::Index{t} * d_, d_).lazyProduct(rate_);
+    other_state_ = state - guide.states.col(t);
+    input = guide.inputs.col(t) +
+            guide.gains.middleCols(Eigen::Index{t} * d_, d_).lazyProduct(other_state_);
     if (step_length > 0) input += step_length * corrections_.col(t);
     if (!input.allFinite()) input = guide.inputs.col(t);
     input = input.cwiseMax(lower_.col(t)).cwiseMin(upper_.col(t));
@@ -118,9 +117,8 @@ void Ilqr::roll_out(VectorIn x, const Plan& guide, double step_length) {
     trial_.inputs.col(t) = input;
     if (!state.allFinite()) continue;
     trial_.cost += step_cost(t, z_, residuals_);
-    Eigen::Map<Matrix> rates(rate_.data(), 1, d_);
-    model_.predict(Eigen::Map<const Matrix>(z_.data(), 1, d_ + m_), rates);
-    state += dt_ * rate_;
+    Eigen::Map<Matrix> point(z_.data(), 1, d_ + m_);
+    dynamics_.advance(point, point.leftCols(d_));
   }
   trial_.states.col(horizon_) = state;
   input.setZero();
@@ -135,9 +133,7 @@ void Ilqr::linearize(const Plan& plan) {
     z_.tail(m_).setZero();
     if (t < horizon_) {
       z_.tail(m_) = plan.inputs.col(t);
-      auto dynamics = dynamics_.middleCols(t * size, size);
-      model_.slopes(z_, identity_, rate_, dynamics);
-      dynamics = identity_.topRows(d_) + dt_ * dynamics;
+      dynamics_.step_slopes(z_, identity_, other_state_, jacobians_.middleCols(t * size, size));
     }
     step_cost(t, z_, residuals_);
     for (Eigen::Index i = 0; i < size; ++i) {
@@ -159,7 +155,7 @@ bool Ilqr::sweep_back(Plan& plan, double damping) {
   value_hessian_ = cost_hessians_.block(0, horizon_ * size, d_, d_);
   slope_ = curvature_ = 0;
   for (Eigen::Index t = horizon_ - 1; t >= 0; --t) {
-    const auto dynamics = dynamics_.middleCols(t * size, size);
+    const auto dynamics = jacobians_.middleCols(t * size, size);
     product_ = dynamics.transpose().lazyProduct(value_hessian_);
     q_hessian_ = cost_hessians_.middleCols(t * size, size) + product_.lazyProduct(dynamics);
     q_gradient_ = cost_gradients_.col(t) + dynamics.transpose().lazyProduct(value_gradient_);

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "control/box_qp.hpp"
+#include "dynamics/dynamics.hpp"
 #include "flexplore/control.hpp"
 
 namespace flexplore::detail {
@@ -9,7 +10,7 @@ namespace flexplore::detail {
 class Ilqr {
  public:
   /// The options are valid, and both bounds have one value for each input.
-  Ilqr(Model model, Cost cost, const ControlOptions& options);
+  Ilqr(Dynamics dynamics, Cost cost, const ControlOptions& options);
 
   /// A plan of the right sizes, with no feedback and the allowed input that is nearest to zero.
   [[nodiscard]] Plan idle_plan() const;
@@ -25,10 +26,10 @@ class Ilqr {
   bool sweep_back(Plan& plan, double damping);
   bool search_line(Plan& plan);
 
-  Model model_;
+  Dynamics dynamics_;
   Cost cost_;
   int d_, m_, horizon_;
-  double dt_, final_weight_, tolerance_;
+  double final_weight_, tolerance_;
   Matrix lower_, upper_;  ///< m x H
   Vector stiffness_;      ///< for each input, one over the square of its range
 
@@ -37,10 +38,11 @@ class Ilqr {
   double slope_ = 0, curvature_ = 0;  ///< a step of length a adds about a slope + a^2 curvature
 
   // Along the plan, in z = (x, u), one block for each step.
-  Matrix dynamics_, cost_gradients_, cost_hessians_;
+  Matrix jacobians_, cost_gradients_, cost_hessians_;
 
   BoxQp box_;
-  Vector z_, rate_, residuals_, shifted_, value_gradient_, q_gradient_, room_below_, room_above_;
+  Vector z_, other_state_, residuals_, shifted_, value_gradient_, q_gradient_, room_below_,
+      room_above_;
   Matrix identity_, jacobian_, value_hessian_, q_hessian_, damped_, closed_loop_, product_;
 };
 

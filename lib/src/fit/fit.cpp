@@ -4,8 +4,9 @@
 #include <numbers>
 #include <utility>
 
-#include "fit/minimize.hpp"
-#include "fit/simulation.hpp"
+#include "fit/timing_choice.hpp"
+#include "model/state.hpp"
+#include "support/option_table.hpp"
 #include "support/require.hpp"
 
 namespace flexplore {
@@ -23,8 +24,6 @@ constexpr int kUsualHorizon = 50;
 constexpr std::size_t kHoldOutEvery = 5;
 /// A model that was good already may come out a little worse by chance.
 constexpr double kRefitMargin = 1.25;
-/// The shorter horizons only find a start for the next, so they get less work.
-constexpr int kStageRatio = 4, kStageRows = 10000, kStageIterations = 20;
 
 void check(const Model& model, const Log& log) {
   const LogColumns& columns = log.columns;
@@ -35,9 +34,7 @@ void check(const Model& model, const Log& log) {
 }
 
 void check(const Model& model, const FitOptions& options) {
-  if (options.horizon) detail::require_between("horizon", *options.horizon, 1, 1e6);
-  detail::require_between("iterations", options.iterations, 0, 1e6);
-  detail::require_between("max_rows", options.max_rows, 2, 1e8);
+  detail::check_options(options);
   for (const int angle : options.angles) {
     detail::require_between("an index in angles", angle, 0, model.states() - 1);
   }
@@ -52,32 +49,6 @@ Windows hold_out(Windows& blocks) {
   }
   blocks = fitted;
   return held;
-}
-
-/// Long windows have many local minima, so the horizon grows in stages.
-bool fit_in_stages(Model& model, const Log& log, const Windows& blocks, int horizon,
-                   const FitOptions& options) {
-  std::vector<int> stages{horizon};
-  while (stages.back() > 1) stages.push_back(std::max(1, stages.back() / kStageRatio));
-  std::ranges::reverse(stages);
-
-  const Vector start = model.parameters();
-  Vector theta = start;
-  bool converged = false;
-  for (const int steps : stages) {
-    const bool last = steps == horizon;
-    const Windows windows = cut(blocks, steps);
-    Simulation simulation(model, log, options.angles, last ? windows : thin(windows, kStageRows));
-    // Noise can mislead short windows so far that the start was better.
-    if (simulation.loss(start) < simulation.loss(theta)) theta = start;
-    const int iterations =
-        last ? options.iterations : std::min(options.iterations, kStageIterations);
-    converged = detail::minimize(simulation, theta, iterations, [&](double loss) {
-      if (options.progress) options.progress(steps, loss);
-    });
-  }
-  model.set_parameters(theta);
-  return converged;
 }
 
 /// The states on which `errors` are larger than `margin` times a rival's, as text.
@@ -165,23 +136,41 @@ FitResult fit_and_score(Model& model, const Log& log, const FitOptions& options)
   warn_of_wrapping(log, whole, options, result);
 
   const Vector start = model.parameters();
-  result.converged = fit_in_stages(model, log, fitted, horizon, options);
+  std::string& failure = detail::state_of(model).source->failure;
+  failure.clear();
+  const double period = detail::usual_period(log, fitted);
+  const detail::Fitter fitter(model, log, fitted, horizon, options);
+  const detail::Solution solution =
+      fit_with_timing(fitter, model, options, period, result.warnings);
+  result.converged = solution.converged;
+  result.integrator = solution.integrator;
+  result.delay = solution.delay;
   if (!result.converged && options.iterations > 0) {
     result.warnings.push_back(
         fmt::format("the fit was still improving after {} iterations", options.iterations));
   }
 
-  const Vector theta = model.parameters();
+  const Vector& theta = solution.theta;
   const Log& unseen = test != nullptr ? *test : log;
-  Simulation score(model, unseen, options.angles, cut(held, horizon));
+  const auto simulate = [&](const Windows& windows) {
+    const Windows known = with_known_inputs(windows, solution.delay);
+    return fitter.simulation(solution, unseen, known.empty() ? windows : known);
+  };
+  Simulation score = simulate(cut(held, horizon));
   std::string verdict = judge(score, unseen, horizon, start, theta);
   result.rmse = score.rmse();
   result.rmse_no_model = score.rmse_no_model();
   if (verdict.empty() && block > horizon) {
-    Simulation longer(model, unseen, options.angles, held);
+    Simulation longer = simulate(held);
     verdict = judge(longer, unseen, block, start, theta);
   }
   if (!verdict.empty()) result.warnings.push_back(verdict);
+  if (!failure.empty()) {
+    result.warnings.push_back("forward threw at some simulated states, which count as run away: " +
+                              failure);
+  }
+  model.set_parameters(theta);
+  detail::state_of(model).timing = {solution.integrator, solution.delay, period};
   return result;
 }
 

@@ -10,30 +10,47 @@
 namespace flexplore::detail {
 namespace {
 
+using Eigen::Index;
+
 constexpr std::size_t kBatch = 256;
+/// The forward sweep takes fewer windows at once if their sensitivities would exceed this.
+constexpr std::size_t kMostSensitivities = 1 << 18;
 /// The |e|^2 at which a window has run away.
 constexpr double kRunaway = 1e12;
 
 }  // namespace
 
-Simulation::Simulation(Model model, const Log& log, const std::vector<int>& angles, Windows windows)
-    : model_(std::move(model)),
+void write_point(const Log& log, std::int64_t row, std::int64_t since, const Pairing& pairing,
+                 VectorOut point) {
+  const Index d = std::ssize(log.columns.states);
+  const Index m = std::ssize(log.columns.inputs);
+  const auto rows = log.points();
+  point.head(d) = rows.row(row).head(d);
+  for (int i = 0; i < pairing.count; ++i) {
+    point.segment(d + i * m, m) = rows.row(std::max(since, row - pairing.first - i)).tail(m);
+  }
+  if (pairing.open) point[point.size() - 1] = static_cast<double>(row - since + 1);
+}
+
+Simulation::Simulation(const Dynamics& dynamics, double delay, const Log& log,
+                       const std::vector<int>& angles, Windows windows)
+    : dynamics_(dynamics.with(Pairing::fixed(delay))),
+      model_(dynamics.model()),
       log_(log),
       angles_(angles),
       states_(model_.states()),
-      width_(states_ + model_.inputs()),
       windows_(std::move(windows)),
       good_steps_(windows_.size()),
-      points_(Matrix::Zero(width_, count_steps(windows_))),
-      errors_(states_, points_.cols()),
-      state_directions_(Matrix::Identity(width_, states_)),
+      simulated_(states_, count_steps(windows_)),
+      errors_(states_, simulated_.cols()),
+      window_losses_(windows_.size()),
       inverse_scale_(states_) {
   std::ranges::stable_sort(windows_, std::greater(), &Window::steps);
   std::int64_t column = 0;
   for (const Window& window : windows_) {
     offsets_.push_back(column);
     for (int k = 1; k <= window.steps; ++k) {
-      difference(measured(window.first).head(states_), window.first + k, errors_.col(column++));
+      difference(measured(window.first), window.first + k, errors_.col(column++));
     }
   }
   for (int i = 0; i < states_; ++i) {
@@ -43,50 +60,75 @@ Simulation::Simulation(Model model, const Log& log, const std::vector<int>& angl
   }
 }
 
-double Simulation::loss(VectorIn theta) {
+double Simulation::loss(VectorIn values) {
+  const int n = model_.parameter_count();
   try {
-    model_.set_parameters(theta);
+    model_.set_parameters(values.head(n));
   } catch (const BadInput&) {
     return HUGE_VAL;
   }
-  double sum = 0;
-  for (std::size_t begin = 0; begin < windows_.size(); begin += kBatch) {
-    sum += simulate(begin, std::min(begin + kBatch, windows_.size()));
+  delay_is_free_ = values.size() > n;
+  if (delay_is_free_) {
+    // Both inputs stand in a row even at a whole delay, for the slope.
+    dynamics_ =
+        dynamics_.with({.delay = values[n], .first = static_cast<int>(values[n]), .count = 2});
   }
-  return sum / static_cast<double>(2 * errors_.cols());
+  for (std::size_t begin = 0; begin < windows_.size(); begin += kBatch) {
+    simulate(begin, std::min(begin + kBatch, windows_.size()));
+  }
+  return window_losses_.sum();
 }
 
-double Simulation::simulate(std::size_t begin, std::size_t end) {
-  auto active = static_cast<Eigen::Index>(end - begin);
-  Matrix z(active, width_), rates(active, states_);
-  Vector x(states_), error(states_);
+std::vector<std::size_t> Simulation::alive(std::size_t begin, std::size_t end, int k) const {
+  std::vector<std::size_t> windows;
   for (std::size_t w = begin; w < end; ++w) {
-    z.row(static_cast<Eigen::Index>(w - begin)) = measured(windows_[w].first);
-    good_steps_[w] = 0;
+    if (good_steps_[w] > k) windows.push_back(w);
   }
-  double sum = 0;
+  return windows;
+}
+
+Simulation::Front Simulation::front(const std::vector<std::size_t>& windows, int k) const {
+  Front at{Matrix(windows.size(), dynamics_.columns()), {}};
+  Vector point(dynamics_.columns());
+  for (const std::size_t w : windows) {
+    const std::int64_t row = windows_[w].first + k;
+    write_point(log_, row, windows_[w].since, dynamics_.pairing(), point);
+    point.head(states_) = simulated_.col(offsets_[w] + k);
+    at.points.row(std::ssize(at.durations)) = point;
+    at.durations.push_back(log_.times[row + 1] - log_.times[row]);
+  }
+  return at;
+}
+
+void Simulation::simulate(std::size_t begin, std::size_t end) {
+  for (std::size_t w = begin; w < end; ++w) {
+    simulated_.col(offsets_[w]) = measured(windows_[w].first);
+    good_steps_[w] = windows_[w].steps;
+    window_losses_[w] = 0;
+  }
+  Vector x(states_), error(states_);
   for (int k = 0; k < windows_[begin].steps; ++k) {
-    while (windows_[begin + active - 1].steps <= k) --active;
-    model_.predict(z.topRows(active), rates.topRows(active));
-    for (Eigen::Index i = 0; i < active; ++i) {
-      const std::size_t w = begin + i;
-      const std::int64_t row = windows_[w].first + k, column = offsets_[w] + k;
-      points_.col(column) = z.row(i);
-      x = z.row(i).head(states_) + step_length(row) * rates.row(i);
-      difference(x, row + 1, error);
+    const std::vector<std::size_t> windows = alive(begin, end, k);
+    Front at = front(windows, k);
+    dynamics_.advance(at.points, at.points.leftCols(states_), at.durations);
+    for (Index i = 0; i < at.points.rows(); ++i) {
+      const std::size_t w = windows[i];
+      const std::int64_t row = windows_[w].first + k + 1, column = offsets_[w] + k;
+      x = at.points.row(i).head(states_);
+      difference(x, row, error);
       errors_.col(column) = error.cwiseProduct(inverse_scale_);
       const double squared = errors_.col(column).squaredNorm();
-      const bool good = good_steps_[w] == k && squared < kRunaway;
-      sum += std::log1p(good ? squared : kRunaway);
-      // The model sees an angle on the same turn as the log has it.
-      z.row(i) = measured(row + 1);
-      if (good) {
-        z.row(i).head(states_) += error;
-        ++good_steps_[w];
+      if (!(squared < kRunaway)) {
+        good_steps_[w] = k;
+        window_losses_[w] += (windows_[w].steps - k) * std::log1p(kRunaway);
+        continue;
       }
+      window_losses_[w] += std::log1p(squared);
+      // The model sees an angle on the same turn as the log has it.
+      if (k + 1 < windows_[w].steps) simulated_.col(column + 1) = measured(row) + error;
     }
   }
-  return sum;
+  window_losses_.segment(begin, end - begin) /= static_cast<double>(2 * errors_.cols());
 }
 
 std::vector<double> Simulation::rmse() const {
@@ -98,94 +140,81 @@ std::vector<double> Simulation::rmse() const {
   return result;
 }
 
-void Simulation::gradient(Vector& gradient) const {
-  const Eigen::Index count = errors_.cols();
-  // The slope of the loss in the rate at each point.
-  Matrix pulls = Matrix::Zero(states_, count);
-  Matrix slopes(states_, states_);
-  Vector rate(states_), pull(states_);
-  for (std::size_t w = 0; w < windows_.size(); ++w) {
-    pull.setZero();
-    for (int k = good_steps_[w] - 1; k >= 0; --k) {
-      const std::int64_t column = offsets_[w] + k;
-      const auto error = errors_.col(column);
-      pull += error.cwiseProduct(inverse_scale_) / (1 + error.squaredNorm());
-      if (!pull.allFinite()) break;
-      pulls.col(column) = step_length(windows_[w].first + k) * pull;
-      if (k == 0) break;
-      model_.slopes(points_.col(column), state_directions_, rate, slopes);
-      pull += slopes.transpose().lazyProduct(pulls.col(column));
-    }
-  }
+Matrix Simulation::delay_slopes(const Front& at) {
+  Matrix rates(at.points.rows(), states_);
+  Matrix slopes = rates;
+  dynamics_.predict(at.points, rates, at.durations);
+  dynamics_.delay_slopes(at.points, rates, slopes, at.durations);
+  return Vector::Map(at.durations.data(), rates.rows()).asDiagonal() * slopes;
+}
 
-  // With targets = f - pulls, the model's loss gradient is a multiple of the sum of V' pull. The
-  // pulls are brought to the size of f, so that they survive the subtraction in float.
-  gradient.setZero(model_.parameter_count());
+void Simulation::gradient(Vector& gradient) {
+  const int n = model_.parameter_count();
+  gradient.setZero(n + (delay_is_free_ ? 1 : 0));
   Vector part(gradient.size());
-  for (Eigen::Index begin = 0; begin < count; begin += kBatch) {
-    const auto size = std::min<Eigen::Index>(kBatch, count - begin);
-    const double largest = pulls.middleCols(begin, size).cwiseAbs().maxCoeff();
-    if (!std::isnormal(largest)) continue;
-    const Matrix z = points_.middleCols(begin, size).transpose();
-    Matrix targets(size, states_);
-    model_.predict(z, targets);
-    const double factor = std::max(1.0, targets.cwiseAbs().maxCoeff()) / largest;
-    targets -= factor * pulls.middleCols(begin, size).transpose();
-    if (!targets.allFinite()) continue;
-    model_.loss_gradient(z, targets, part);
-    part *= static_cast<double>(targets.size()) / (2 * factor * static_cast<double>(count));
-    if (part.allFinite()) gradient += part;
+  for (std::size_t begin = 0; begin < windows_.size(); begin += kBatch) {
+    const std::size_t end = std::min(begin + kBatch, windows_.size());
+    Matrix pulls = Matrix::Zero(end - begin, states_);  // the slope of the loss in each state
+    for (int k = windows_[begin].steps - 1; k >= 0; --k) {
+      std::vector<std::size_t> windows = alive(begin, end, k);
+      std::erase_if(windows, [&](std::size_t w) { return !pulls.row(w - begin).allFinite(); });
+      Matrix seeds(windows.size(), states_);
+      for (Index i = 0; i < seeds.rows(); ++i) {
+        const auto error = errors_.col(offsets_[windows[i]] + k);
+        seeds.row(i) = pulls.row(windows[i] - begin) +
+                       error.cwiseProduct(inverse_scale_).transpose() / (1 + error.squaredNorm());
+      }
+      const Front at = front(windows, k);
+      part.setZero();
+      if (delay_is_free_) part[n] = delay_slopes(at).cwiseProduct(seeds).sum();
+      dynamics_.pull_back(at.points, at.durations, seeds, part.head(n));
+      if (part.allFinite()) gradient += part / static_cast<double>(errors_.cols());
+      for (Index i = 0; i < seeds.rows(); ++i) pulls.row(windows[i] - begin) = seeds.row(i);
+    }
   }
 }
 
-void Simulation::normal_equations(Vector& gradient, Matrix& curvature) const {
+void Simulation::normal_equations(Vector& gradient, Matrix& curvature) {
   const int n = model_.parameter_count();
+  const int size = n + (delay_is_free_ ? 1 : 0);
+  const Index d = states_;
   const double share = 1 / static_cast<double>(errors_.cols());
-  gradient.setZero(n);
-  curvature.setZero(n, n);
-  // Rows of the weighted Jacobian wait here, to be added in one product.
-  Matrix waiting(n, states_ * (1 + kBatch / states_));
-  Eigen::Index filled = 0;
-  const auto add_waiting = [&] {
-    curvature.selfadjointView<Eigen::Lower>().rankUpdate(waiting.leftCols(filled), share);
-    filled = 0;
-  };
-
-  Matrix sensitivity(states_, n), change(states_, n), slopes(states_, states_);
-  Vector rate(states_);
-  for (std::size_t w = 0; w < windows_.size(); ++w) {
-    sensitivity.setZero();
-    for (int k = 0; k < good_steps_[w]; ++k) {
-      const std::int64_t column = offsets_[w] + k;
-      model_.parameter_jacobian(points_.col(column), change);
-      if (k > 0) {
-        model_.slopes(points_.col(column), state_directions_, rate, slopes);
-        change += slopes.lazyProduct(sensitivity);
+  gradient.setZero(size);
+  curvature.setZero(size, size);
+  const std::size_t batch = std::clamp<std::size_t>(kMostSensitivities / (size * d), 1, kBatch);
+  for (std::size_t begin = 0; begin < windows_.size(); begin += batch) {
+    const std::size_t end = std::min(begin + batch, windows_.size());
+    Matrix sensitivities = Matrix::Zero(size, (end - begin) * d);  // a column for each state
+    for (int k = 0; k < windows_[begin].steps; ++k) {
+      const std::vector<std::size_t> windows = alive(begin, end, k);
+      const Front at = front(windows, k);
+      Matrix rows(size, at.points.rows() * d);
+      Matrix by_state(rows.cols(), d);
+      dynamics_.jacobians(at.points, at.durations, rows.topRows(n), by_state);
+      if (delay_is_free_) rows.row(n) = delay_slopes(at).transpose().reshaped().transpose();
+      for (Index i = 0; i < at.points.rows(); ++i) {
+        auto own = rows.middleCols(i * d, d);
+        auto sensitivity = sensitivities.middleCols((windows[i] - begin) * d, d);
+        if (k > 0) own += sensitivity.lazyProduct(by_state.middleRows(i * d, d).transpose());
+        sensitivity = own;
+        const auto error = errors_.col(offsets_[windows[i]] + k);
+        const double weight = 1 / std::sqrt(1 + error.squaredNorm());
+        own = weight * sensitivity * inverse_scale_.asDiagonal();
+        if (!std::isfinite(own.squaredNorm())) own.setZero();
+        gradient += share * weight * own.lazyProduct(error);
       }
-      sensitivity += step_length(windows_[w].first + k) * change;
-      const double weight = 1 / std::sqrt(1 + errors_.col(column).squaredNorm());
-      auto rows = waiting.middleCols(filled, states_);
-      rows = weight * sensitivity.transpose() * inverse_scale_.asDiagonal();
-      if (!std::isfinite(rows.squaredNorm())) break;
-      gradient += share * weight * rows.lazyProduct(errors_.col(column));
-      filled += states_;
-      if (filled == waiting.cols()) add_waiting();
+      if (!windows.empty()) curvature.selfadjointView<Eigen::Lower>().rankUpdate(rows, share);
     }
   }
-  if (filled > 0) add_waiting();
 }
 
 void Simulation::difference(VectorIn x, std::int64_t row, VectorOut error) const {
-  error = x - measured(row).head(states_);
+  error = x - measured(row);
   for (const int i : angles_) error[i] = wrapped(error[i]);
 }
 
-double Simulation::step_length(std::int64_t row) const {
-  return log_.times[row + 1] - log_.times[row];
-}
-
 Eigen::Map<const Vector> Simulation::measured(std::int64_t row) const {
-  return {log_.values.data() + row * width_, width_};
+  return {log_.values.data() + row * (states_ + model_.inputs()), states_};
 }
 
 }  // namespace flexplore::detail

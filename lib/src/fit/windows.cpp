@@ -1,6 +1,7 @@
 #include "fit/windows.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <limits>
 
 #include "support/require.hpp"
@@ -26,7 +27,8 @@ Windows stretches(const Log& log) {
       require(step > 0 && std::isfinite(step), "the time does not rise at row {} of the log", row);
     }
     if (end > begin + 1) {
-      windows.push_back({static_cast<std::int64_t>(begin), static_cast<int>(end - begin - 1)});
+      const auto first = static_cast<std::int64_t>(begin);
+      windows.push_back({first, static_cast<int>(end - begin - 1), first});
     }
     begin = end;
   }
@@ -39,8 +41,8 @@ Windows cut(const Windows& windows, int steps) {
   for (Window rest : windows) {
     while (rest.steps > 0) {
       const int length = std::min(rest.steps, steps);
-      pieces.push_back({rest.first, length});
-      rest = {rest.first + length, rest.steps - length};
+      pieces.push_back({rest.first, length, rest.since});
+      rest = {rest.first + length, rest.steps - length, rest.since};
     }
   }
   return pieces;
@@ -59,6 +61,27 @@ Windows thin(const Windows& windows, std::int64_t steps) {
     seen += window.steps;
   }
   return kept;
+}
+
+Windows with_known_inputs(const Windows& windows, double delay) {
+  Windows kept;
+  for (const Window& window : windows) {
+    const auto first = std::max(window.first, window.since + static_cast<int>(std::ceil(delay)));
+    const auto steps = static_cast<int>(window.first + window.steps - first);
+    if (steps > 0) kept.push_back({first, steps, window.since});
+  }
+  return kept;
+}
+
+double usual_period(const Log& log, const Windows& windows) {
+  std::vector<double> periods;
+  for (const Window& window : windows) {
+    periods.push_back((log.times[window.first + window.steps] - log.times[window.first]) /
+                      window.steps);
+  }
+  const auto middle = periods.begin() + std::ssize(periods) / 2;
+  std::ranges::nth_element(periods, middle);
+  return *middle;
 }
 
 std::int64_t count_steps(const Windows& windows) {

@@ -11,6 +11,7 @@ namespace flexplore::detail {
 struct Window {
   std::int64_t first = 0;
   int steps = 0;
+  std::int64_t since = 0;  ///< the first row of its stretch; the inputs before that are unknown
 };
 
 using Windows = std::vector<Window>;
@@ -23,6 +24,12 @@ Windows cut(const Windows& windows, int steps);
 
 /// Windows with about `steps` steps in all, evenly spread, and at least one.
 Windows thin(const Windows& windows, std::int64_t steps);
+
+/// Drops the steps that would need an input from before their stretch.
+Windows with_known_inputs(const Windows& windows, double delay);
+
+/// The time between two rows: the median of the windows' means.
+double usual_period(const Log& log, const Windows& windows);
 
 std::int64_t count_steps(const Windows& windows);
 /// A row that ends one window and starts another counts once.

@@ -3,9 +3,9 @@
 #include <optional>
 #include <vector>
 
+#include "compiled/sparsity.hpp"
 #include "flexplore/extend.hpp"
 #include "information/factor.hpp"
-#include "model/sparsity.hpp"
 
 namespace flexplore::detail {
 

@@ -2,28 +2,29 @@
 
 #include <cmath>
 
+#include "dynamics/transitions.hpp"
 #include "learners/training.hpp"
+#include "model/state.hpp"
 #include "support/memory.hpp"
-#include "support/require.hpp"
-#include "transitions/window.hpp"
 
 namespace flexplore::detail {
 namespace {
 
 class Adam final : public Training {
  public:
-  Adam(const learner::Adam& options, const Model& model)
+  Adam(const learner::Adam& options, Dynamics& dynamics)
       : learning_rate_(options.learning_rate),
-        window_(options.batch, model.states(), model.inputs()),
-        gradient_(model.parameter_count()),
+        dynamics_(dynamics),
+        window_(options.batch, dynamics.model().states(), dynamics.columns()),
+        gradient_(dynamics.model().parameter_count()),
         mean_(Vector::Zero(gradient_.size())),
         square_(mean_),
-        last_good_(model.parameters()) {}
+        last_good_(dynamics.model().parameters()) {}
 
   bool learn(const Context& context, VectorIn z, VectorIn rate) override {
     const int row = window_.push(z, rate);
     if (learning_rate_ == 0) return true;
-    const double loss = context.model.loss_gradient(window_.points(), window_.rates(), gradient_);
+    const double loss = dynamics_.loss_gradient(window_.points(), window_.rates(), gradient_);
     if (!(loss + gradient_.squaredNorm() < 1e200)) {
       // Either this transition or the last update has left the model's domain.
       window_.undo(row);
@@ -60,18 +61,18 @@ class Adam final : public Training {
 
  private:
   double learning_rate_;
-  Window window_;
+  Dynamics& dynamics_;
+  Transitions window_;
   Vector gradient_, mean_, square_, last_good_;
   double mean_decay_ = 1, square_decay_ = 1, peak_ = 0;
 };
 
 }  // namespace
 
-std::unique_ptr<Training> make_training(const learner::Adam& options, const Model& model) {
-  require_between("learning_rate", options.learning_rate, 0, 1e12);
-  require_between("batch", options.batch, 1, 1e8);
-  require_memory("the batch", 8.0 * options.batch * (2 * model.states() + model.inputs()));
-  return std::make_unique<Adam>(options, model);
+std::unique_ptr<Training> make_training(const learner::Adam& options, const Learning& parts) {
+  require_memory("the batch", 8.0 * options.batch *
+                                  (parts.dynamics.model().states() + parts.dynamics.columns()));
+  return std::make_unique<Adam>(options, parts.dynamics);
 }
 
 }  // namespace flexplore::detail

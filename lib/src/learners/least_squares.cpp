@@ -1,6 +1,7 @@
 // Recursive least squares: theta += M^-1 V'(rate - f), with M after its update.
 
 #include "learners/training.hpp"
+#include "model/state.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
@@ -8,15 +9,14 @@ namespace {
 
 class LeastSquares final : public Training {
  public:
-  LeastSquares(const Model& model, GramInverse& information)
-      : information_(information),
-        point_(1, model.states() + model.inputs()),
-        error_(1, model.states()),
-        step_(model.parameter_count()) {}
+  explicit LeastSquares(const Learning& parts)
+      : dynamics_(parts.dynamics),
+        information_(parts.information),
+        error_(1, dynamics_.model().states()),
+        step_(dynamics_.model().parameter_count()) {}
 
-  bool learn(const Context& context, VectorIn z, VectorIn rate) override {
-    point_ = z.transpose();
-    context.model.predict(point_, error_);
+  bool learn(const Context& /*context*/, VectorIn z, VectorIn rate) override {
+    dynamics_.predict(as_row(z), error_);
     error_ = rate.transpose() - error_;
     return error_.allFinite();
   }
@@ -34,13 +34,14 @@ class LeastSquares final : public Training {
   }
 
  private:
+  Dynamics& dynamics_;
   GramInverse& information_;
-  Matrix point_, error_;
+  Matrix error_;
   Vector step_;
 };
 
 /// Whether V is the same at other parameters.
-bool is_linear(Model& model) {
+bool is_linear(Model model) {
   Generator generator(0);
   const auto draw = [&] { return generator.uniform(0.1, 0.9); };
   const Matrix points = Matrix::NullaryExpr(2, model.states() + model.inputs(), draw);
@@ -57,12 +58,15 @@ bool is_linear(Model& model) {
 
 }  // namespace
 
-std::unique_ptr<Training> make_training(const learner::LeastSquares& /*options*/, Model model,
-                                        GramInverse& information) {
-  require(is_linear(model),
+std::unique_ptr<Training> make_training(const learner::LeastSquares& /*options*/,
+                                        const Learning& parts) {
+  require(!parts.dynamics.pairing().open,
+          "least-squares keeps no transitions to pair again, so it cannot estimate the delay; give "
+          "the delay, or use gauss-newton or adam");
+  require(is_linear(parts.dynamics.model()),
           "least-squares needs a model that is linear in its parameters, and this one is not; use "
           "gauss-newton or adam");
-  return std::make_unique<LeastSquares>(model, information);
+  return std::make_unique<LeastSquares>(parts);
 }
 
 }  // namespace flexplore::detail

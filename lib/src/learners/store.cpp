@@ -1,5 +1,6 @@
 #include "learners/store.hpp"
 
+#include <algorithm>
 #include <array>
 #include <cmath>
 
@@ -11,67 +12,81 @@ constexpr int kMostWaiting = 1024;
 
 }  // namespace
 
-Store::Store(int capacity, const Model& model, double forgetting)
-    : forgetting_(forgetting),
-      kept_(capacity, model.states(), model.inputs()),
-      waiting_(kMostWaiting, model.states(), model.inputs()),
+Store::Store(int capacity, Dynamics& dynamics, double forgetting)
+    : dynamics_(dynamics),
+      forgetting_(forgetting),
+      kept_(capacity, dynamics.model().states(), dynamics.columns()),
+      waiting_(kMostWaiting, dynamics.model().states(), dynamics.columns()),
+      places_(kMostWaiting, kUndecided),
       born_(Vector::Zero(capacity)),
-      z_(model.states() + model.inputs()),
-      rate_(model.states()),
-      predicted_(1, model.states()),
+      z_(dynamics.columns()),
+      rate_(dynamics.model().states()),
+      predicted_(kMostWaiting, rate_.size()),
       rivals_(kRivals + 1, z_.size()),
-      features_(model.parameter_count(), (kRivals + 1) * model.feature_width()) {}
+      features_(dynamics.model().parameter_count(), (kRivals + 1) * dynamics.feature_width()) {}
 
 double Store::relevance(int row) const {
+  if (!dynamics_.pairing().covers(kept_.points().row(row))) return 0;
   return forgetting_ == 1 ? 1 : std::pow(forgetting_, now_ - born_[row]);
 }
 
 void Store::offer(VectorIn z, VectorIn rate) {
-  waiting_.push(z, rate);
+  places_[waiting_.push(z, rate)] = kUndecided;
   ++offered_;
 }
 
-void Store::admit(const Context& context) {
-  now_ = offered_;
-  for (int i = 0; i < waiting_.size(); ++i) {
-    z_ = waiting_.points().row(i).transpose();
-    rate_ = waiting_.rates().row(i).transpose();
-    // The weights may have moved since it came, and a pass needs every residual to be finite.
-    context.model.predict(waiting_.points().middleRows(i, 1), predicted_);
-    if (!((predicted_.transpose() - rate_).squaredNorm() < 1e60)) continue;
-    admit_one(context, now_ - waiting_.size() + i + 1);
-  }
-  waiting_.clear();
+int Store::place_newest(const Context& context) {
+  if (kept_.size() == 0 || kept_.size() + waiting_.size() <= kept_.capacity()) return 0;
+  const int newest = waiting_.row_of(waiting_.size() - 1);
+  places_[newest] = choose_place(context, newest);
+  return kRivals + 1;
 }
 
-void Store::admit_one(const Context& context, double born) {
-  if (!kept_.full()) {
-    born_[kept_.push(z_, rate_)] = born;
-    return;
-  }
+int Store::choose_place(const Context& context, int waiting_row) {
   std::array<int, kRivals> rows{};
   for (int i = 0; i < kRivals; ++i) {
     rows[i] = context.generator.below(kept_.size());
     rivals_.row(i) = kept_.points().row(rows[i]);
   }
-  rivals_.row(kRivals) = z_.transpose();
-  context.model.features(rivals_, features_);
-  const int width = context.model.feature_width();
+  rivals_.row(kRivals) = waiting_.points().row(waiting_row);
+  dynamics_.features(rivals_, features_);
+  const int width = dynamics_.feature_width();
   const auto worth = [&](int i) {
     return context.information.gain(features_.middleCols(i * width, width));
   };
+  const auto taken = places_.begin() + waiting_.size();
   double least = worth(kRivals);
-  int loser = -1;
+  int loser = kNowhere;
   for (int i = 0; i < kRivals; ++i) {
     const double value = worth(i) * relevance(rows[i]);
-    if (value <= least) {
+    if (value <= least && std::find(places_.begin(), taken, rows[i]) == taken) {
       least = value;
       loser = rows[i];
     }
   }
-  if (loser < 0) return;
-  kept_.set(loser, z_, rate_);
-  born_[loser] = born;
+  return loser;
+}
+
+void Store::admit(const Context& context) {
+  now_ = offered_;
+  // The weights may have moved since they came, and a pass needs every residual to be finite.
+  dynamics_.predict(waiting_.points(), predicted_.topRows(waiting_.size()));
+  for (int age = 0; age < waiting_.size(); ++age) {
+    const int i = waiting_.row_of(age);
+    z_ = waiting_.points().row(i).transpose();
+    rate_ = waiting_.rates().row(i).transpose();
+    if (!((predicted_.row(i).transpose() - rate_).squaredNorm() < 1e60)) continue;
+    int place = places_[i];
+    if (!kept_.full()) {
+      place = kept_.push(z_, rate_);
+    } else {
+      if (place == kUndecided) place = choose_place(context, i);
+      if (place == kNowhere) continue;
+      kept_.set(place, z_, rate_);
+    }
+    born_[place] = now_ - waiting_.size() + age + 1;
+  }
+  waiting_.clear();
 }
 
 void Store::serialize(Archive& archive) {
@@ -80,6 +95,9 @@ void Store::serialize(Archive& archive) {
   archive.numbers(born_.head(kept_.size()));
   archive.number(offered_);
   archive.number(now_);
+  for (int i = 0; i < waiting_.size() && archive.version() >= 2; ++i) {
+    archive.integer(places_[i], kUndecided, kept_.size() - 1);
+  }
 }
 
 }  // namespace flexplore::detail

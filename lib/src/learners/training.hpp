@@ -2,13 +2,15 @@
 
 #include <memory>
 
+#include "dynamics/dynamics.hpp"
 #include "flexplore/extend.hpp"
 #include "flexplore/options.hpp"
 #include "information/gram_inverse.hpp"
 
 namespace flexplore::detail {
 
-/// A learner as the explorer sees it: with the extra calls that the built-in ones need.
+/// A learner as the explorer sees it: with the extra calls that the built-in ones need. Each z is a
+/// row as the pairing of the dynamics describes it.
 class Training {
  public:
   virtual ~Training() = default;
@@ -22,17 +24,20 @@ class Training {
   virtual void serialize(Archive& /*archive*/) {}
 };
 
-std::unique_ptr<Training> make_training(const learner::Adam& options, const Model& model);
-std::unique_ptr<Training> make_training(const learner::LeastSquares& options, Model model,
-                                        GramInverse& information);
-std::unique_ptr<Training> make_training(const learner::GaussNewton& options, const Model& model,
-                                        GramInverse& information, const Options& explorer);
+/// The parts of the explorer that a learner may keep. They outlive it.
+struct Learning {
+  const Options& options;
+  Dynamics& dynamics;  ///< its delay may change between two steps, if the pairing is open
+  GramInverse& information;
+};
 
-/// Sets the parameters, unless one is too large or not a number.
-inline bool try_parameters(Model& model, VectorIn theta) {
-  if (!(theta.squaredNorm() < 1e60)) return false;
-  model.set_parameters(theta);
-  return true;
-}
+/// Why this learner cannot work with this integrator, or nothing.
+std::string obstacle_to(const Options& options, const Model& model, Integrator integrator);
+
+std::unique_ptr<Training> make_training(const learner::Adam& options, const Learning& parts);
+std::unique_ptr<Training> make_training(const learner::LeastSquares& options,
+                                        const Learning& parts);
+std::unique_ptr<Training> make_training(const learner::GaussNewton& options, const Learning& parts);
+std::unique_ptr<Training> make_training(const std::shared_ptr<Learner>& own, const Learning& parts);
 
 }  // namespace flexplore::detail

@@ -1,13 +1,12 @@
 #pragma once
 
-#include <filesystem>
-#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
 
+#include "compiled/derivatives.hpp"
 #include "compiled/graph.hpp"
-#include "model/derivatives.hpp"
+#include "flexplore/model.hpp"
 
 namespace flexplore::detail {
 
@@ -37,15 +36,13 @@ class Source {
 
   virtual Recording record() = 0;
   virtual std::unique_ptr<Derivatives> make_autograd_engine(const Sparsity& sparsity) = 0;
-  /// The contents of a TorchScript file.
-  virtual std::string script(bool branches) = 0;
+  /// The contents of a TorchScript file, which also keeps `note` unless that is empty.
+  virtual std::string script(bool branches, const std::string& note) = 0;
+  /// The note of the file that this came from.
+  [[nodiscard]] virtual std::string note() const { return {}; }
+
+  /// Why the autograd engine last threw. Whoever reports it clears it.
+  std::string failure;
 };
-
-using ModuleForward = std::function<void(const at::Tensor& z, at::Tensor& rates)>;
-
-/// Both throw BadInput if the module cannot serve as a model.
-std::unique_ptr<Source> wrap_module(std::shared_ptr<torch::nn::Module> module,
-                                    ModuleForward forward, const ModelOptions& options);
-std::unique_ptr<Source> load_script(const std::filesystem::path& file, const ModelOptions& options);
 
 }  // namespace flexplore::detail

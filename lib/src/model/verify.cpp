@@ -13,6 +13,13 @@ namespace {
 
 using Eigen::Index;
 
+constexpr Index kMostAxes = 16;
+// Beside the tolerance of the whole result, each entry of a derivative must be right to this share
+// of itself. What float loses to cancellation is allowed for by shares of its row and of the whole.
+constexpr double kOfEntry = 1e-2;
+constexpr double kOfRow = 1e-4;
+constexpr double kOfWhole = 2e-6;
+
 /// Where the reference is not finite, the point is outside the model's domain and does not count.
 double largest_finite(MatrixIn values) {
   return values.array().isFinite().select(values.array().abs(), 0).maxCoeff();
@@ -34,6 +41,7 @@ class Comparison {
   }
 
   void values(double low, double high) {
+    each_entry_ = false;
     const Matrix points = draw(16, columns_, low, high);
     // Rounding grows with the size of the arguments. Far out, only gross differences count.
     compare("the rates", 16, d_, std::clamp(high * high, 1.0, 0.1 / tolerance_), 0,
@@ -41,15 +49,19 @@ class Comparison {
   }
 
   void derivatives(double low, double high) {
+    each_entry_ = true;
     const Matrix points = draw(3, columns_, low, high);
     const Matrix targets = draw(3, d_, -1, 1);
     const Matrix direction = draw(columns_, 1, -1, 1);
+    // One entry of z at a time, so that a large slope cannot hide a small one that is wrong.
+    Matrix axes = Matrix::Zero(columns_, std::min(columns_, kMostAxes));
+    for (Index i = 0; i < columns_; ++i) axes(i, i % axes.cols()) = direction(i);
     const Vector z = points.row(0).transpose();
     compare("the loss gradient", n_, 1, 1, 0, [&](Derivatives& engine, Matrix& out) {
       engine.loss_gradient(points, targets, out.col(0));
     });
-    compare("df/dz", d_, 2, 1, 0, [&](Derivatives& engine, Matrix& out) {
-      engine.slopes(z, direction, out.col(0), out.rightCols(1));
+    compare("df/dz", d_, 1 + axes.cols(), 1, 0, [&](Derivatives& engine, Matrix& out) {
+      engine.slopes(z, axes, out.col(0), out.rightCols(axes.cols()));
     });
     const double size =
         compare("df/dtheta", n_, 2 * width_, 1, 0,
@@ -73,7 +85,13 @@ class Comparison {
     const auto& [ours, theirs] = results;
     const double size = std::max(largest_finite(theirs), least_size);
     const auto errors = theirs.array().isFinite().select((ours - theirs).array().abs(), 0);
-    if (!(errors <= slack * tolerance_ * size + 1e-30).all()) {
+    Eigen::ArrayXXd allowed = Eigen::ArrayXXd::Constant(rows, columns, slack * tolerance_ * size);
+    if (each_entry_) {
+      const Eigen::ArrayXXd sizes = theirs.array().isFinite().select(theirs.array().abs(), 0);
+      const Eigen::ArrayXd floors = kOfRow * sizes.rowwise().maxCoeff() + kOfWhole * size;
+      allowed = allowed.min((kOfEntry * sizes).colwise() + floors);
+    }
+    if (!(errors <= allowed + 1e-30).all()) {
       disagreement = fmt::format(
           "{} of the recorded forward pass and of autograd differ by {:.1e} (relative); forward "
           "may "
@@ -86,6 +104,7 @@ class Comparison {
   std::array<Derivatives*, 2> engines_;
   Index d_, columns_, n_, width_;
   double tolerance_;
+  bool each_entry_ = false;
   Generator generator_{0};
 };
 

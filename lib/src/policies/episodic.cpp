@@ -4,7 +4,6 @@
 
 #include "policies/policies.hpp"
 #include "support/memory.hpp"
-#include "support/require.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -15,22 +14,23 @@ class Episodic final : public Policy {
  public:
   Episodic(const policy::Episodic& options, const Parts& parts)
       : iterations_(options.iterations),
+        dynamics_(parts.dynamics),
+        history_(parts.history),
         information_(parts.information),
         limits_(parts.limits),
         d_(parts.model.states()),
         m_(parts.model.inputs()),
-        r_(parts.model.feature_width()),
+        r_(parts.dynamics.feature_width()),
         after_(parts.information),
         plan_(Matrix::Zero(m_, options.horizon)),
         trial_(plan_),
         gradient_(plan_),
         points_(options.horizon, d_ + m_),
-        predicted_(1, d_),
         identity_(Matrix::Identity(d_ + m_, d_ + m_)),
         jacobian_(d_, d_ + m_),
         features_(parts.model.parameter_count(), (1 + d_ + m_) * r_),
         z_(d_ + m_),
-        rate_(d_),
+        next_(d_),
         costate_(d_ + m_),
         pull_(d_ + m_) {}
 
@@ -49,14 +49,14 @@ class Episodic final : public Policy {
     plan_ = trial_;
     double best = 0;
     for (int iteration = 0; iteration <= iterations_; ++iteration) {
-      const double gain = roll_out(context, x);
+      const double gain = roll_out(x);
       if (!std::isfinite(gain)) return;
       if (gain > best) {
         best = gain;
         plan_ = trial_;
       }
       if (iteration == iterations_) return;
-      differentiate(context);
+      differentiate();
       gradient_ = limits_.amplitude().asDiagonal() * gradient_;
       const double size = gradient_.norm() / std::sqrt(static_cast<double>(gradient_.size()));
       if (!(size > 0 && size < HUGE_VAL)) return;
@@ -66,9 +66,9 @@ class Episodic final : public Policy {
   }
 
   /// Brings the trial within the limits, and returns what its points would add to M.
-  double roll_out(const Context& context, VectorIn x) {
+  double roll_out(VectorIn x) {
     after_ = information_;
-    z_ << x, limits_.last();
+    z_ << x, history_.asked();
     double gain = 0;
     for (Index t = 0; t < trial_.cols(); ++t) {
       auto input = z_.tail(m_);
@@ -76,51 +76,49 @@ class Episodic final : public Policy {
       input += limits_.reach(input, trial_.col(t)) * (trial_.col(t) - input);
       trial_.col(t) = input;
       points_.row(t) = z_.transpose();
-      context.model.features(points_.middleRows(t, 1), features_.leftCols(r_));
+      dynamics_.features(points_.middleRows(t, 1), features_.leftCols(r_));
       if (!GramInverse::can_take(features_.leftCols(r_))) return HUGE_VAL;
       gain += after_.add(features_.leftCols(r_));
-      context.model.predict(points_.middleRows(t, 1), predicted_);
-      z_.head(d_) += context.dt * predicted_.transpose();
+      dynamics_.advance(points_.middleRows(t, 1), Eigen::Map<Matrix>(z_.data(), 1, d_));
     }
     return gain;
   }
 
   /// The gradient of that gain in the inputs, by the adjoint method.
-  void differentiate(const Context& context) {
+  void differentiate() {
     costate_.setZero();
     const Eigen::Map<const Matrix> stacked(features_.data(), features_.rows() * r_, 1 + d_ + m_);
     for (Index t = trial_.cols() - 1; t >= 0; --t) {
       z_ = points_.row(t).transpose();
-      context.model.slopes(z_, identity_, rate_, jacobian_);
-      context.model.feature_slopes(z_, identity_, features_);
+      dynamics_.step_slopes(z_, identity_, next_, jacobian_);
+      dynamics_.feature_slopes(z_, identity_, features_);
       after_.solve(features_.leftCols(r_));
       for (Index j = 0; j < d_ + m_; ++j) {
-        pull_[j] = stacked.col(1 + j).dot(stacked.col(0)) +
-                   context.dt * jacobian_.col(j).dot(costate_.head(d_));
+        pull_[j] = stacked.col(1 + j).dot(stacked.col(0)) + jacobian_.col(j).dot(costate_.head(d_));
       }
       gradient_.col(t) = pull_.tail(m_);
-      costate_ += pull_;
+      costate_ = pull_;
     }
   }
 
   int iterations_;
+  Dynamics& dynamics_;
+  const InputHistory& history_;
   const GramInverse& information_;
   const InputLimits& limits_;
   Index d_, m_, r_;
   GramInverse after_;  ///< with the trial's points added
-  Matrix plan_, trial_, gradient_, points_, predicted_, identity_, jacobian_, features_;
-  Vector z_, rate_, costate_, pull_;
+  Matrix plan_, trial_, gradient_, points_, identity_, jacobian_, features_;
+  Vector z_, next_, costate_, pull_;
 };
 
 }  // namespace
 
 std::shared_ptr<Policy> make_policy(const policy::Episodic& options, const Parts& parts) {
-  require_between("horizon", options.horizon, 1, 10'000);
-  require_between("iterations", options.iterations, 1, 10'000);
   const double columns = 1 + parts.model.states() + parts.model.inputs();
   require_memory("episodic", 2 * parts.information.bytes() + 8 * columns *
                                                                  parts.model.parameter_count() *
-                                                                 parts.model.feature_width());
+                                                                 parts.dynamics.feature_width());
   return std::make_shared<Episodic>(options, parts);
 }
 

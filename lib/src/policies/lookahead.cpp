@@ -3,10 +3,9 @@
 
 #include <cmath>
 
+#include "limits/state_guard.hpp"
 #include "policies/policies.hpp"
-#include "policies/state_guard.hpp"
 #include "support/memory.hpp"
-#include "support/require.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -16,18 +15,19 @@ constexpr int kPointsScored = 6;
 class Lookahead final : public Policy {
  public:
   Lookahead(const policy::Lookahead& options, const Parts& parts)
-      : guard_(parts.guard),
+      : dynamics_(parts.dynamics),
+        guard_(parts.guard),
         gentle_(guard_ != nullptr || !features_are_affine_in_inputs(parts.model, parts.limits) ? 1
                                                                                                : 0),
-        plans_(options.candidates, options.horizon, parts.model, parts.limits),
-        best_(parts.limits.last().replicate(1, options.horizon)),
+        plans_(options.candidates, options.horizon, parts.planning()),
+        best_(parts.limits.rest().replicate(1, options.horizon)),
         points_(std::min(kPointsScored, options.horizon),
                 parts.model.states() + parts.model.inputs()),
-        features_(parts.model.parameter_count(), points_.rows() * parts.model.feature_width()) {}
+        features_(parts.model.parameter_count(), points_.rows() * parts.dynamics.feature_width()) {}
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
     plans_.draw(context.generator, best_, gentle_ != 0);
-    plans_.roll_out(context, x);
+    plans_.roll_out(x);
     // Safety comes first. If nothing tells the plans apart, the last one, a fresh draw, is played.
     int chosen = plans_.count() - 1;
     std::pair best(HUGE_VAL, 0.0);
@@ -58,10 +58,11 @@ class Lookahead final : public Policy {
     for (int i = 0; i < count; ++i) {
       points_.row(i) = plans_.at(plans_.horizon() - 1 - lead - i * spacing).row(c);
     }
-    context.model.features(points_, features_);
+    dynamics_.features(points_, features_);
     return GramInverse::can_take(features_) ? context.information.gain(features_) : 0;
   }
 
+  Dynamics& dynamics_;
   const StateGuard* guard_;
   int gentle_;  ///< 1 if plans may use less than the full amplitude
   Plans plans_;
@@ -71,10 +72,8 @@ class Lookahead final : public Policy {
 }  // namespace
 
 std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts) {
-  require_between("horizon", options.horizon, 1, 10'000);
-  require_between("candidates", options.candidates, 2, 10'000);
-  require_memory("lookahead",
-                 8.0 * kPointsScored * parts.model.parameter_count() * parts.model.feature_width());
+  require_memory("lookahead", 8.0 * kPointsScored * parts.model.parameter_count() *
+                                  parts.dynamics.feature_width());
   return std::make_shared<Lookahead>(options, parts);
 }
 

@@ -5,7 +5,8 @@
 #include "flexplore/extend.hpp"
 #include "flexplore/options.hpp"
 #include "information/gram_inverse.hpp"
-#include "policies/input_limits.hpp"
+#include "limits/plans.hpp"
+#include "observers/observer.hpp"
 
 namespace flexplore::detail {
 
@@ -13,7 +14,12 @@ class StateGuard;
 
 /// The parts of the explorer that a built-in policy may keep. They outlive it.
 struct Parts {
+  [[nodiscard]] Planning planning() const { return {dynamics, limits, history}; }
+
   const Model& model;
+  Dynamics& dynamics;  ///< with the default pairing: a policy starts from when its input acts
+  const InputHistory& history;
+  const Observer& observer;
   GramInverse& information;
   InputLimits& limits;
   const StateGuard* guard;  ///< null without state bounds
@@ -31,6 +37,8 @@ std::shared_ptr<Policy> make_policy(const policy::Periodic& options, const Parts
 std::shared_ptr<Policy> make_policy(const policy::Prbs& options, const Parts& parts);
 std::shared_ptr<Policy> make_policy(const policy::Multisine& options, const Parts& parts);
 std::shared_ptr<Policy> make_policy(const policy::Chirp& options, const Parts& parts);
+/// A user's policy knows only the model's own features, and is shown M accordingly.
+std::shared_ptr<Policy> make_policy(const std::shared_ptr<Policy>& own, const Parts& parts);
 
 /// If the features are affine in u, the most informative inputs have full amplitude. Otherwise the
 /// model must also see what lies in between.

@@ -4,7 +4,6 @@
 #include <numbers>
 
 #include "policies/policies.hpp"
-#include "support/require.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -29,7 +28,7 @@ class Random final : public Policy {
 class HeldRandom final : public Policy {
  public:
   HeldRandom(int hold, const InputLimits& limits)
-      : hold_(hold), limits_(limits), held_(limits.last()) {}
+      : hold_(hold), limits_(limits), held_(limits.rest()) {}
 
   void choose(const Context& context, VectorIn /*x*/, VectorOut u) override {
     if (context.step % hold_ == 0) limits_.draw_extreme(context.generator, held_);
@@ -145,11 +144,6 @@ class Multisine final : public Policy {
   Vector peaks_;
 };
 
-void require_periods(double shortest, double longest) {
-  require_between("shortest_period", shortest, 2, 1e9);
-  require_between("longest_period", longest, shortest, 1e9);
-}
-
 }  // namespace
 
 std::shared_ptr<Policy> make_policy(const policy::Random& /*options*/, const Parts& parts) {
@@ -161,30 +155,23 @@ std::shared_ptr<Policy> make_policy(const policy::MaxRandom& /*options*/, const 
 }
 
 std::shared_ptr<Policy> make_policy(const policy::HeldRandom& options, const Parts& parts) {
-  require_between("hold", options.hold, 1, 1e9);
   return std::make_shared<HeldRandom>(options.hold, parts.limits);
 }
 
 std::shared_ptr<Policy> make_policy(const policy::Prbs& options, const Parts& parts) {
-  require_between("hold", options.hold, 1, 1e9);
   return std::make_shared<Prbs>(options.hold, parts);
 }
 
 std::shared_ptr<Policy> make_policy(const policy::Periodic& options, const Parts& parts) {
-  require_between("period", options.period, 2, 1e9);
   return std::make_shared<Sweep>(options.period, options.period, 1, parts);
 }
 
 std::shared_ptr<Policy> make_policy(const policy::Chirp& options, const Parts& parts) {
-  require_periods(options.shortest_period, options.longest_period);
-  require_between("sweep", options.sweep, 1, 1e9);
   return std::make_shared<Sweep>(options.longest_period, options.shortest_period, options.sweep,
                                  parts);
 }
 
 std::shared_ptr<Policy> make_policy(const policy::Multisine& options, const Parts& parts) {
-  require_periods(options.shortest_period, options.longest_period);
-  require_between("tones", options.tones, 1, 1000);
   return std::make_shared<Multisine>(options, parts);
 }
 

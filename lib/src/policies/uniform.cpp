@@ -8,8 +8,10 @@ namespace {
 
 class Uniform final : public Policy {
  public:
-  Uniform(int d, int m, InputLimits& limits)
-      : limits_(limits),
+  Uniform(int d, int m, const Parts& parts)
+      : dynamics_(parts.dynamics),
+        observer_(parts.observer),
+        limits_(parts.limits),
         mean_(Vector::Zero(d)),
         z_(Vector::Zero(d + m)),
         offset_(d),
@@ -19,11 +21,10 @@ class Uniform final : public Policy {
         q_(m, m) {}
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
-    if (x.squaredNorm() < 1e30) mean_ += (x - mean_) / ++count_;
+    if (observer_.is_familiar()) mean_ += (observer_.state() - mean_) / ++count_;
     z_.head(x.size()) = x;
-    context.model.slopes(z_, inputs_, offset_, gain_);
-    offset_ = x + context.dt * offset_ - mean_;
-    gain_ *= context.dt;
+    dynamics_.step_slopes(z_, inputs_, offset_, gain_);
+    offset_ -= mean_;
     q_ = gain_.transpose().lazyProduct(gain_);
     b_ = -gain_.transpose().lazyProduct(offset_);
     maximize_or_draw(limits_, context.generator, q_, b_, u);
@@ -35,6 +36,8 @@ class Uniform final : public Policy {
   }
 
  private:
+  Dynamics& dynamics_;
+  const Observer& observer_;
   InputLimits& limits_;
   double count_ = 0;
   Vector mean_, z_, offset_, b_;
@@ -44,7 +47,7 @@ class Uniform final : public Policy {
 }  // namespace
 
 std::shared_ptr<Policy> make_policy(const policy::Uniform& /*options*/, const Parts& parts) {
-  return std::make_shared<Uniform>(parts.model.states(), parts.model.inputs(), parts.limits);
+  return std::make_shared<Uniform>(parts.model.states(), parts.model.inputs(), parts);
 }
 
 }  // namespace flexplore::detail

@@ -1,7 +1,7 @@
 #pragma once
 
-// What checkpoints and the command line call the policies and learners. Both store these names, so
-// they never change.
+// What checkpoints and the command line call the policies, learners and integrators. Both store
+// these names, so they never change.
 
 #include <array>
 
@@ -14,6 +14,8 @@ inline constexpr std::array kPolicyNames{"flex",        "lookahead", "random",  
                                          "held-random", "periodic",  "uniform", "episodic",
                                          "prbs",        "multisine", "chirp"};
 inline constexpr std::array kLearnerNames{"adam", "least-squares", "gauss-newton"};
+// In the order of the enumerators.
+inline constexpr std::array kIntegratorNames{"euler", "rk4", "adaptive"};
 static_assert(kPolicyNames.size() + 1 == std::variant_size_v<PolicyChoice>);
 static_assert(kLearnerNames.size() + 1 == std::variant_size_v<LearnerChoice>);
 
@@ -23,6 +25,10 @@ inline const char* name_of(const PolicyChoice& policy) {
 
 inline const char* name_of(const LearnerChoice& learner) {
   return learner.index() < kLearnerNames.size() ? kLearnerNames.at(learner.index()) : "custom";
+}
+
+inline const char* name_of(Integrator integrator) {
+  return kIntegratorNames.at(static_cast<std::size_t>(integrator));
 }
 
 }  // namespace flexplore::detail

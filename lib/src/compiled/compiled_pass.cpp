@@ -1,0 +1,100 @@
+// A pass on the compiled engine: one point in each lane.
+
+#include "compiled/compiled_pass.hpp"
+
+#include "compiled/workspace.hpp"
+#include "support/memory.hpp"
+
+namespace flexplore::detail {
+namespace {
+
+using Eigen::Index;
+
+class CompiledPass final : public Pass {
+ public:
+  CompiledPass(const Tape& tape, const double* weights)
+      : tape_(tape),
+        few_(tape, kLaneBlock, true, weights),
+        many_(tape, batch_lanes(tape), true, weights) {}
+
+  [[nodiscard]] int capacity() const override { return static_cast<int>(many_.capacity()); }
+
+  void evaluate(MatrixIn points, MatrixOut rates) override {
+    space_ = points.rows() <= few_.capacity() ? &few_ : &many_;
+    lanes().count = points.rows();
+    write_inputs(points, lanes().value);
+    sweep_values(tape_, lanes());
+    read_outputs(lanes().value, rates);
+  }
+
+  void push(MatrixIn directions, MatrixOut slopes) override {
+    write_inputs(directions, lanes().tangent);
+    sweep_tangents(tape_, lanes());
+    read_outputs(lanes().tangent, slopes);
+  }
+
+  void pull(MatrixIn seeds, MatrixOut pulled, MatrixOut gradients) override {
+    write_outputs(seeds, lanes().adjoint);
+    if (gradients.cols() == 1) {
+      sweep_gradient(tape_, lanes(), gradients.data());
+    } else {
+      sweep_features(tape_, lanes(), columns(gradients));
+    }
+    read_states(lanes().adjoint, pulled);
+  }
+
+  void pull_slopes(MatrixIn seeds, MatrixIn seed_slopes, Pair pulled, Pair gradients) override {
+    write_outputs(seeds, lanes().adjoint);
+    write_outputs(seed_slopes, lanes().curvature);
+    sweep_feature_slopes(tape_, lanes(), columns(gradients.value), columns(gradients.slope));
+    read_states(lanes().adjoint, pulled.value);
+    read_states(lanes().curvature, pulled.slope);
+  }
+
+ private:
+  Lanes& lanes() { return space_->lanes; }
+  Eigen::Map<Vector> row(double* plane, int slot) {
+    return {space_->row(plane, slot), static_cast<Index>(lanes().count)};
+  }
+  static Columns columns(MatrixOut& matrix) {
+    return {matrix.data(), matrix.outerStride(), static_cast<std::size_t>(matrix.cols())};
+  }
+
+  void write_inputs(MatrixIn values, double* plane) {
+    // The padding repeats a real point, so that it is finite wherever the batch is.
+    const std::size_t last_block = padded(lanes().count) - kLaneBlock;
+    for (const auto& [slot, index] : tape_.inputs) {
+      std::fill_n(space_->row(plane, slot) + last_block, kLaneBlock, values(0, index));
+      row(plane, slot) = values.col(index);
+    }
+  }
+  void read_outputs(double* plane, MatrixOut& values) {
+    for (Index k = 0; k < values.cols(); ++k) values.col(k) = row(plane, tape_.outputs[k]);
+  }
+  void write_outputs(MatrixIn values, double* plane) {
+    space_->clear_from(plane, tape_.first_active);
+    for (Index k = 0; k < values.cols(); ++k) {
+      if (tape_.is_active(tape_.outputs[k])) row(plane, tape_.outputs[k]) += values.col(k);
+    }
+  }
+  void read_states(double* plane, MatrixOut& values) {
+    values.setZero();
+    for (const auto& [slot, index] : tape_.inputs) {
+      if (index < values.cols()) values.col(index) = row(plane, slot);
+    }
+  }
+
+  const Tape& tape_;
+  Workspace few_, many_;
+  Workspace* space_ = &few_;
+};
+
+}  // namespace
+
+std::unique_ptr<Pass> make_compiled_pass(const Tape& tape, const double* weights) {
+  constexpr double kPlanes = 4;
+  require_memory("the integrator", 8 * kPlanes * tape.slots * (batch_lanes(tape) + kLaneBlock));
+  return std::make_unique<CompiledPass>(tape, weights);
+}
+
+}  // namespace flexplore::detail

@@ -1,0 +1,59 @@
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "compiled/sparsity.hpp"
+#include "flexplore/types.hpp"
+
+namespace flexplore::detail {
+
+class Graph;
+
+/// f at N points side by side, kept so that it can be differentiated there. An integrator has one
+/// for each of its stages. Every argument has a row for each point, except the gradients in theta,
+/// which have a column.
+class Pass {
+ public:
+  virtual ~Pass() = default;
+
+  /// The largest N.
+  [[nodiscard]] virtual int capacity() const = 0;
+  /// rates = f at the points, with the engine's current parameters.
+  virtual void evaluate(MatrixIn points, MatrixOut rates) = 0;
+  /// slopes = df/dz times each point's direction.
+  virtual void push(MatrixIn directions, MatrixOut slopes) = 0;
+  /// With s = seed'f at each point: pulled = ds/dx, unless it has no columns, and ds/dtheta is
+  /// added to `gradients`. If that has one column, it gets the sum.
+  virtual void pull(MatrixIn seeds, MatrixOut pulled, MatrixOut gradients) = 0;
+
+  /// A result of pull, and its derivative.
+  struct Pair {
+    MatrixOut value, slope;
+  };
+  /// After push: as pull, and how its results change as the points move along their directions and
+  /// the seeds along `seed_slopes`.
+  virtual void pull_slopes(MatrixIn seeds, MatrixIn seed_slopes, Pair pulled, Pair gradients) = 0;
+};
+
+/// An engine. The methods are Model's, with the sizes already checked.
+class Derivatives {
+ public:
+  virtual ~Derivatives() = default;
+
+  /// Called after the module has been given the same values.
+  virtual void set_parameters(VectorIn theta) = 0;
+
+  virtual void predict(MatrixIn points, MatrixOut rates) = 0;
+  virtual double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient) = 0;
+  virtual void slopes(VectorIn z, MatrixIn directions, VectorOut rate, MatrixOut slopes) = 0;
+  virtual void features(MatrixIn points, MatrixOut features) = 0;
+  virtual void feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features) = 0;
+
+  /// The engine must outlive it.
+  virtual std::unique_ptr<Pass> make_pass() = 0;
+};
+
+std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, const Sparsity& sparsity);
+
+}  // namespace flexplore::detail

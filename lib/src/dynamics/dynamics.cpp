@@ -1,0 +1,274 @@
+#include "dynamics/dynamics.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <utility>
+
+#include "dynamics/runge_kutta.hpp"
+#include "model/state.hpp"
+#include "support/memory.hpp"
+#include "support/require.hpp"
+
+namespace flexplore::detail {
+namespace {
+
+using Eigen::Index;
+
+constexpr double kUnknown = std::numeric_limits<double>::quiet_NaN();
+constexpr Index kAdvancedAtOnce = 256;
+/// Float has too few digits for a tighter tolerance.
+constexpr double kRoughTolerance = 1e-4;
+/// In steps. Far above the integrator's noise, and below the fastest time constant that it takes.
+constexpr double kDelayDifference = 1e-3;
+
+Dynamics::Durations part_of(Dynamics::Durations durations, Index first, Index count) {
+  return durations.size() <= 1 ? durations : durations.subspan(first, count);
+}
+
+double duration_of(Dynamics::Durations durations, Index point) {
+  return durations[durations.size() == 1 ? 0 : point];
+}
+
+}  // namespace
+
+Dynamics::Dynamics(Model model, Integrator integrator, double dt, double tolerance)
+    : model_(std::move(model)),
+      integrator_(integrator),
+      dt_(dt),
+      tolerance_(is_rough(model_) ? kRoughTolerance : tolerance),
+      d_(model_.states()),
+      m_(model_.inputs()),
+      rates_(kAdvancedAtOnce, d_) {
+  if (integrator != Integrator::euler) {
+    dense_ = std::make_shared<Sparsity>(full_sparsity(d_, model_.parameter_count()));
+  }
+  width_ = sparsity().width;
+  require_memory("the features", 8.0 * model_.parameter_count() * width_);
+  if (!is_direct()) solver();
+}
+
+Dynamics Dynamics::with(const Pairing& pairing) const {
+  Dynamics other = *this;
+  other.pairing_ = pairing;
+  if (!other.is_direct()) other.solver();
+  return other;
+}
+
+RungeKutta& Dynamics::solver() {
+  state_of(model_).current();
+  if (solver_) return *solver_;
+  solver_ = std::make_shared<RungeKutta>(model_, integrator_, tolerance_);
+  spare_features_.resize(model_.parameter_count(), dense_ ? solver_->capacity() : 0);
+  packing_.setZero(width_, d_);
+  for (const Sparsity::Block& block : sparsity().blocks) {
+    for (Index c = 0; c < std::ssize(block.outputs); ++c) packing_(c, block.outputs[c]) = 1;
+  }
+  return *solver_;
+}
+
+const Sparsity& Dynamics::sparsity() const { return dense_ ? *dense_ : sparsity_of(model_); }
+
+int Dynamics::effort() const { return is_direct() ? 1 : solver_->evaluations(); }
+
+template <class Body, class Fail>
+void Dynamics::guard(Index total, Index chunk, const Body& body, const Fail& fail) {
+  for (Index first = 0, size = chunk; first < total;) {
+    const Index count = std::min(size, total - first);
+    try {
+      body(first, count);
+      first += count;
+      size = std::min(2 * size, chunk);
+    } catch (const std::exception&) {
+      if (state_of(model_).source->failure.empty()) throw;
+      if (count == 1) fail(first++);
+      size = (count + 1) / 2;
+    }
+  }
+}
+
+void Dynamics::predict(MatrixIn points, MatrixOut rates, Durations durations) {
+  const auto fail = [&](Index i) { rates.row(i).setConstant(kUnknown); };
+  if (is_direct()) {
+    const auto body = [&](Index first, Index count) {
+      model_.predict(points.middleRows(first, count), rates.middleRows(first, count));
+    };
+    return guard(points.rows(), points.rows(), body, fail);
+  }
+  RungeKutta& steps = solver();
+  const auto body = [&](Index first, Index count) {
+    steps.load(points, pairing_, or_dt(durations), {first, count});
+    rates.middleRows(first, count) = steps.solve();
+  };
+  guard(points.rows(), steps.capacity(), body, fail);
+}
+
+double Dynamics::loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient) {
+  double loss = 0;
+  const auto body = [&](Index /*first*/, Index /*count*/) {
+    if (is_direct()) {
+      loss = model_.loss_gradient(points, targets, gradient);
+      return;
+    }
+    RungeKutta& steps = solver();
+    const double scale = 1 / static_cast<double>(targets.size());
+    gradient.setZero();
+    for (Index first = 0; first < points.rows(); first += steps.capacity()) {
+      const Index count = std::min<Index>(steps.capacity(), points.rows() - first);
+      steps.load(points, pairing_, or_dt({}), {first, count});
+      const RungeKutta::Rows rates = steps.solve();
+      steps.seeds() = rates - targets.middleRows(first, count);
+      loss += scale * steps.seeds().squaredNorm();
+      steps.seeds() *= 2 * scale;
+      steps.pull(gradient);
+    }
+  };
+  guard(1, 1, body, [&](Index /*point*/) { loss = kUnknown; });
+  return loss;
+}
+
+void Dynamics::features(MatrixIn points, MatrixOut features) {
+  if (is_direct()) {
+    const auto body = [&](Index first, Index count) {
+      model_.features(points.middleRows(first, count),
+                      features.middleCols(first * width_, count * width_));
+    };
+    return guard(points.rows(), points.rows(), body,
+                 [&](Index i) { features.middleCols(i * width_, width_).setConstant(kUnknown); });
+  }
+  RungeKutta& steps = solver();
+  const auto body = [&](Index first, Index count) {
+    steps.load(points, pairing_, or_dt({}), {first, count, width_});
+    steps.solve();
+    for (Index i = 0; i < count; ++i) steps.seeds().row(i) = packing_.row((first + i) % width_);
+    steps.pull(features.middleCols(first, count).setZero());
+  };
+  guard(features.cols(), steps.capacity(), body,
+        [&](Index i) { features.col(i).setConstant(kUnknown); });
+}
+
+void Dynamics::feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features) {
+  const auto body = [&](Index /*first*/, Index /*count*/) {
+    if (integrator_ == Integrator::euler) return model_.feature_slopes(z, directions, features);
+    RungeKutta& steps = solver();
+    const Index pairs = directions.cols() * width_;
+    for (Index first = 0; first < pairs; first += steps.capacity()) {
+      const Index count = std::min<Index>(steps.capacity(), pairs - first);
+      steps.load(as_row(z), {}, or_dt({}), {first, count, pairs});
+      for (Index i = 0; i < count; ++i) {
+        steps.directions().row(i) = directions.col((first + i) / width_).transpose();
+      }
+      steps.solve_along();
+      for (Index i = 0; i < count; ++i) steps.seeds().row(i) = packing_.row((first + i) % width_);
+      steps.pull_slopes({spare_features_.leftCols(count).setZero(),
+                         features.middleCols(width_ + first, count).setZero()});
+      // The lanes of the first direction also give the features themselves.
+      const Index plain = std::clamp<Index>(width_ - first, 0, count);
+      features.middleCols(first, plain) = spare_features_.leftCols(plain);
+    }
+  };
+  guard(1, 1, body, [&](Index /*point*/) { features.setConstant(kUnknown); });
+}
+
+void Dynamics::advance(MatrixIn points, MatrixOut next, Durations durations, const Matrix* bias) {
+  for (Index first = 0; first < points.rows(); first += kAdvancedAtOnce) {
+    const Index count = std::min(kAdvancedAtOnce, points.rows() - first);
+    const Durations lengths = part_of(or_dt(durations), first, count);
+    Eigen::Map<Matrix> rates(rates_.data(), count, d_);
+    predict(points.middleRows(first, count), rates, lengths);
+    if (bias != nullptr) rates += bias->middleRows(first, count);
+    const auto states = points.block(first, 0, count, d_);
+    if (lengths.size() == 1) {
+      next.middleRows(first, count) = states + lengths[0] * rates;
+    } else {
+      next.middleRows(first, count) =
+          states + Vector::Map(lengths.data(), count).asDiagonal() * rates;
+    }
+  }
+}
+
+void Dynamics::step_slopes(VectorIn z, MatrixIn directions, VectorOut next, MatrixOut slopes) {
+  const auto body = [&](Index /*first*/, Index /*count*/) {
+    if (integrator_ == Integrator::euler) return model_.slopes(z, directions, next, slopes);
+    RungeKutta& steps = solver();
+    for (Index first = 0; first < directions.cols(); first += steps.capacity()) {
+      const Index count = std::min<Index>(steps.capacity(), directions.cols() - first);
+      steps.load(as_row(z), {}, or_dt({}), {first, count, directions.cols()});
+      steps.directions() = directions.middleCols(first, count).transpose();
+      slopes.middleCols(first, count) = steps.solve_along().transpose();
+      next = steps.mean_rates().row(0).transpose();
+    }
+  };
+  guard(1, 1, body, [&](Index /*point*/) {
+    next.setConstant(kUnknown);
+    slopes.setConstant(kUnknown);
+  });
+  next = z.head(d_) + dt_ * next;
+  slopes = directions.topRows(d_) + dt_ * slopes;
+}
+
+void Dynamics::jacobians(MatrixIn points, Durations durations, MatrixOut by_theta,
+                         MatrixOut by_state) {
+  RungeKutta& steps = solver();
+  durations = or_dt(durations);
+  const auto body = [&](Index first, Index count) {
+    steps.load(points, pairing_, durations, {first, count, d_});
+    steps.solve();
+    steps.seeds().setZero();
+    for (Index i = 0; i < count; ++i) {
+      steps.seeds()(i, (first + i) % d_) = duration_of(durations, (first + i) / d_);
+    }
+    by_state.middleRows(first, count) = steps.pull(by_theta.middleCols(first, count).setZero());
+    for (Index i = first; i < first + count; ++i) by_state(i, i % d_) += 1;
+  };
+  guard(by_theta.cols(), steps.capacity(), body, [&](Index i) {
+    by_theta.col(i).setConstant(kUnknown);
+    by_state.row(i).setConstant(kUnknown);
+  });
+}
+
+void Dynamics::pull_back(MatrixIn points, Durations durations, MatrixOut seeds,
+                         VectorOut gradient) {
+  RungeKutta& steps = solver();
+  durations = or_dt(durations);
+  const auto body = [&](Index first, Index count) {
+    steps.load(points, pairing_, durations, {first, count});
+    steps.solve();
+    for (Index i = 0; i < count; ++i) {
+      steps.seeds().row(i) = duration_of(durations, first + i) * seeds.row(first + i);
+    }
+    seeds.middleRows(first, count) += steps.pull(gradient);
+  };
+  guard(points.rows(), steps.capacity(), body,
+        [&](Index i) { seeds.row(i).setConstant(kUnknown); });
+}
+
+void Dynamics::delay_slopes(MatrixIn points, MatrixIn rates, MatrixOut slopes,
+                            Durations durations) {
+  const double delay = pairing_.delay;
+  const double step = pairing_.early_share() < 0.5 ? kDelayDifference : -kDelayDifference;
+  set_delay(delay + step);
+  predict(points, slopes, durations);
+  set_delay(delay);
+  slopes = (slopes - rates) / step;
+}
+
+void Dynamics::serialize(Archive& archive) {
+  if (!pairing_.open) return;
+  archive.number(pairing_.delay);
+  require_between("the checkpoint's delay", pairing_.delay, pairing_.first, pairing_.longest());
+}
+
+double remembered_delay(const Model& model, double dt) {
+  const std::optional<Timing>& timing = model.timing();
+  if (!timing) return 0;
+  // A log's clock gives its period only roughly, and a whole delay should stay whole.
+  const double ratio = timing->dt / dt;
+  return std::abs(ratio - 1) < 1e-3 ? timing->delay : timing->delay * ratio;
+}
+
+Integrator remembered_integrator(const Model& model) {
+  return model.timing() ? model.timing()->integrator : Integrator::euler;
+}
+
+}  // namespace flexplore::detail

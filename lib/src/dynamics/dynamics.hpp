@@ -1,0 +1,104 @@
+#pragma once
+
+#include <memory>
+#include <span>
+
+#include "compiled/sparsity.hpp"
+#include "dynamics/pairing.hpp"
+#include "flexplore/extend.hpp"
+
+namespace flexplore::detail {
+
+class RungeKutta;
+
+/// One period of the plant as the model has it: x' = Phi(x, u, theta), and its derivatives.
+///
+/// Learning works with the mean rate F = (Phi - x) / dt, which is f under Euler. Points are rows as
+/// the pairing describes them. Where forward throws, or the equation cannot be solved, results are
+/// not finite, and Source::failure keeps what was thrown. Copies share the model and the workspace.
+/// With the compiled engine nothing allocates, except the first call of jacobians or pull_back.
+class Dynamics {
+ public:
+  /// The length of each point's period. Empty means dt.
+  using Durations = std::span<const double>;
+
+  /// Of an adaptive step, relative to the change of each state.
+  static constexpr double kTolerance = 1e-6;
+
+  Dynamics(Model model, Integrator integrator, double dt, double tolerance = kTolerance);
+  /// The same for other rows.
+  [[nodiscard]] Dynamics with(const Pairing& pairing) const;
+
+  [[nodiscard]] const Model& model() const { return model_; }
+  [[nodiscard]] Integrator integrator() const { return integrator_; }
+  [[nodiscard]] double dt() const { return dt_; }
+  [[nodiscard]] const Pairing& pairing() const { return pairing_; }
+  /// The rows must hold the inputs that this delay needs.
+  void set_delay(double delay) { pairing_.delay = delay; }
+  [[nodiscard]] int columns() const { return pairing_.columns(d_, m_); }
+
+  /// Which entries of F depend on which parameters. Within a step of any integrator but Euler's, a
+  /// parameter reaches other states too.
+  [[nodiscard]] const Sparsity& sparsity() const;
+  [[nodiscard]] int feature_width() const { return width_; }
+  /// How many evaluations of f each point of the last call took.
+  [[nodiscard]] int effort() const;
+
+  // As in Model, with F in place of f.
+  void predict(MatrixIn points, MatrixOut rates, Durations durations = {});
+  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient);
+  void features(MatrixIn points, MatrixOut features);
+  /// For z = (x, u), whatever the pairing.
+  void feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features);
+
+  /// next = Phi, which may overwrite the points' states. `bias`, if given, is added to F.
+  void advance(MatrixIn points, MatrixOut next, Durations durations = {},
+               const Matrix* bias = nullptr);
+  /// For z = (x, u), whatever the pairing: next = Phi, and slopes = dPhi/dz times the directions.
+  void step_slopes(VectorIn z, MatrixIn directions, VectorOut next, MatrixOut slopes);
+  /// For state k of point i, column i d + k of `by_theta` (n x N d) and row i d + k of `by_state`
+  /// (N d x d) are the gradients of Phi.
+  void jacobians(MatrixIn points, Durations durations, MatrixOut by_theta, MatrixOut by_state);
+  /// With s the sum of seed'Phi over the points: adds ds/dtheta to `gradient`, and replaces each
+  /// seed with ds/dx.
+  void pull_back(MatrixIn points, Durations durations, MatrixOut seeds, VectorOut gradient);
+  /// dF/d(delay), given F. It stays between the two inputs that act now.
+  void delay_slopes(MatrixIn points, MatrixIn rates, MatrixOut slopes, Durations durations = {});
+
+  /// The delay, if it may change.
+  void serialize(Archive& archive);
+
+ private:
+  /// Euler's F is f, so it goes straight to the model.
+  [[nodiscard]] bool is_direct() const {
+    return integrator_ == Integrator::euler && pairing_.count == 1;
+  }
+  RungeKutta& solver();
+  [[nodiscard]] Durations or_dt(Durations durations) const {
+    return durations.empty() ? Durations(&dt_, 1) : durations;
+  }
+  /// Calls body(first, count) over `total` items, `chunk` at a time. If the model throws, it tries
+  /// again in halves, and calls fail(index) for each item that is to blame.
+  template <class Body, class Fail>
+  void guard(Eigen::Index total, Eigen::Index chunk, const Body& body, const Fail& fail);
+
+  Model model_;
+  Integrator integrator_;
+  double dt_, tolerance_;
+  int d_, m_, width_;
+  Pairing pairing_;
+  std::shared_ptr<const Sparsity> dense_;
+  std::shared_ptr<RungeKutta> solver_;
+  Matrix packing_;  ///< r x d: the outputs in each feature column
+  Matrix rates_, spare_features_;
+};
+
+/// A vector as a single point.
+inline Eigen::Map<const Matrix> as_row(VectorIn z) { return {z.data(), 1, z.size()}; }
+
+/// The delay that the model remembers, in steps of dt.
+double remembered_delay(const Model& model, double dt);
+/// The integrator that the model remembers, or Euler.
+Integrator remembered_integrator(const Model& model);
+
+}  // namespace flexplore::detail

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <cmath>
+
+namespace flexplore::detail {
+
+/// Which inputs stand beside a state in a row, and when they act.
+///
+/// An input's lag is its age in steps at the start of the period: the newest has lag 0. With a
+/// delay of L + s, the input of lag L + 1 acts for the first share s of the period, and that of lag
+/// L for the rest. A row is x, then the inputs of `count` lags from `first` on. By default that is
+/// z = (x, u).
+struct Pairing {
+  /// Rows with just the inputs that act.
+  static Pairing fixed(double delay) {
+    const int lag = static_cast<int>(delay);
+    return {delay, lag, delay > lag ? 2 : 1, false};
+  }
+  /// Rows that serve any delay from `shortest` to `longest`.
+  static Pairing between(int shortest, int longest, double delay) {
+    return {delay, shortest, longest - shortest + 2, true};
+  }
+
+  [[nodiscard]] int lag() const { return static_cast<int>(delay); }
+  [[nodiscard]] double early_share() const { return delay - lag(); }
+  /// How many of the newest inputs must be known for a transition to be of use.
+  [[nodiscard]] int depth() const { return static_cast<int>(std::ceil(delay)) + 1; }
+  [[nodiscard]] int longest() const { return first + count - 2; }
+
+  [[nodiscard]] int columns(int states, int inputs) const {
+    return states + count * inputs + (open ? 1 : 0);
+  }
+  [[nodiscard]] int column_of(int input_lag, int states, int inputs) const {
+    return states + (input_lag - first) * inputs;
+  }
+  /// Whether the inputs that act in this row are known.
+  template <class Row>
+  [[nodiscard]] bool covers(const Row& row) const {
+    return !open || row(row.size() - 1) >= depth();
+  }
+  /// The mean of the inputs that act in this row.
+  template <class Row>
+  [[nodiscard]] auto mean_input(const Row& row, int states, int inputs) const {
+    const double share = early_share();
+    const int late = column_of(lag(), states, inputs);
+    return (1 - share) * row.segment(late, inputs) +
+           share * row.segment(share > 0 ? late + inputs : late, inputs);
+  }
+
+  double delay = 0;
+  int first = 0;
+  int count = 1;
+  /// The delay may change. A last column then says how many of the newest inputs are known; the
+  /// older ones are guesses.
+  bool open = false;
+};
+
+}  // namespace flexplore::detail

@@ -1,0 +1,177 @@
+// What a checkpoint holds. A change to the order or meaning of any field, here or in a serialize
+// function, needs a new Stream::kVersion, and Archive::version then tells the readers apart.
+// Version 2 added the timing, the inputs on their way, and what the observer and the store await.
+
+#include "explorer/exploration.hpp"
+#include "explorer/stream.hpp"
+#include "support/files.hpp"
+#include "support/names.hpp"
+#include "support/option_table.hpp"
+#include "support/require.hpp"
+
+namespace flexplore {
+namespace {
+
+using detail::Stream;
+
+constexpr std::uintmax_t kLargestCheckpoint = std::uintmax_t{8} << 30U;
+
+std::string describe(const Model& model) {
+  std::string names;
+  for (int i = 0; i < model.parameter_count(); i += 1 + model.parameter_count() / 256) {
+    names += model.parameter_name(i);
+  }
+  return fmt::format("{} states, {} inputs and {} parameters (names {:08x})", model.states(),
+                     model.inputs(), model.parameter_count(), detail::crc32(names));
+}
+
+std::string describe(const LearnerChoice& choice) {
+  std::string text = detail::name_of(choice);
+  if (const auto* adam = std::get_if<learner::Adam>(&choice)) {
+    text += fmt::format(" with a batch of {}", adam->batch);
+  } else if (const auto* gauss_newton = std::get_if<learner::GaussNewton>(&choice)) {
+    text += fmt::format(" with a capacity of {}", gauss_newton->capacity);
+  }
+  return text;
+}
+
+/// The weights, and what the model computes from them. The second tells apart two models that
+/// have the same parameters but another forward pass.
+void serialize_model(Model& model, Stream& stream) {
+  Vector theta = model.parameters();
+  stream.numbers(theta);
+  if (stream.reading()) model.set_parameters(theta);
+
+  Generator generator(0);
+  const Matrix points = Matrix::NullaryExpr(4, model.states() + model.inputs(),
+                                            [&] { return generator.uniform(0.1, 0.9); });
+  Matrix rates(points.rows(), model.states());
+  detail::Dynamics(model, Integrator::euler, 1).predict(points, rates);
+  rates = (rates.array().abs() < 1e100).select(rates, 0);
+  Matrix stored = rates;
+  stream.numbers(stored);
+  detail::require((stored - rates).norm() <= 1e-4 * rates.norm(),
+                  "the checkpoint comes from another model: the same weights give other rates");
+}
+
+std::string describe(const Delay& delay) {
+  return delay.estimated ? "auto" : fmt::format("{}", delay.steps);
+}
+
+/// These come first, as they decide the size of the rest. Version 1 knew only Euler without delay.
+void serialize_timing(Integrator& integrator, Delay& delay, Stream& stream) {
+  if (stream.version() < 2) return;
+  int index = static_cast<int>(integrator);
+  int estimated = delay.estimated ? 1 : 0;
+  double steps = delay.estimated ? 0 : delay.steps;
+  stream.integer(index, 0, static_cast<int>(detail::kIntegratorNames.size()) - 1);
+  stream.integer(estimated, 0, 1);
+  stream.number(steps);
+  integrator = static_cast<Integrator>(index);
+  delay = estimated != 0 ? kAutoDelay : Delay(steps);
+}
+
+/// The options, with the checkpoint's timing.
+Options resumed(Options options, Stream& stream) {
+  Integrator integrator = Integrator::euler;
+  Delay delay;
+  serialize_timing(integrator, delay, stream);
+  detail::require(options.integrator.value_or(integrator) == integrator,
+                  "the checkpoint comes from another integrator: {}, not {}",
+                  detail::name_of(integrator),
+                  detail::name_of(options.integrator.value_or(integrator)));
+  const std::string wanted = describe(options.delay.value_or(delay));
+  detail::require(wanted == describe(delay), "the checkpoint comes from another delay: {}, not {}",
+                  describe(delay), wanted);
+  options.integrator = integrator;
+  options.delay = delay;
+  return options;
+}
+
+/// A user's policy and learner serve the old run and the new one alike.
+void serialize_own_parts(const Options& options, Archive& archive) {
+  if (const auto* own = std::get_if<std::shared_ptr<Learner>>(&options.learner))
+    (*own)->serialize(archive);
+  if (const auto* own = std::get_if<std::shared_ptr<Policy>>(&options.policy))
+    (*own)->serialize(archive);
+}
+
+}  // namespace
+
+void detail::Exploration::serialize(Stream& stream) {
+  stream.expect("model", describe(model));
+  stream.expect("policy", detail::name_of(options.policy));
+  stream.expect("learner", describe(options.learner));
+  stream.expect("dt", fmt::format("{:.17g}", options.dt));
+  stream.expect("smoothing", std::to_string(options.smoothing));
+  stream.expect("kind of run", guard ? "with state bounds" : "without state bounds");
+  stream.expect("Gram inverse", fmt::format("{} factors for {} dimensions",
+                                            information.factors().size(), information.dimension()));
+  serialize_model(model, stream);
+
+  auto count = static_cast<std::uint64_t>(steps);
+  stream.bits(count);
+  detail::require(count >> 62U == 0, "the checkpoint's step count is out of range");
+  steps = static_cast<std::int64_t>(count);
+  stream.bits(generator.state_);
+  observer.serialize_state(stream);
+  history.serialize(stream);
+  observer.serialize(stream);
+  recent.serialize(stream);
+  information.serialize(stream);
+  if (guard) guard->serialize(stream);
+  training->serialize(stream);
+  policy->serialize(stream);
+  paired.serialize(stream);
+  if (stream.version() >= 2) stream.numbers(first_theta);
+}
+
+std::string Explorer::checkpoint() const {
+  Stream stream;
+  Integrator used = integrator();
+  Delay given = *state_->run->options.delay;
+  serialize_timing(used, given, stream);
+  state_->run->serialize(stream);
+  return stream.finish();
+}
+
+// The checkpoint goes into a new run, so a refusal leaves the old one as it is, whatever it holds.
+void Explorer::restore(std::string_view checkpoint) {
+  State& s = *state_;
+  Stream stream(checkpoint);
+  auto run = std::make_unique<detail::Exploration>(s.model, resumed(s.options, stream));
+  const Vector theta = s.model.parameters();
+  Stream before = Stream::unchecked();
+  serialize_own_parts(s.options, before);
+  try {
+    run->serialize(stream);
+    stream.finish();
+  } catch (...) {
+    s.model.set_parameters(theta);
+    before.rewind();
+    serialize_own_parts(s.options, before);
+    throw;
+  }
+  // The limits may have changed since the checkpoint.
+  s.input = run->history.asked();
+  run->limits.confine(s.input);
+  run->history.continue_from(s.input);
+  run->share_timing();
+  s.run = std::move(run);
+  s.report = {};
+}
+
+void Explorer::save_checkpoint(const std::filesystem::path& file) const {
+  detail::write_atomically(file, checkpoint());
+}
+
+void Explorer::load_checkpoint(const std::filesystem::path& file) {
+  const std::string bytes = detail::read_file(file, kLargestCheckpoint);
+  try {
+    restore(bytes);
+  } catch (const BadInput& error) {
+    detail::refuse("{}: {}", file.string(), error.what());
+  }
+}
+
+}  // namespace flexplore

@@ -1,0 +1,73 @@
+#pragma once
+
+#include <optional>
+
+#include "dynamics/delay_search.hpp"
+#include "flexplore/explorer.hpp"
+#include "learners/training.hpp"
+#include "limits/state_guard.hpp"
+#include "observers/observer.hpp"
+
+namespace flexplore {
+namespace detail {
+
+class Stream;
+
+/// The longest delay that is sought, in steps.
+constexpr int kLongestSoughtDelay = 32;
+
+/// The parts of a run, and all that they have learned except the weights. They refer to each other.
+struct Exploration {
+  /// An integrator or a delay that the options lack is taken from the model.
+  Exploration(Model learned, const Options& given);
+  Exploration(const Exploration&) = delete;
+  Exploration& operator=(const Exploration&) = delete;
+
+  Context context() { return {model, information, limits, generator, options.dt, steps}; }
+  [[nodiscard]] double delay() const { return paired.pairing().delay; }
+  /// Tells the model what its weights are being learned with.
+  void share_timing() const;
+
+  void take_in(VectorIn x, const Feedback& feedback, StepReport& report);
+  void choose(VectorOut input, StepReport& report);
+  void serialize(Stream& stream);
+
+  Options options;  ///< with an integrator and a delay
+  Model model;
+  Generator generator;
+  InputLimits limits;
+  Dynamics planned;  ///< for (x, u), from when u acts
+  Dynamics paired;   ///< for transitions, with the inputs that acted in them
+  InputHistory history;
+  Observer observer;
+  GramInverse information;
+  std::unique_ptr<StateGuard> guard;
+  std::unique_ptr<Training> training;
+  std::shared_ptr<Policy> policy;
+  Transitions recent;  ///< for the noise, the delay, and the check of the timing
+  std::optional<DelaySearch> delay_search;
+
+  std::int64_t steps = 0;
+  Vector first_theta;  ///< the weights at the start of the run
+  Vector theta_before;
+  Matrix point, features;
+
+ private:
+  bool learn(StepReport& report);
+  /// False if the model threw inside a user's policy or learner.
+  template <class Call>
+  bool survive(const Call& call);
+};
+
+}  // namespace detail
+
+/// What an Explorer hands out references to. A restored checkpoint replaces only the run.
+struct Explorer::State {
+  Options options;  ///< as given
+  Model model;
+  std::unique_ptr<detail::Exploration> run;
+  Vector input;
+  StepReport report{};
+};
+
+}  // namespace flexplore

@@ -1,0 +1,76 @@
+#include "fit/timing_choice.hpp"
+
+#include <fmt/core.h>
+
+#include <cmath>
+#include <set>
+
+#include "support/option_table.hpp"
+
+namespace flexplore::detail {
+namespace {
+
+// Machines move in continuous time, so Euler must win by this many standard errors.
+constexpr double kErrorsForEuler = 2;
+// A delay that nobody asked for must cut the loss to this share, by this many standard errors, and
+// differ by this many rows.
+constexpr double kRatioForDelay = 0.8;
+constexpr double kErrorsForDelay = 3;
+constexpr double kLeastDelayDifference = 0.2;
+/// A larger model is fitted too slowly to do so again just for a warning.
+constexpr int kMostCheckedParameters = 30;
+
+/// Two or more matrices, and no more other tensors than could be their biases. Such weights mean
+/// nothing by themselves, and learn whatever a step of the integrator lacks.
+bool is_plain_network(const Model& model) {
+  std::set<std::string> matrices, others;
+  for (int i = 0; i < model.parameter_count(); ++i) {
+    const std::string name = model.parameter_name(i);
+    const std::string tensor = name.substr(0, name.rfind('['));
+    const bool matrix = name.find(',', tensor.size()) != std::string::npos;
+    // The gain of a normalisation is a vector too, and stands beside a bias of its own.
+    if (matrix || tensor.ends_with("weight")) {
+      matrices.insert(tensor);
+    } else {
+      others.insert(tensor);
+    }
+  }
+  return matrices.size() >= 2 && others.size() <= matrices.size();
+}
+
+}  // namespace
+
+Solution fit_with_timing(const Fitter& fitter, const Model& model, const FitOptions& options,
+                         double period, std::vector<std::string>& warnings) {
+  const double remembered = std::min(remembered_delay(model, period), kLongestDelay);
+  const bool estimated = options.delay && options.delay->estimated;
+  const double delay = options.delay && !estimated ? options.delay->steps : remembered;
+  const Vector start = model.parameters();
+  const Fitter rough = fitter.rough();
+  const auto solve = [&](Integrator integrator) {
+    const Solution from{integrator, delay, start};
+    return estimated ? fitter.fit_with_delay(rough.seek_delay(rough.fit(from))) : fitter.fit(from);
+  };
+
+  const bool scoring = options.iterations == 0;
+  const bool chooses = !options.integrator && !scoring && !is_plain_network(model);
+  Solution best = solve(chooses ? Integrator::adaptive
+                                : options.integrator.value_or(remembered_integrator(model)));
+  if (chooses) {
+    const Solution euler = solve(Integrator::euler);
+    if (fitter.is_clearly_better(euler, best, 1, kErrorsForEuler)) best = euler;
+  }
+
+  if (estimated || scoring || model.parameter_count() > kMostCheckedParameters) return best;
+  const Solution late = rough.seek_delay(best);
+  if (std::abs(late.delay - best.delay) >= kLeastDelayDifference &&
+      rough.is_clearly_better(late, best, kRatioForDelay, kErrorsForDelay)) {
+    warnings.push_back(fmt::format(
+        "the log is explained much better if the input acts {:.3g} rows late, not {:.3g}, so the "
+        "parameters may be far off; give --delay auto, or that number",
+        late.delay, best.delay));
+  }
+  return best;
+}
+
+}  // namespace flexplore::detail

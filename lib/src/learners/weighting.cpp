@@ -1,0 +1,68 @@
+#include "learners/weighting.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+namespace flexplore::detail {
+namespace {
+
+// Until there are this many transitions for each parameter, the whole signal counts as noise, and
+// then less with this power. Tame first fits lead a network into better minima.
+constexpr double kTransitionsPerParameter = 1.5;
+constexpr int kMostDoubtedParameters = 150;
+constexpr int kFadingPower = 4;
+constexpr double kLeastVariance = 1e-60;
+
+/// A parameter's prior spread is one, or a tenth of what it would take for it alone to explain the
+/// rates, whichever is more. This is that tenth, squared.
+constexpr double kSpreadSquared = 0.01;
+/// A unit that saturates must not lose its prior, so its peak fades only by this in a pass.
+constexpr double kPeakMemory = 0.99;
+constexpr double kLeastSensitivity = 1e-24;
+
+}  // namespace
+
+Weighting::Weighting(const Model& model, std::optional<double> given)
+    : regularization(given),
+      origin(model.parameters()),
+      prior(Vector::Ones(origin.size())),
+      sensitivity(Vector::Zero(origin.size())),
+      weights(Vector::Ones(model.states())),
+      residual_squares(Vector::Zero(model.states())),
+      rate_squares(residual_squares) {}
+
+void Weighting::begin_pass(const Store& store, int largest_block) {
+  const double doubt =
+      std::min(1.0, kTransitionsPerParameter * std::min(largest_block, kMostDoubtedParameters) /
+                        store.offered());
+  for (Eigen::Index k = 0; k < weights.size() && !regularization; ++k) {
+    const double variance =
+        count > 0 ? residual_squares[k] / count + std::pow(doubt, kFadingPower) * signal_variance(k)
+                  : store.kept().rates().col(k).squaredNorm();
+    if (variance > kLeastVariance) weights[k] = 1 / std::sqrt(variance);
+  }
+  residual_squares.setZero();
+  rate_squares.setZero();
+  count = 0;
+}
+
+void Weighting::end_pass(const std::vector<GramInverse::Block>& blocks,
+                         const NormalEquations& equations) {
+  if (regularization) {
+    prior.setConstant(*regularization);
+    return;
+  }
+  for (const GramInverse::Block& block : blocks) {
+    double signal = 0;
+    for (const int k : block.outputs) signal += weights[k] * weights[k] * signal_variance(k);
+    if (!(signal > 0)) continue;
+    for (int j = 0; j < std::ssize(block.parameters); ++j) {
+      const int i = block.parameters[j];
+      sensitivity[i] =
+          std::max(kPeakMemory * sensitivity[i], equations.diagonal(block, j) / (count * signal));
+      prior[i] = 1 / (1 + kSpreadSquared / std::max(sensitivity[i], kLeastSensitivity));
+    }
+  }
+}
+
+}  // namespace flexplore::detail

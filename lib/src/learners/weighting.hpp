@@ -1,0 +1,41 @@
+#pragma once
+
+#include <optional>
+
+#include "learners/normal_equations.hpp"
+#include "learners/store.hpp"
+
+namespace flexplore::detail {
+
+/// What Gauss-Newton minimises: the squared residuals, each in units of its output's noise, plus a
+/// Gaussian prior around the initial weights. Both are estimated from the data, so the result does
+/// not depend on the plant's units. A given regularization turns that off.
+struct Weighting {
+  Weighting(const Model& model, std::optional<double> given);
+
+  /// Chooses the weights from the last pass over the store, and starts the sums of the next.
+  void begin_pass(const Store& store, int largest_block);
+  void add_residual(int output, double relevance, double error, double rate) {
+    residual_squares[output] += relevance * error * error;
+    rate_squares[output] += relevance * rate * rate;
+  }
+  /// Chooses the prior from this pass.
+  void end_pass(const std::vector<GramInverse::Block>& blocks, const NormalEquations& equations);
+
+  [[nodiscard]] double penalty(VectorIn theta) const {
+    return (prior.array() * (theta - origin).array().square()).sum();
+  }
+
+  std::optional<double> regularization;
+  Vector origin, prior;
+  Vector sensitivity;  ///< the recent peak of each parameter's effect on the rates
+  Vector weights, residual_squares, rate_squares;
+  double count = 0;  ///< the sum of the relevances
+
+ private:
+  [[nodiscard]] double signal_variance(Eigen::Index k) const {
+    return std::max(rate_squares[k], residual_squares[k]) / count;
+  }
+};
+
+}  // namespace flexplore::detail

@@ -1,0 +1,49 @@
+#pragma once
+
+#include "flexplore/options.hpp"
+#include "limits/plans.hpp"
+
+namespace flexplore::detail {
+
+/// Keeps the state within its bounds, as well as the learned model can predict it.
+///
+/// A policy's input passes if some plan that starts with it stays inside for the whole horizon, by
+/// a margin. Otherwise the input of the plan that strays least takes its place, which also steers
+/// back from outside. The margin is how far the state would move if the model were wrong by its
+/// recent prediction error, and grows where the model has seen little.
+class StateGuard {
+ public:
+  /// Null if there are no state bounds. Throws BadInput for contradictory ones.
+  static std::unique_ptr<StateGuard> make(const Planning& planning, const Limits& limits);
+  StateGuard(const Planning& planning, Vector low, Vector high, int horizon);
+
+  /// Notes the model's error on a transition that it has not learned yet.
+  void observe(Dynamics& dynamics, VectorIn point, VectorIn rate);
+  /// Computes this step's margins, from the state now. They cover the delay as well as the horizon.
+  /// Only a `familiar` state is remembered.
+  void prepare(Information& information, VectorIn x, bool familiar, double delay);
+  /// How far a rolled-out plan goes beyond the margins: zero if it is safe.
+  [[nodiscard]] double violation(const Plans& plans, int c) const;
+  /// Replaces u if it is not safe from x, the state when it begins to act, and says so.
+  bool steer(Generator& generator, VectorIn x, VectorOut u);
+
+  void serialize(Archive& archive);
+
+ private:
+  /// The best of a fresh set of plans, which all start with `first` if that is given.
+  std::pair<int, double> search(Generator& generator, VectorIn x, const VectorOut* first);
+
+  Planning planning_;
+  Vector low_, high_;
+  std::vector<int> bounded_;
+  Vector room_;           ///< half the range, or the largest distance from a single bound
+  Vector familiar_room_;  ///< the same over the familiar states
+  Vector errors_;         ///< the recent mean square of each predicted rate's error
+  Matrix backup_;         ///< the plan that made the last input safe
+  Matrix next_backup_, margins_;
+  Plans plans_, disturbed_;
+  Matrix bias_, starts_, predicted_, features_;
+  Vector fallback_;
+};
+
+}  // namespace flexplore::detail

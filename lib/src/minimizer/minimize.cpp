@@ -1,0 +1,150 @@
+#include "minimizer/minimize.hpp"
+
+#include <Eigen/Cholesky>
+#include <algorithm>
+#include <cmath>
+#include <deque>
+#include <utility>
+
+namespace flexplore::detail {
+namespace {
+
+constexpr int kDenseLimit = 300;
+constexpr int kCheapStepsPerIteration = 5;
+constexpr std::size_t kHistory = 20;
+constexpr int kTries = 30;
+
+/// Says when several steps in a row have gained next to nothing.
+class Stall {
+ public:
+  bool after(double old_loss, double new_loss) {
+    count_ = old_loss - new_loss > 1e-6 * old_loss + 1e-24 ? 0 : count_ + 1;
+    return count_ >= 3;
+  }
+
+ private:
+  int count_ = 0;
+};
+
+Vector within_bounds(const Vector& values, const MinimizeOptions& options) {
+  if (options.lowest.size() == 0) return values;
+  return values.cwiseMax(options.lowest).cwiseMin(options.highest);
+}
+
+/// Takes the values that press against their bounds out of the gradient, and out of the curvature.
+void hold_at_bounds(const Vector& values, const MinimizeOptions& options, Vector& gradient,
+                    Matrix* curvature = nullptr) {
+  for (Eigen::Index i = 0; i < options.lowest.size(); ++i) {
+    if (values[i] != (gradient[i] > 0 ? options.lowest[i] : options.highest[i])) continue;
+    gradient[i] = 0;
+    if (curvature == nullptr) continue;
+    curvature->row(i).head(i).setZero();
+    curvature->col(i).tail(values.size() - i - 1).setZero();
+  }
+}
+
+/// The damping is the same for all parameters, which keeps a network's weights small, or in
+/// proportion to each one's curvature, which does not depend on their units.
+enum class Damping : std::uint8_t { equal, scaled };
+
+bool levenberg_marquardt(LeastSquaresProblem& problem, Vector& values, Damping kind,
+                         int& iterations, const MinimizeOptions& options) {
+  double loss = problem.loss(values), damping = 1e-2;
+  Vector gradient, trial;
+  Matrix curvature, damped;
+  for (Stall stall; iterations > 0; --iterations) {
+    problem.normal_equations(gradient, curvature);
+    hold_at_bounds(values, options, gradient, &curvature);
+    Vector weights = curvature.diagonal();
+    if (kind == Damping::equal) weights.setConstant(weights.mean());
+    weights = weights.cwiseMax(1e-200);
+
+    double lower = loss;
+    for (int tries = 0; !(lower < loss); ++tries) {
+      if (tries > 0) damping *= 4;
+      if (tries == kTries || damping > 1e8) return true;
+      damped = curvature;
+      damped.diagonal() += damping * weights;
+      const Eigen::LLT<Eigen::Ref<Matrix>> factor(damped);
+      if (factor.info() != Eigen::Success) continue;
+      trial = within_bounds(values - factor.solve(gradient), options);
+      lower = problem.loss(trial);
+    }
+    damping = std::max(damping / 5, 1e-12);
+    values = trial;
+    if (options.progress) options.progress(lower);
+    if (stall.after(std::exchange(loss, lower), lower)) return true;
+  }
+  return false;
+}
+
+struct Pair {
+  Vector step, change;
+  double product;
+  double weight = 0;
+};
+
+/// The two-loop recursion.
+Vector descent(std::deque<Pair>& history, const Vector& gradient) {
+  Vector direction = -gradient;
+  if (history.empty()) return direction * (0.1 / std::max(gradient.norm(), 1e-200));
+  for (auto pair = history.rbegin(); pair != history.rend(); ++pair) {
+    pair->weight = pair->step.dot(direction) / pair->product;
+    direction -= pair->weight * pair->change;
+  }
+  direction *= history.back().product / history.back().change.squaredNorm();
+  for (const Pair& pair : history) {
+    direction += (pair.weight - pair.change.dot(direction) / pair.product) * pair.step;
+  }
+  return direction;
+}
+
+bool lbfgs(LeastSquaresProblem& problem, Vector& values, int iterations,
+           const MinimizeOptions& options) {
+  double loss = problem.loss(values);
+  Vector gradient, next;
+  problem.gradient(gradient);
+  hold_at_bounds(values, options, gradient);
+  std::deque<Pair> history;
+  for (Stall stall; iterations > 0; --iterations) {
+    Vector step = descent(history, gradient);
+    Vector trial = within_bounds(values + step, options);
+    double lower = problem.loss(trial);
+    int tries = 0;
+    for (; tries < kTries && !(lower < loss + 1e-4 * std::min(0.0, gradient.dot(trial - values)));
+         ++tries) {
+      step /= 3;
+      trial = within_bounds(values + step, options);
+      lower = problem.loss(trial);
+    }
+    if (tries == kTries) {
+      if (history.empty()) return true;
+      history.clear();
+      continue;
+    }
+    step = trial - values;
+    values = trial;
+    problem.gradient(next);
+    hold_at_bounds(values, options, next);
+    const double product = step.dot(next - gradient);
+    if (product > 0) history.push_back({step, next - gradient, product});
+    if (history.size() > kHistory) history.pop_front();
+    gradient = next;
+    if (options.progress) options.progress(lower);
+    if (stall.after(std::exchange(loss, lower), lower)) return true;
+  }
+  return false;
+}
+
+}  // namespace
+
+bool minimize(LeastSquaresProblem& problem, Vector& values, const MinimizeOptions& options) {
+  int iterations = options.iterations;
+  if (values.size() > kDenseLimit) {
+    return lbfgs(problem, values, kCheapStepsPerIteration * iterations, options);
+  }
+  return levenberg_marquardt(problem, values, Damping::equal, iterations, options) &&
+         levenberg_marquardt(problem, values, Damping::scaled, iterations, options);
+}
+
+}  // namespace flexplore::detail

@@ -1,0 +1,114 @@
+// Takes a module in, and chooses its engine.
+
+#include "model/state.hpp"
+
+#include <cmath>
+#include <utility>
+
+#include "flexplore/generator.hpp"
+#include "model/differenced_engine.hpp"
+#include "model/timing_note.hpp"
+#include "model/verify.hpp"
+#include "support/require.hpp"
+
+namespace flexplore::detail {
+
+const ModelOptions& checked(const ModelOptions& options) {
+  require_between("states", options.states, 1, 10'000);
+  require_between("inputs", options.inputs, 1, 1'000);
+  return options;
+}
+
+ModelState::ModelState(std::unique_ptr<Source> module, const ModelOptions& options)
+    : source(std::move(module)),
+      d(options.states),
+      m(options.inputs),
+      n(source->parameter_count()),
+      theta(n),
+      timing(read_timing_note(source->note())),
+      point(1, d + m) {
+  source->read(theta);
+  for (int i = 0; i < n; ++i) {
+    require(std::isfinite(theta[i]), "the parameter {} is {}; it must be finite",
+            source->parameter_name(i), theta[i]);
+  }
+  choose_engine(options);
+  require(options.engine != Engine::compiled || reason.empty(), "the model cannot be compiled: {}",
+          reason);
+  engine->set_parameters(theta);
+  packed.resize(n, sparsity.width);
+  if (!reason.empty()) cover_missing_derivatives();
+}
+
+void ModelState::choose_engine(const ModelOptions& options) {
+  const Recording recording = source->record();
+  branches = recording.branches;
+  sparsity = recording.graph ? find_sparsity(*recording.graph) : full_sparsity(d, n);
+  require(sparsity.width > 0,
+          "no output of forward depends on a trainable parameter, so there is nothing to learn");
+  engine = source->make_autograd_engine(sparsity);
+  reason = options.engine == Engine::autograd ? "autograd was asked for" : recording.obstacle;
+  if (!recording.graph || !reason.empty()) return;
+
+  auto compiled = make_compiled_engine(*recording.graph, sparsity);
+  reason = find_disagreement(*compiled, *engine, *source, options, sparsity.width);
+  if (reason.empty()) {
+    engine = std::move(compiled);
+  } else {
+    // The recording is wrong, so nothing that came from it can be trusted.
+    sparsity = full_sparsity(d, n);
+    engine = source->make_autograd_engine(sparsity);
+  }
+}
+
+/// Autograd finds out that an operator has no derivative only when it needs one. So every kind is
+/// tried now, before a machine depends on it.
+void ModelState::cover_missing_derivatives() {
+  const auto failure_of = [&](const auto& call) {
+    source->failure.clear();
+    try {
+      call();
+    } catch (const std::exception&) {
+      if (source->failure.empty()) throw;
+    }
+    return std::exchange(source->failure, {});
+  };
+  Generator generator(0);
+  point = Matrix::NullaryExpr(1, d + m, [&] { return generator.uniform(0.1, 0.9); });
+  Matrix rows = Matrix::Ones(4, d);
+  Matrix gradients = Matrix::Zero(n, 2);
+
+  std::string cause =
+      failure_of([&] { engine->loss_gradient(point, rows.topRows(1), gradients.col(0)); });
+  require(cause.empty(), "autograd cannot differentiate forward in its parameters: {}", cause);
+  bool silent = false;
+  cause = failure_of([&] {
+    const auto pass = engine->make_pass();
+    pass->evaluate(point, rows.topRows(1));
+    pass->push(point, rows.topRows(1));
+    Matrix expected(d, 2);
+    engine->slopes(point.transpose(), point.transpose(), expected.col(0), expected.rightCols(1));
+    silent = (rows.row(0).transpose() - expected.col(1)).norm() > 1e-3 * expected.norm();
+    pass->pull_slopes(rows.row(0), rows.row(1), {rows.middleRows(2, 1), rows.middleRows(3, 1)},
+                      {gradients.leftCols(1), gradients.rightCols(1)});
+  });
+  if (cause.empty() && silent) cause = "some backward pass cannot be differentiated again";
+  if (cause.empty()) return;
+  engine = make_differenced_engine(std::move(engine), sparsity.width, source->single_precision());
+  reason += fmt::format("; derivatives in x and u come from finite differences, because {}", cause);
+}
+
+Derivatives& ModelState::current() {
+  if (source->edited()) [[unlikely]] {
+    source->read(theta);
+    engine->set_parameters(theta);
+  }
+  if (const std::string* name = source->edited_constant(); name != nullptr && reason.empty()) {
+    refuse(
+        "{} changed after the model was compiled; build a new Model, or ask for Engine::autograd",
+        *name);
+  }
+  return *engine;
+}
+
+}  // namespace flexplore::detail

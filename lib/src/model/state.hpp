@@ -1,0 +1,51 @@
+#pragma once
+
+#include <optional>
+
+#include "model/source.hpp"
+
+namespace flexplore::detail {
+
+/// What the copies of a Model share.
+struct ModelState {
+  /// Chooses the engine. Throws BadInput if none can run the module.
+  ModelState(std::unique_ptr<Source> module, const ModelOptions& options);
+
+  /// The engine, after taking in what the user has written into the module.
+  Derivatives& current();
+
+  std::unique_ptr<Source> source;
+  int d, m, n;
+  Vector theta;
+  std::optional<Timing> timing;
+  Sparsity sparsity;
+  std::unique_ptr<Derivatives> engine;
+  std::string reason;
+  bool branches = false;
+  Matrix point, packed;
+
+ private:
+  void choose_engine(const ModelOptions& options);
+  void cover_missing_derivatives();
+};
+
+/// Throws BadInput for sizes that no model may have.
+const ModelOptions& checked(const ModelOptions& options);
+
+inline const Sparsity& sparsity_of(const Model& model) { return state_of(model).sparsity; }
+
+/// Whether f is computed in float, and so has only seven digits.
+inline bool is_rough(const Model& model) {
+  return state_of(model).source->single_precision() && model.engine() == Engine::autograd;
+}
+
+inline bool can_be_parameters(VectorIn theta) { return theta.squaredNorm() < 1e60; }
+
+/// Sets the parameters, unless one is too large or not a number.
+inline bool try_parameters(Model& model, VectorIn theta) {
+  if (!can_be_parameters(theta)) return false;
+  model.set_parameters(theta);
+  return true;
+}
+
+}  // namespace flexplore::detail

@@ -1,0 +1,87 @@
+#include "torch/script_export.hpp"
+
+#include <torch/csrc/jit/api/module.h>
+#include <torch/csrc/jit/frontend/tracer.h>
+#include <torch/csrc/jit/python/update_graph_executor_opt.h>
+#include <torch/nn/module.h>
+
+#include <sstream>
+
+#include "support/require.hpp"
+
+namespace flexplore::detail {
+namespace {
+
+namespace jit = torch::jit;
+
+/// A TorchScript module with the same tree of tensors, and no methods yet.
+jit::Module mirror(const torch::nn::Module& module,
+                   const std::shared_ptr<jit::CompilationUnit>& unit) {
+  jit::Module copy(c10::QualifiedName("__torch__.flexplore.Module"), unit, true);
+  copy.register_attribute("training", c10::BoolType::get(), false);
+  for (const auto& entry : module.named_parameters(false)) {
+    if (entry.value().defined()) copy.register_parameter(entry.key(), entry.value(), false);
+  }
+  for (const auto& entry : module.named_buffers(false)) {
+    if (entry.value().defined()) copy.register_buffer(entry.key(), entry.value());
+  }
+  for (const auto& child : module.named_children()) {
+    copy.register_module(child.key(), mirror(*child.value(), unit));
+  }
+  return copy;
+}
+
+jit::Module trace(const torch::nn::Module& module, Network& network, const char* method, int rows) {
+  const auto unit = std::make_shared<jit::CompilationUnit>();
+  jit::Module script = mirror(module, unit);
+  const auto traced = jit::tracer::trace(
+      {network.test_points(rows)},
+      [&](const jit::Stack& in) -> jit::Stack { return {network.forward(in[0].toTensor())}; },
+      [](const at::Tensor&) { return std::string(); }, true, false, &script, {"z"});
+  script.type()->addMethod(unit->create_function(
+      script.type()->name()->qualifiedName() + "." + method, traced.first->graph));
+  return script;
+}
+
+bool reproduces(jit::Module script, Network& network) {
+  try {
+    for (const int rows : {1, 5}) {
+      const at::Tensor z = network.test_points(rows) * 3 - 1;
+      const at::Tensor expected = network.forward(z);
+      const at::Tensor found = script.forward({z}).toTensor();
+      if (found.sizes() != expected.sizes() || !at::allclose(found, expected, 1e-4, 1e-6, true)) {
+        return false;
+      }
+    }
+    return true;
+  } catch (const std::exception&) {
+    return false;
+  }
+}
+
+}  // namespace
+
+std::string export_script(const torch::nn::Module& module, Network& network,
+                          const std::string& note) {
+  const OwnMode mode(false);
+  const jit::GraphOptimizerEnabledGuard no_optimizer(false);
+  std::ostringstream bytes;
+  try {
+    jit::Module script = trace(module, network, "forward", 3);
+    if (!reproduces(script, network)) {
+      // In C++ z.size(0) is a plain integer, which a trace bakes in. Such a file goes row by row.
+      script = trace(module, network, "forward_row", 1);
+      script.define(
+          "def forward(self, z: Tensor) -> Tensor:\n"
+          "    return torch.cat([self.forward_row(row) for row in z.split(1)])\n");
+      require(reproduces(script, network), "its trace gives other results");
+    }
+    if (!note.empty()) script.register_attribute(kNoteAttribute, c10::StringType::get(), note);
+    script.save(bytes);
+  } catch (const std::exception& error) {
+    refuse("the module cannot be saved as TorchScript: {}", cause_of(error));
+  }
+  return std::move(bytes).str();
+}
+
+}  // namespace flexplore::detail

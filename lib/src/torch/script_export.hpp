@@ -1,0 +1,13 @@
+#pragma once
+
+#include <string>
+
+#include "torch/network.hpp"
+
+namespace flexplore::detail {
+
+/// Traces a C++ module into a TorchScript file with the same parameter names, for any batch size.
+std::string export_script(const torch::nn::Module& module, Network& network,
+                          const std::string& note);
+
+}  // namespace flexplore::detail

@@ -1,0 +1,163 @@
+// A TorchScript file as a model. This is the only place that reads the format.
+
+#include <torch/csrc/jit/api/module.h>
+#include <torch/csrc/jit/passes/inliner.h>
+#include <torch/csrc/jit/python/update_graph_executor_opt.h>
+#include <torch/csrc/jit/runtime/interpreter.h>
+#include <torch/csrc/jit/serialization/import.h>
+#include <torch/version.h>
+
+#include <algorithm>
+#include <sstream>
+
+#include "model/state.hpp"
+#include "support/files.hpp"
+#include "support/require.hpp"
+#include "torch/network.hpp"
+
+namespace flexplore::detail {
+namespace {
+
+namespace jit = torch::jit;
+
+constexpr std::uintmax_t kLargestScript = std::uintmax_t{2} << 30U;
+constexpr std::size_t kZipEndRecordSize = 22;
+
+/// What the file is, if it is not TorchScript.
+const char* other_format(std::string_view bytes) {
+  const auto has = [&](std::string_view text) { return bytes.find(text) != std::string::npos; };
+  if (bytes.empty()) return "empty";
+  if (bytes.starts_with("\x80")) return "a pickled module or state_dict, not TorchScript";
+  if (!bytes.starts_with("PK")) return "not a TorchScript archive";
+  const std::size_t end_record = bytes.rfind("PK\x05\x06");
+  if (end_record == std::string::npos || bytes.size() - end_record < kZipEndRecordSize) {
+    return "cut off: the end of the archive is missing";
+  }
+  if (has("/constants.pkl") && has("/code/")) return nullptr;
+  if (has("serialized_exported_program") || has("archive_format")) {
+    return "a .pt2 archive from torch.export, not TorchScript";
+  }
+  if (!has("/data.pkl")) return "a zip archive, but not TorchScript";
+  return has("_forward_hooks") ? "a pickled module from torch.save, not TorchScript"
+                               : "a state_dict from torch.save: weights without the model's code";
+}
+
+jit::Module parse_script(const std::string& bytes) {
+  const char* format = other_format(bytes);
+  if (format != nullptr) {
+    refuse("the file is {}. {}", format, kHowToExport);
+  }
+  try {
+    std::istringstream stream(bytes);
+    return jit::load(stream, at::Device(at::kCPU));
+  } catch (const std::exception& error) {
+    refuse(
+        "LibTorch {} cannot load this file, which is damaged or was saved by a newer PyTorch; "
+        "export it with that version, or build against a newer LibTorch: {}",
+        TORCH_VERSION, cause_of(error));
+  }
+}
+
+/// Loading moves the tensors, but a trace also names its device wherever forward makes a tensor.
+void move_to_cpu(jit::Block* block) {
+  for (jit::Node* node : block->nodes()) {
+    for (jit::Block* inner : node->blocks()) move_to_cpu(inner);
+    if (node->kind() == c10::prim::Constant &&
+        node->output()->type()->kind() == c10::TypeKind::DeviceObjType) {
+      node->s_(c10::attr::value, "cpu");
+    }
+  }
+}
+
+class ScriptModule final : public Network {
+ public:
+  ScriptModule(const jit::Module& module, const ModelOptions& options)
+      : Network(options), module_(module) {
+    for (const jit::Module& part : module_.modules()) {
+      if (part.hasattr("training")) part._ivalue()->setAttr("training", false);
+    }
+    for (const auto& entry : module_.named_parameters()) add_tensor(entry.name, entry.value, true);
+    for (const auto& entry : module_.named_buffers()) add_tensor(entry.name, entry.value, false);
+
+    const auto method = module_.find_method("forward");
+    if (!method) {
+      refuse(
+          "the file has weights but no forward method, as from torch::save; in C++ use "
+          "Model::save. {}",
+          kHowToExport);
+    }
+    const auto& arguments = method->function().getSchema().arguments();
+    for (std::size_t i = 1; i < arguments.size(); ++i) {
+      if (arguments[i].default_value()) {
+        defaults_.push_back(*arguments[i].default_value());
+      } else {
+        ++tensors_;
+      }
+    }
+    require(tensors_ == 1 || tensors_ == 2,
+            "forward takes {} arguments; expected forward(z) or forward(x, u)", tensors_);
+
+    // The bare interpreter has no profiling runs and no fusion, so every call is alike.
+    const jit::GraphOptimizerEnabledGuard no_optimizer(false);
+    const auto graph = method->graph()->copy();
+    jit::Inline(*graph);
+    move_to_cpu(graph->block());
+    code_ = jit::Code(graph, "forward");
+    validate();
+  }
+
+  [[nodiscard]] std::string note() const override {
+    if (!module_.hasattr(kNoteAttribute)) return {};
+    const c10::IValue value = module_.attr(kNoteAttribute);
+    require(value.isString(), "the attribute {} is not text", kNoteAttribute);
+    return value.toStringRef();
+  }
+
+  std::string script(bool /*branches*/, const std::string& note) override {
+    const OwnMode mode(false);
+    if (!note.empty()) module_.register_attribute(kNoteAttribute, c10::StringType::get(), note);
+    std::ostringstream bytes;
+    module_.save(bytes);
+    return std::move(bytes).str();
+  }
+
+ private:
+  at::Tensor run(const at::Tensor& z) override {
+    jit::Stack stack{module_._ivalue()};
+    if (tensors_ == 1) {
+      stack.emplace_back(z);
+    } else {
+      stack.emplace_back(z.slice(1, 0, states()));
+      stack.emplace_back(z.slice(1, states()));
+    }
+    stack.insert(stack.end(), defaults_.begin(), defaults_.end());
+    jit::InterpreterState(code_).run(stack);
+    if (!stack.back().isTensor()) {
+      refuse(
+          "forward returned {}{}; expected one tensor of shape [{}, {}], one rate for each state",
+          stack.back().isTuple() ? "a tuple, " : "", stack.back().type()->str(), z.size(0),
+          states());
+    }
+    return stack.back().toTensor();
+  }
+
+  jit::Module module_;
+  jit::Code code_;
+  int tensors_ = 0;
+  std::vector<c10::IValue> defaults_;
+};
+
+}  // namespace
+}  // namespace flexplore::detail
+
+flexplore::Model::Model(const std::filesystem::path& file, const ModelOptions& options) {
+  detail::checked(options);
+  const std::string bytes = detail::read_file(file, detail::kLargestScript);
+  try {
+    const detail::OwnMode mode(true);
+    state_ = std::make_shared<detail::ModelState>(
+        std::make_unique<detail::ScriptModule>(detail::parse_script(bytes), options), options);
+  } catch (const BadInput& error) {
+    detail::refuse("{}: {}", file.string(), error.what());
+  }
+}

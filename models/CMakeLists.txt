@@ -1,10 +1,8 @@
 # Each benchmark system holds a LibTorch module, so they are compiled as one unit, to parse it once.
 file(GLOB sources CONFIGURE_DEPENDS systems/*.cpp)
-set(torch_sources ${sources})
-list(FILTER torch_sources EXCLUDE REGEX "/registry.cpp$")
-set_source_files_properties(${torch_sources} PROPERTIES UNITY_GROUP torch)
+set_source_files_properties(${sources} PROPERTIES UNITY_GROUP torch)
 
-add_library(flexplore_systems STATIC ${sources})
+add_library(flexplore_systems STATIC ${sources} registry/registry.cpp)
 set_target_properties(flexplore_systems PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
 target_include_directories(flexplore_systems PUBLIC . ${PROJECT_SOURCE_DIR}/lib/src)
 target_link_libraries(flexplore_systems PUBLIC flexplore::flexplore fmt::fmt)

@@ -8,11 +8,11 @@
 #include "cli/explorer_flags.hpp"
 #include "cli/notes.hpp"
 #include "experiment/comparison.hpp"
+#include "registry/registry.hpp"
 #include "support/files.hpp"
 #include "support/require.hpp"
 #include "sweep/journal.hpp"
 #include "sweep/sweep.hpp"
-#include "systems/registry.hpp"
 
 namespace flexplore::cli {
 namespace {
@@ -111,7 +111,7 @@ class Bench : public Command {
                                                   .steps = contenders_[row].steps,
                                                   .limits = options.limits,
                                                   .keep_history = !sweep_.out.empty(),
-                                                  .clock = sweep::thread_seconds});
+                                                  .clock = measure::thread_seconds});
       return experiment::pack(system->description(), recording, with_trajectory);
     };
     trials_.push_back({fmt::format("bench {} steps {} seed {} trajectory {}{}", title,

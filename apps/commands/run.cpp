@@ -8,9 +8,9 @@
 #include "cli/notes.hpp"
 #include "experiment/pictures.hpp"
 #include "experiment/recorder.hpp"
+#include "registry/registry.hpp"
 #include "report/records.hpp"
 #include "support/files.hpp"
-#include "systems/registry.hpp"
 
 namespace flexplore::cli {
 namespace {

@@ -4,7 +4,7 @@
 #include <memory>
 #include <string>
 
-#include "swingup/agent.hpp"
+#include "task/agent.hpp"
 
 // The methods that the paper compares with, at a size that one core can run. All take inputs
 // between -1 and 1.

@@ -6,7 +6,7 @@
 
 #include "flexplore/generator.hpp"
 #include "mujoco/mechanism_models.hpp"
-#include "swingup/agent.hpp"
+#include "task/agent.hpp"
 
 namespace flexplore::competitors {
 

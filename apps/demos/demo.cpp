@@ -8,8 +8,8 @@
 #include "cli/explorer_flags.hpp"
 #include "cli/program.hpp"
 #include "experiment/pictures.hpp"
+#include "registry/registry.hpp"
 #include "support/require.hpp"
-#include "systems/registry.hpp"
 
 namespace demo {
 namespace {

@@ -8,14 +8,14 @@
 
 #include "cli/explorer_flags.hpp"
 #include "experiment/pictures.hpp"
-#include "sweep/statistics.hpp"
+#include "measure/statistics.hpp"
 
 namespace flexplore::experiment {
 namespace {
 
 using cli::name_of;
+using measure::quantile;
 using report::rounded;
-using sweep::quantile;
 
 // An outcome is these figures, then these series, each as its length, its x and its y.
 enum Figure : std::uint8_t { kError, kStepTime, kSamples, kOutside, kReach, kFigures };

@@ -97,8 +97,8 @@ void Recorder::check_bounds(VectorIn x) {
 Recording Recorder::finish() {
   if (errors_summed_ > 0) recording_.error = error_sum_ / errors_summed_;
   recording_.outside = static_cast<double>(steps_outside_) / settings_.steps;
-  recording_.step_us_median = sweep::quantile(step_us_, 0.5);
-  recording_.step_us_p99 = sweep::quantile(step_us_, 0.99);
+  recording_.step_us_median = measure::quantile(step_us_, 0.5);
+  recording_.step_us_p99 = measure::quantile(step_us_, 0.99);
   recording_.step_us_mean =
       std::accumulate(step_us_.begin(), step_us_.end(), 0.0) / static_cast<double>(step_us_.size());
   return std::move(recording_);

@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "flexplore/explorer.hpp"
+#include "measure/statistics.hpp"
 #include "report/report.hpp"
-#include "sweep/statistics.hpp"
 #include "systems/system.hpp"
 
 namespace flexplore::experiment {
@@ -33,7 +33,7 @@ struct Settings {
   int steps = 0;
   Limits limits{};
   bool keep_history = true;
-  double (*clock)() = sweep::wall_seconds;
+  double (*clock)() = measure::wall_seconds;
 };
 
 /// The length of a run: the one asked for, or the system's own. Throws BadInput if out of range.

@@ -8,10 +8,10 @@
 #include <string_view>
 #include <utility>
 
+#include "measure/statistics.hpp"
 #include "report/markup.hpp"
 #include "support/files.hpp"
 #include "support/require.hpp"
-#include "sweep/statistics.hpp"
 
 namespace flexplore::report {
 namespace {
@@ -84,9 +84,9 @@ void prepare_folder(const std::filesystem::path& folder) {
 
 void Series::add_spread(double at, const std::vector<double>& values) {
   x.push_back(at);
-  y.push_back(sweep::quantile(values, 0.5));
-  low.push_back(sweep::quantile(values, 0.25));
-  high.push_back(sweep::quantile(values, 0.75));
+  y.push_back(measure::quantile(values, 0.5));
+  low.push_back(measure::quantile(values, 0.25));
+  high.push_back(measure::quantile(values, 0.75));
 }
 
 std::string Table::text() const {

@@ -1,4 +1,4 @@
-# OpenBLAS is the yardstick for the Gram update.
+# OpenBLAS is the yardstick for a loop of equal calls.
 find_library(OPENBLAS_LIBRARY openblas)
 if(OPENBLAS_LIBRARY)
   add_executable(flexplore-speed main.cpp network.cpp)

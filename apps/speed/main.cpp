@@ -1,4 +1,4 @@
-// Measures where a step's time goes, and how time and memory grow.
+// Measures the slowest steps, and how time and memory grow.
 
 #include <fmt/core.h>
 #include <malloc.h>
@@ -10,100 +10,17 @@
 #include "cli/program.hpp"
 #include "experiment/recorder.hpp"
 #include "experiment/rig.hpp"
-#include "information/gram_inverse.hpp"
-#include "model/state.hpp"
+#include "registry/registry.hpp"
+#include "speed/blas.hpp"
 #include "speed/network.hpp"
+#include "speed/stopwatch.hpp"
 #include "support/require.hpp"
-#include "systems/registry.hpp"
-
-// NOLINTBEGIN(readability-identifier-naming)
-extern "C" {
-void dsymv_(const char* half, const int* n, const double* alpha, const double* a, const int* stride,
-            const double* x, const int* x_step, const double* beta, double* y, const int* y_step);
-void dsyr_(const char* half, const int* n, const double* alpha, const double* x, const int* x_step,
-           double* a, const int* stride);
-}
-// NOLINTEND(readability-identifier-naming)
 
 namespace flexplore::speed {
 namespace {
 
-constexpr int kStep = 1;
-constexpr double kOne = 1;
-constexpr double kZero = 0;
-
-std::string figure(double value) {
-  return value < 100 ? fmt::format("{:.3g}", value) : fmt::format("{:.0f}", value);
-}
-
-/// The time of each call, in microseconds. `between` runs after each, and is not timed.
-std::vector<double> times_of(
-    int repeats, const std::function<void()>& call, const std::function<void()>& between = [] {}) {
-  std::vector<double> times(repeats);
-  for (double& time : times) {
-    const double start = sweep::wall_seconds();
-    call();
-    time = 1e6 * (sweep::wall_seconds() - start);
-    between();
-  }
-  return times;
-}
-
-/// The median time of a call.
-double time_of(int repeats, const std::function<void()>& call) {
-  return sweep::quantile(times_of(repeats, call), 0.5);
-}
-
-experiment::Recording explore(systems::System& system, const Model& model, const Options& options,
-                              int steps) {
-  Explorer explorer(model, options);
-  return experiment::explore(system, explorer, {.name = "", .steps = steps, .keep_history = false});
-}
-
-/// The whole step comes from a real run. The parts are timed alone, on the learned model.
-void parts() {
-  report::Table table{{"system", "n", "step (us)", "p99", "loss gradient", "features",
-                       "Gram update", "mixed derivatives", "whitening", "construction (ms)"}};
-  for (const char* name : {"cartpole", "quadrotor", "arm"}) {
-    const auto system = systems::make_system(name, 0);
-    const Options& options = system->description().options;
-    const double construction =
-        time_of(5, [&] { const Explorer built(system->make_model(Engine::compiled), options); });
-    Model model = system->make_model(Engine::compiled);
-    const experiment::Recording run = explore(*system, model, options, 5000);
-
-    const int d = model.states();
-    const int m = model.inputs();
-    const int n = model.parameter_count();
-    const int r = model.feature_width();
-    Matrix points = Matrix::Random(100, d + m);
-    const Matrix rates = Matrix::Random(100, d);
-    const Matrix directions = Matrix::Random(d + m, m);
-    Vector z = Vector::Random(d + m);
-    Vector gradient(n);
-    Matrix features(n, (1 + m) * r);
-    Matrix whitened = features;
-    detail::GramInverse gram(detail::sparsity_of(model), d, n, {1e-3, 0, 1, n, true});
-    table.rows.push_back(
-        {name, std::to_string(n), figure(run.step_us_median), figure(run.step_us_p99)});
-    for (const std::function<void()>& part : std::vector<std::function<void()>>{
-             [&] { model.loss_gradient(points, rates, gradient); },
-             [&] {
-               points.row(0) *= -1;
-               model.features(points.topRows(1), features.leftCols(r));
-             },
-             [&] { gram.add(features.leftCols(r)); },
-             [&] { model.feature_slopes(z *= -1, directions, features); },
-             [&] { gram.whiten(features, whitened); }}) {
-      table.rows.back().push_back(figure(time_of(5000, part)));
-    }
-    table.rows.back().push_back(figure(construction / 1000));
-  }
-  fmt::print("{}", table.text());
-}
-
 double tail_of(const std::vector<double>& times) {
-  return sweep::quantile(times, 0.99) / sweep::quantile(times, 0.5);
+  return measure::quantile(times, 0.99) / measure::quantile(times, 0.5);
 }
 
 /// Tells the step's own slow cases from the machine's interruptions. A run repeats exactly, so a
@@ -136,40 +53,15 @@ void tail() {
       for (int t = 0; t < kSteps; ++t) by_step[t].push_back(times[t]);
       raw.push_back(tail_of(times));
       const auto turns =
-          static_cast<int>(100 * sweep::quantile(times, 0.5) / time_of(101, [&] { spin(100); }));
+          static_cast<int>(100 * measure::quantile(times, 0.5) / time_of(101, [&] { spin(100); }));
       fixed.push_back(tail_of(times_of(kSteps, [&] { spin(turns); })));
     }
     std::vector<double> own;
-    for (const std::vector<double>& times : by_step) own.push_back(sweep::quantile(times, 0));
-    table.rows.push_back({name, figure(sweep::quantile(own, 0.5)),
-                          figure(sweep::quantile(raw, 0.5)), figure(sweep::quantile(raw, 0)),
-                          figure(sweep::quantile(raw, 1)), figure(sweep::quantile(fixed, 0.5)),
+    for (const std::vector<double>& times : by_step) own.push_back(measure::quantile(times, 0));
+    table.rows.push_back({name, figure(measure::quantile(own, 0.5)),
+                          figure(measure::quantile(raw, 0.5)), figure(measure::quantile(raw, 0)),
+                          figure(measure::quantile(raw, 1)), figure(measure::quantile(fixed, 0.5)),
                           figure(tail_of(own))});
-  }
-  fmt::print("{}", table.text());
-}
-
-void gram() {
-  report::Table table{{"n", "update (us)", "dsymv and dsyr (us)", "ratio"}};
-  for (const int n : {100, 1000, 4000}) {
-    detail::Factor factor(n, 1);
-    Eigen::MatrixXd inverse = Eigen::MatrixXd::Identity(n, n);
-    detail::Aligned row(factor.stride());
-    detail::Aligned scratch(factor.stride() + 1);
-    const auto draw = [&] { Eigen::Map<Vector>(row.data(), n).setRandom(); };
-    const double ours = time_of(101, [&] {
-      draw();
-      factor.add(row.data(), 1, scratch.data());
-    });
-    const double theirs = time_of(101, [&] {
-      draw();
-      dsymv_("U", &n, &kOne, inverse.data(), &n, row.data(), &kStep, &kZero, scratch.data(),
-             &kStep);
-      const Eigen::Map<Vector> weighted(scratch.data(), n);
-      const double alpha = -1 / (1 + weighted.dot(Eigen::Map<Vector>(row.data(), n)));
-      dsyr_("U", &n, &alpha, scratch.data(), &kStep, inverse.data(), &n);
-    });
-    table.rows.push_back({std::to_string(n), figure(ours), figure(theirs), figure(ours / theirs)});
   }
   fmt::print("{}", table.text());
 }
@@ -272,8 +164,9 @@ void large() {
       n = model.parameter_count();
       errors.push_back(pendulum_error(*system, model));
     }
-    table.rows.push_back({name, std::to_string(n), figure(sweep::quantile(errors, 0.5)),
-                          figure(sweep::quantile(errors, 1)), figure(sweep::quantile(times, 0.5))});
+    table.rows.push_back({name, std::to_string(n), figure(measure::quantile(errors, 0.5)),
+                          figure(measure::quantile(errors, 1)),
+                          figure(measure::quantile(times, 0.5))});
   }
   rusage usage{};
   getrusage(RUSAGE_SELF, &usage);
@@ -286,11 +179,12 @@ void large() {
 int main(int argc, char** argv) {
   namespace speed = flexplore::speed;
   return flexplore::cli::run_program([&] {
-    const std::map<std::string, void (*)()> tables{
-        {"parts", speed::parts}, {"tail", speed::tail},       {"gram", speed::gram},
-        {"chain", speed::chain}, {"scaling", speed::scaling}, {"large", speed::large}};
+    const std::map<std::string, void (*)()> tables{{"tail", speed::tail},
+                                                   {"chain", speed::chain},
+                                                   {"scaling", speed::scaling},
+                                                   {"large", speed::large}};
     flexplore::detail::require(argc == 2 && tables.contains(argv[1]),
-                               "usage: flexplore-speed parts|tail|gram|chain|scaling|large");
+                               "usage: flexplore-speed tail|chain|scaling|large");
     tables.at(argv[1])();
   });
 }

@@ -6,11 +6,11 @@
 #include <cmath>
 #include <functional>
 
+#include "measure/statistics.hpp"
 #include "mujoco/plant.hpp"
 #include "report/records.hpp"
 #include "report/report.hpp"
 #include "support/files.hpp"
-#include "sweep/statistics.hpp"
 
 namespace flexplore::swingup {
 namespace {
@@ -27,7 +27,7 @@ std::vector<double> over_seeds(const Row& row, const Figure& figure) {
 
 template <class Figure>
 double median(const Row& row, const Figure& figure) {
-  return sweep::quantile(over_seeds(row, figure), 0.5);
+  return measure::quantile(over_seeds(row, figure), 0.5);
 }
 
 /// The order statistic at this share of the seeds, so that it is one of the sample counts.

@@ -5,9 +5,9 @@
 #include <utility>
 
 #include "competitors/competitors.hpp"
+#include "measure/statistics.hpp"
 #include "mujoco/plant.hpp"
-#include "sweep/statistics.hpp"
-#include "swingup/agent.hpp"
+#include "task/agent.hpp"
 
 namespace flexplore::swingup {
 namespace {
@@ -78,9 +78,9 @@ TrialResult run_trial(const Protocol& protocol, const Method& method, std::uint6
 
   double seconds = 0;
   const auto choose = [&](const Vector& x, const std::optional<Transition>& latest) -> Vector {
-    const double before = sweep::thread_seconds();
+    const double before = measure::thread_seconds();
     const Vector u = agent->step(x, latest);
-    seconds += sweep::thread_seconds() - before;
+    seconds += measure::thread_seconds() - before;
     return u.cwiseMax(-1).cwiseMin(1);
   };
   int samples = 0;

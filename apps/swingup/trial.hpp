@@ -8,7 +8,7 @@
 
 #include "flexplore/options.hpp"
 #include "sweep/sweep.hpp"
-#include "swingup/task.hpp"
+#include "task/task.hpp"
 
 namespace flexplore::swingup {
 

@@ -5,11 +5,11 @@
 #include <numbers>
 #include <sstream>
 
-#include "logs/lines.hpp"
 #include "mujoco/bodies.hpp"
 #include "mujoco/mechanism_models.hpp"
 #include "mujoco/mujoco_system.hpp"
 #include "support/files.hpp"
+#include "support/lines.hpp"
 
 namespace flexplore::systems {
 namespace {

@@ -3,14 +3,15 @@
 #include <atomic>
 #include <cmath>
 
+#include "measure/statistics.hpp"
 #include "support/files.hpp"
 #include "support/test.hpp"
-#include "sweep/statistics.hpp"
 
 namespace {
 
 using namespace flexplore;
 using namespace flexplore::sweep;
+using measure::quantile;
 
 struct CountedTrials {
   std::vector<Outcome> run(int count, const std::string& setting = "") {

@@ -3,9 +3,9 @@
 
 #include "experiment/recorder.hpp"
 #include "flexplore/explorer.hpp"
+#include "registry/registry.hpp"
 #include "support/test.hpp"
 #include "systems/benchmark.hpp"
-#include "systems/registry.hpp"
 
 namespace {
 

@@ -5,6 +5,7 @@
 #include <set>
 
 #include "logs/cells.hpp"
+#include "logs/text.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {

@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "flexplore/log.hpp"
-#include "logs/lines.hpp"
+#include "support/lines.hpp"
 
 namespace flexplore::detail {
 

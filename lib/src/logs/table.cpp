@@ -4,6 +4,8 @@
 
 #include <algorithm>
 
+#include "logs/text.hpp"
+
 namespace flexplore::detail {
 namespace {
 

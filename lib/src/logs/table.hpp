@@ -8,7 +8,7 @@
 
 #include "logs/cells.hpp"
 #include "logs/header.hpp"
-#include "logs/lines.hpp"
+#include "support/lines.hpp"
 
 namespace flexplore::detail {
 

@@ -3,8 +3,9 @@
 #include <algorithm>
 #include <bit>
 #include <clocale>
-#include <cstdint>
 #include <cwctype>
+
+#include "support/converter.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -37,26 +38,6 @@ char32_t lower_case(char32_t code) {
 }
 
 }  // namespace
-
-Converter::Converter(const char* from, const char* to) : handle_(iconv_open(to, from)) {}
-
-Converter::~Converter() {
-  if (is_open()) iconv_close(handle_);
-}
-
-bool Converter::is_open() const { return reinterpret_cast<std::intptr_t>(handle_) != -1; }
-
-std::size_t Converter::convert(std::string_view text, std::string& result) {
-  if (!is_open()) return 0;
-  char* source = const_cast<char*>(text.data());  // iconv does not write to it
-  std::size_t left = text.size();
-  std::size_t room = 2 * text.size();
-  result.resize(result.size() + room);
-  char* target = result.data() + result.size() - room;
-  iconv(handle_, &source, &left, &target, &room);
-  result.resize(result.size() - room);
-  return text.size() - left;
-}
 
 std::vector<std::string> legacy_spellings(const std::string& name) {
   std::vector<std::string> spellings;

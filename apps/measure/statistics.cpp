@@ -1,11 +1,11 @@
-#include "sweep/statistics.hpp"
+#include "measure/statistics.hpp"
 
 #include <algorithm>
 #include <cmath>
 #include <ctime>
 #include <limits>
 
-namespace flexplore::sweep {
+namespace flexplore::measure {
 namespace {
 
 double seconds_on(clockid_t clock) {
@@ -32,4 +32,4 @@ double thread_seconds() { return seconds_on(CLOCK_THREAD_CPUTIME_ID); }
 
 double wall_seconds() { return seconds_on(CLOCK_MONOTONIC); }
 
-}  // namespace flexplore::sweep
+}  // namespace flexplore::measure

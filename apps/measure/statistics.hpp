@@ -2,7 +2,7 @@
 
 #include <vector>
 
-namespace flexplore::sweep {
+namespace flexplore::measure {
 
 /// The value below which this share of the values lies, interpolated linearly: 0.5 is the median,
 /// and 1 the largest. NaN counts as infinity, so a failed trial is the worst. NaN if there are
@@ -14,4 +14,4 @@ double thread_seconds();
 /// A steady clock, which is cheaper to read.
 double wall_seconds();
 
-}  // namespace flexplore::sweep
+}  // namespace flexplore::measure

@@ -1,4 +1,4 @@
-#include "swingup/agent.hpp"
+#include "task/agent.hpp"
 
 #include "flexplore/explorer.hpp"
 

@@ -7,7 +7,7 @@
 #include <string>
 #include <string_view>
 
-#include "logs/text.hpp"
+#include "support/converter.hpp"
 
 namespace flexplore::detail {
 

@@ -1,4 +1,4 @@
-#include "systems/registry.hpp"
+#include "registry/registry.hpp"
 
 #include <algorithm>
 #include <cctype>

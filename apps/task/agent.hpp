@@ -4,7 +4,7 @@
 #include <optional>
 
 #include "flexplore/options.hpp"
-#include "swingup/task.hpp"
+#include "task/task.hpp"
 
 namespace flexplore::swingup {
 

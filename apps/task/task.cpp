@@ -1,4 +1,4 @@
-#include "swingup/task.hpp"
+#include "task/task.hpp"
 
 #include <cmath>
 #include <memory>

@@ -1,4 +1,4 @@
-#include "logs/lines.hpp"
+#include "support/lines.hpp"
 
 #include <algorithm>
 #include <istream>
@@ -11,7 +11,7 @@ namespace {
 
 using namespace std::string_view_literals;
 
-constexpr std::size_t kChunk = 1U << 16U;
+constexpr std::size_t kBytesPerRead = 1U << 16U;
 constexpr std::string_view kByteOrderMark = "\xEF\xBB\xBF";
 
 /// From the byte-order mark, or from the zero byte of a first letter that is ASCII.
@@ -69,8 +69,8 @@ bool Lines::read_more() {
   if (damaged_) refuse_line(number_ + 1, "the UTF-16 or UTF-32 text is damaged or cut off");
   text_.erase(0, std::exchange(start_, 0));
   const std::size_t kept = raw_.size();
-  raw_.resize(kept + kChunk);
-  stream_.read(raw_.data() + kept, kChunk);
+  raw_.resize(kept + kBytesPerRead);
+  stream_.read(raw_.data() + kept, kBytesPerRead);
   require(!stream_.bad(), "{}: cannot read", name_);
   const auto count = static_cast<std::size_t>(stream_.gcount());
   raw_.resize(kept + count);

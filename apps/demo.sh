@@ -3,7 +3,6 @@
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 
-"$root/third_party/install.sh"
-[[ -f $root/build/CMakeCache.txt ]] || cmake -S "$root" -B "$root/build" -G Ninja
-cmake --build "$root/build" --parallel "$("$root/third_party/jobs.sh")" --target flexplore-cartpole
+"$root/apps/build.sh" flexplore-cartpole
 "$root/build/bin/flexplore-cartpole" "$@"
+echo "For the flexplore command, run $root/apps/build.sh. It goes to $root/build/bin." >&2

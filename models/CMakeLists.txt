@@ -1,11 +1,16 @@
-# Each benchmark system holds a LibTorch module, so they are compiled as one unit, to parse it once.
+# What the built-in systems share. It needs no LibTorch, and a demo needs no more of this folder.
+add_library(flexplore_benchmark STATIC systems/benchmark.cpp)
+target_include_directories(flexplore_benchmark PUBLIC . ${PROJECT_SOURCE_DIR}/lib/src)
+target_link_libraries(flexplore_benchmark PUBLIC flexplore::flexplore fmt::fmt)
+
+# Each system holds a LibTorch module, so they are compiled as one unit, to parse it once.
 file(GLOB sources CONFIGURE_DEPENDS systems/*.cpp)
+list(FILTER sources EXCLUDE REGEX "/benchmark.cpp$")
 set_source_files_properties(${sources} PROPERTIES UNITY_GROUP torch)
 
 add_library(flexplore_systems STATIC ${sources} registry/registry.cpp)
 set_target_properties(flexplore_systems PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
-target_include_directories(flexplore_systems PUBLIC . ${PROJECT_SOURCE_DIR}/lib/src)
-target_link_libraries(flexplore_systems PUBLIC flexplore::flexplore fmt::fmt)
+target_link_libraries(flexplore_systems PUBLIC flexplore_benchmark)
 
 # Debian's CMake package for MuJoCo needs OpenGL, which a simulation does not.
 option(FLEXPLORE_WITH_MUJOCO "Simulate MJCF files, if MuJoCo is found" ON)

@@ -11,9 +11,9 @@ namespace {
 using Batch = Network::Batch;
 using Values = Eigen::ArrayXXf;
 
-constexpr int kBatch = 64;
+constexpr int kSacBatch = 64;
 constexpr int kWarmUp = 100;  // steps of uniform inputs
-constexpr float kRate = 1e-3F;
+constexpr float kSacRate = 1e-3F;
 constexpr float kDiscount = 0.99F;
 constexpr float kTargetShare = 0.01F;
 constexpr double kCostUnit = 400;  // the cost of hanging
@@ -92,7 +92,7 @@ class Sac final : public swingup::Agent {
   }
 
   void update() {
-    Batch batch(replay_[0].size(), kBatch);
+    Batch batch(replay_[0].size(), kSacBatch);
     for (auto column : batch.colwise()) {
       column = replay_[generator_.below(static_cast<int>(replay_.size()))];
     }
@@ -110,7 +110,7 @@ class Sac final : public swingup::Agent {
     const Batch goal = batch.bottomRows(1) + kDiscount * value.matrix();
     for (int i = 0; i < 2; ++i) {
       const Batch& estimate = critics_[i].forward(batch.topRows(observed_ + inputs_));
-      critics_[i].descend((estimate - goal) / kBatch, kRate);
+      critics_[i].descend((estimate - goal) / kSacBatch, kSacRate);
       targets_[i].approach(critics_[i], kTargetShare);
     }
   }
@@ -129,9 +129,9 @@ class Sac final : public swingup::Agent {
         2 * temperature * now.inputs - value_slope * (1 - now.inputs.square());
     const Values deviation_slope =
         (mean_slope * now.spread - temperature) * now.log_deviation_slope;
-    actor_.descend(stacked(mean_slope, deviation_slope) / kBatch, kRate);
+    actor_.descend(stacked(mean_slope, deviation_slope) / kSacBatch, kSacRate);
     // The temperature steers the entropy to -1 for each input.
-    log_temperature_ += kRate * (now.log_density.mean() - static_cast<float>(inputs_));
+    log_temperature_ += kSacRate * (now.log_density.mean() - static_cast<float>(inputs_));
   }
 
   const swingup::Task& task_;

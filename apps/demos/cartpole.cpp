@@ -50,5 +50,5 @@ void explore(const flexplore::Model& model, const flexplore::PolicyChoice& polic
 }  // namespace
 
 int main(int count, char** arguments) {
-  return demo::run(count, arguments, {"cartpole", make_model, explore});
+  return demo::run(count, arguments, {flexplore::systems::make_cartpole, make_model, explore});
 }

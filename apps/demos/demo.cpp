@@ -5,10 +5,9 @@
 #include <filesystem>
 #include <vector>
 
-#include "cli/explorer_flags.hpp"
 #include "cli/program.hpp"
 #include "experiment/pictures.hpp"
-#include "registry/registry.hpp"
+#include "support/names.hpp"
 #include "support/require.hpp"
 
 namespace demo {
@@ -20,16 +19,17 @@ void compare(const Demo& demo, const std::filesystem::path& folder) {
   report::prepare_folder(folder);
   std::vector<experiment::Recording> runs;
   for (const PolicyChoice& policy : std::vector<PolicyChoice>{policy::Flex{}, policy::Random{}}) {
-    const auto system = systems::make_system(demo.system, 0);
+    const auto system = demo.make_system(0);
     const Model model = demo.make_model();
     Rig rig(*system);
-    Recorder recorder(*system, model,
-                      {.name = cli::name_of(policy), .steps = system->description().steps});
+    Recorder recorder(
+        *system, model,
+        {.name = flexplore::detail::name_of(policy), .steps = system->description().steps});
     demo.explore(model, policy, rig, recorder);
     runs.push_back(recorder.finish());
     if (runs.size() == 1) model.save(folder / "learned.pt");
   }
-  experiment::save_runs(folder, *systems::make_system(demo.system, 0), runs);
+  experiment::save_runs(folder, *demo.make_system(0), runs);
   fmt::print("{}\nWrote report.html, trajectory.csv and learned.pt in {}\n",
              experiment::summary(runs).text(), folder.string());
 }
@@ -39,18 +39,19 @@ void compare(const Demo& demo, const std::filesystem::path& folder) {
 int run(int count, char** arguments, const Demo& demo) {
   return cli::run_program([&] {
     const std::vector<std::string> words(arguments + 1, arguments + count);
+    const std::string name = demo.make_system(0)->description().name;
     const std::string usage = fmt::format(
         "Usage: flexplore-{0} [--out FOLDER]\n"
         "Explores the {0} with FLEX and with random inputs. The default folder is out/{0}.",
-        demo.system);
+        name);
     if (words.size() == 1 && (words[0] == "--help" || words[0] == "-h")) {
       fmt::print("{}\n", usage);
       return;
     }
-    detail::require(
+    flexplore::detail::require(
         words.empty() || (words.size() == 2 && words[0] == "--out" && !words[1].empty()),
         "unexpected arguments\n{}", usage);
-    compare(demo, words.empty() ? "out/" + demo.system : words[1]);
+    compare(demo, words.empty() ? "out/" + name : words[1]);
   });
 }
 

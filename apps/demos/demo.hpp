@@ -2,13 +2,15 @@
 
 // The demos' surroundings: the simulated rig, the scoring, the command line and the report.
 
+#include <cstdint>
 #include <functional>
-#include <string>
+#include <memory>
 
 #include "experiment/recorder.hpp"
 #include "experiment/rig.hpp"
 #include "flexplore/model.hpp"
 #include "flexplore/options.hpp"
+#include "systems/benchmark.hpp"
 
 namespace demo {
 
@@ -16,7 +18,7 @@ using flexplore::experiment::Recorder;
 using flexplore::experiment::Rig;
 
 struct Demo {
-  std::string system;
+  std::unique_ptr<flexplore::systems::Benchmark> (*make_system)(std::uint64_t seed);
   std::function<flexplore::Model()> make_model;
   std::function<void(const flexplore::Model&, const flexplore::PolicyChoice&, Rig&, Recorder&)>
       explore;

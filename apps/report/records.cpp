@@ -4,20 +4,11 @@
 
 #include <algorithm>
 #include <cmath>
-#include <nlohmann/json.hpp>
 
 #include "report/report.hpp"
 
 namespace flexplore::report {
 namespace {
-
-using Json = nlohmann::ordered_json;
-
-void add_fields(Json& object, const Record& record) {
-  for (const auto& field : record) {
-    std::visit([&](const auto& value) { object[field.first] = value; }, field.second);
-  }
-}
 
 std::string plain(const Value& value) {
   return std::visit([](const auto& content) { return fmt::format("{}", content); }, value);
@@ -30,13 +21,6 @@ std::string cell_of(const Value& value) {
 }
 
 }  // namespace
-
-std::string to_json(const Record& fields, const std::vector<Record>& rows) {
-  Json object{{kFormatVersionName, kFormatVersion}};
-  add_fields(object, fields);
-  for (const Record& row : rows) add_fields(object["rows"].emplace_back(), row);
-  return object.dump(-1, ' ', false, Json::error_handler_t::replace) + '\n';
-}
 
 std::string to_text(const Record& fields) {
   std::string text;

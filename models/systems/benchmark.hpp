@@ -1,6 +1,6 @@
 #pragma once
 
-// What the built-in systems share. Everything else reaches them through registry.hpp.
+// What the built-in systems share. registry/registry.hpp finds them by name.
 
 #include <cstdint>
 #include <memory>

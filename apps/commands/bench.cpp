@@ -19,8 +19,6 @@ namespace {
 
 using experiment::Contender;
 
-constexpr std::uintmax_t kLargestSystemFile = std::uintmax_t{1} << 28U;
-
 class Bench : public Command {
  public:
   [[nodiscard]] Help help() const override {
@@ -41,6 +39,7 @@ class Bench : public Command {
   }
 
   void run() override {
+    sweep::join_ranks();
     sweep_.validate();
     settings_ = sweep_.settings();
     for (const std::string& system : listed_systems()) plan(system);
@@ -77,9 +76,7 @@ class Bench : public Command {
     const auto system = systems::make_system(name, sweep_.explorer.seed);
     const systems::Description& about = system->description();
     const Model model = system->make_model(parse_engine(sweep_.explorer.engine));
-    std::string source = name;
-    if (systems::is_mjcf_file(name))
-      source += sweep::digest(detail::read_file(name, kLargestSystemFile));
+    const std::string source = sweep::digest(system->fingerprint());
     sweep_.explorer.resonance = about.period;
     bool explained = !sweep::is_leader();
     for (const Options& options :
@@ -93,11 +90,12 @@ class Bench : public Command {
       } catch (const BadInput& refusal) {
         detail::refuse("{}: {}", title, refusal.what());
       }
-      for (int i = 0; i < sweep_.seeds; ++i) add_trial(name, source + title, i);
+      for (int i = 0; i < sweep_.seeds; ++i) add_trial(name, source, title, i);
     }
   }
 
-  void add_trial(const std::string& name, const std::string& title, int number) {
+  void add_trial(const std::string& name, const std::string& source, const std::string& title,
+                 int number) {
     const std::size_t row = contenders_.size() - 1;
     const std::uint64_t seed = sweep_.explorer.seed + number;
     const bool with_trajectory = number == 0 && !sweep_.out.empty();
@@ -105,6 +103,8 @@ class Bench : public Command {
       Options options = contenders_[row].options;
       options.seed = seed;
       const auto system = systems::make_system(name, seed);
+      detail::require(sweep::digest(system->fingerprint()) == source,
+                      "{}: it, or a file that it includes, changed during the sweep", name);
       Explorer explorer(system->make_model(parse_engine(sweep_.explorer.engine)), options);
       const auto recording = experiment::explore(*system, explorer,
                                                  {.name = name,
@@ -114,7 +114,7 @@ class Bench : public Command {
                                                   .clock = measure::thread_seconds});
       return experiment::pack(system->description(), recording, with_trajectory);
     };
-    trials_.push_back({fmt::format("bench {} steps {} seed {} trajectory {}{}", title,
+    trials_.push_back({fmt::format("bench {} {} steps {} seed {} trajectory {}{}", source, title,
                                    contenders_[row].steps, seed, with_trajectory, settings_),
                        run});
   }

@@ -43,6 +43,7 @@ class Swingup final : public Command {
   }
 #else
   void run() override {
+    sweep::join_ranks();
     sweep_.validate();
     detail::require_between("--samples", protocol_.samples, 1, 1e7);
     protocol_.engine = parse_engine(sweep_.explorer.engine);

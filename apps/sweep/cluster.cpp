@@ -51,9 +51,17 @@ int cores() {
 
 namespace {
 
+/// The others would wait for this rank for ever, and not every launcher stops them.
+void abort_unless_finished(int status, void* /*unused*/) {
+  int finished = 0;
+  MPI_Finalized(&finished);
+  if (finished == 0) MPI_Abort(MPI_COMM_WORLD, status == 0 ? 1 : status);
+}
+
 World join() {
   int provided = 0;
   MPI_Init_thread(nullptr, nullptr, MPI_THREAD_FUNNELED, &provided);
+  on_exit(abort_unless_finished, nullptr);
   World joined;
   MPI_Comm_size(MPI_COMM_WORLD, &joined.size);
   MPI_Comm_rank(MPI_COMM_WORLD, &joined.rank);

@@ -20,7 +20,7 @@ void broadcast(std::vector<double>& values);
 void send(const std::vector<double>& message);
 /// A message that has arrived, if any.
 std::optional<std::vector<double>> receive();
-/// Ends MPI after a success. A rank that exits without it makes mpirun stop the others.
+/// Ends MPI after a success. A rank that exits without it aborts the others.
 void finish();
 
 }  // namespace flexplore::sweep::cluster

@@ -173,6 +173,8 @@ std::vector<Outcome> lead(const std::vector<Trial>& trials, int threads,
 
 }  // namespace
 
+void join_ranks() { cluster::size(); }
+
 bool is_leader() { return cluster::rank() == 0; }
 
 std::optional<std::vector<Outcome>> run_trials(const std::vector<Trial>& trials,

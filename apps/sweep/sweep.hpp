@@ -40,6 +40,8 @@ struct SweepFlags {
   [[nodiscard]] std::string settings() const;
 };
 
+/// Call this before anything can fail. From then on, a rank that fails ends all the others.
+void join_ranks();
 /// False on all ranks but the first under mpirun. Only the leader prints and writes.
 bool is_leader();
 

@@ -16,6 +16,7 @@ class MujocoPlant final : public System {
   MujocoPlant(const std::string& name_or_file, std::uint64_t seed);
 
   [[nodiscard]] const Description& description() const override { return description_; }
+  [[nodiscard]] std::string fingerprint() const override { return simulator_.compiled(); }
   [[nodiscard]] Model make_model(Engine engine) const override;
   [[nodiscard]] Vector start() const override { return simulator_.start(); }
   /// The models of the built-in bodies know no end stop. As with the clipping of other systems,

@@ -161,6 +161,14 @@ void Simulator::describe_timing() {
   mechanism_.lead = m.opt.integrator == mjINT_RK4 ? 0.5 : 0.5 + 0.5 / substeps_;
 }
 
+std::string Simulator::compiled() const {
+  std::string bytes(mj_sizeModel(model_.get()), '\0');
+  guarded(name_, [&] {
+    mj_saveModel(model_.get(), nullptr, bytes.data(), static_cast<int>(bytes.size()));
+  });
+  return bytes;
+}
+
 Vector Simulator::start() const {
   const mjModel& m = *model_;
   Vector x(mechanism_.states());

@@ -28,6 +28,8 @@ class Simulator {
 
   /// Its dt is the custom numeric "control_timestep" or else 0.02 s, rounded to whole time steps.
   [[nodiscard]] const Mechanism& mechanism() const { return mechanism_; }
+  /// The model in MuJoCo's binary format, with all that came from included files and meshes.
+  [[nodiscard]] std::string compiled() const;
   /// The first keyframe, or else the default pose at rest.
   [[nodiscard]] Vector start() const;
 

@@ -43,6 +43,8 @@ class System {
   virtual ~System() = default;
 
   [[nodiscard]] virtual const Description& description() const = 0;
+  /// Bytes that change with every file that the system was read from. None if it is built in.
+  [[nodiscard]] virtual std::string fingerprint() const { return {}; }
   /// An untrained model, initialised from the system's seed.
   [[nodiscard]] virtual Model make_model(Engine engine) const = 0;
 

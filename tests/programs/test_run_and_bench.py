@@ -166,6 +166,17 @@ def test_two_ranks_give_the_results_of_one_process(tmp_path, sweep, two_ranks):
     assert flexplore(*SWEEP, "--out", "/dev/null/folder", launcher=two_ranks).returncode == 2
 
 
+@pytest.mark.parametrize("fault", ["--first-seed 7", "--threads -1", "missing.xml"])
+def test_a_failed_rank_ends_the_others(two_ranks, fault):
+    # Like some schedulers, this launcher lets the other ranks go on after one has failed.
+    launcher = [*two_ranks[:-2], "--mca", "orte_abort_on_non_zero_status", "0"]
+    rank = ["-n", "1", BIN / "flexplore", "bench", "--seeds", "2", "pendulum"]
+    command = ["timeout", "60", *launcher, *rank, ":", *rank, *fault.split()]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "flexplore: " in done.stderr
+
+
 def test_progress_shows_only_on_a_terminal():
     words = ["bench", "pendulum", "--policies", "random", "--seeds", "2"]
     assert flexplore(*words).stderr == ""

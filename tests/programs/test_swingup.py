@@ -129,3 +129,27 @@ def test_mujoco_neither_prints_nor_exits_nor_logs(old, new, cause, tmp_path):
     assert cause in done.stderr
     assert "bad.xml" in done.stderr
     assert [file.name for file in tmp_path.iterdir()] == ["bad.xml"]
+
+
+def test_a_sweep_does_not_resume_after_an_included_file_has_changed(tmp_path):
+    (tmp_path / "plant.xml").write_text('<mujoco><include file="part.xml"/></mujoco>')
+    words = [
+        "bench",
+        "plant.xml",
+        "--policies",
+        "random",
+        "--seeds",
+        1,
+        "--steps",
+        5,
+        "--out",
+        "out",
+    ]
+
+    def resumes(gear):
+        (tmp_path / "part.xml").write_text(REACHER.read_text().replace('"1.2"', f'"{gear}"'))
+        done = flexplore(*words, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+        return "resuming" in done.stderr
+
+    assert [resumes(1), resumes(1), resumes(2), resumes(1)] == [False, True, False, True]

@@ -2,6 +2,7 @@
 
 #include <filesystem>
 
+#include "support/files.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::cli {
@@ -12,8 +13,11 @@ bool same_file(const std::string& first, const std::string& second) {
   if (first.empty() || second.empty()) return false;
   std::error_code error;
   if (fs::equivalent(first, second, error)) return true;
-  const fs::path resolved = fs::weakly_canonical(fs::absolute(first), error);
-  return !error && resolved == fs::weakly_canonical(fs::absolute(second), error);
+  const auto resolve = [&](const std::string& file) {
+    return fs::weakly_canonical(fs::absolute(detail::link_target(file)), error);
+  };
+  const fs::path resolved = resolve(first);
+  return !error && resolved == resolve(second);
 }
 
 void require_separate(const std::vector<NamedFile>& outputs, std::vector<NamedFile> inputs) {

@@ -11,6 +11,8 @@
 #include <csignal>
 #include <system_error>
 
+#include "serve/request.hpp"
+
 namespace flexplore::serve {
 namespace {
 
@@ -54,8 +56,8 @@ std::optional<std::string> Channel::receive() {
   while (!stopped_ && signalled == 0) {
     const std::size_t end = buffer_.find('\n');
     const bool complete = end != std::string::npos;
-    if (complete || buffer_.size() > kLineLimit || (input_ended_ && !buffer_.empty())) {
-      std::string line = buffer_.substr(0, std::min(end, kLineLimit + 1));
+    if (complete || buffer_.size() > kLongestRequest || (input_ended_ && !buffer_.empty())) {
+      std::string line = buffer_.substr(0, std::min(end, kLongestRequest + 1));
       buffer_.erase(0, complete ? end + 1 : end);
       const bool skipped = skipping_;
       skipping_ = !complete;

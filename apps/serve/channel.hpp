@@ -1,6 +1,5 @@
 #pragma once
 
-#include <cstddef>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -17,12 +16,10 @@ int claim_standard_output();
 /// process. A process has at most one.
 class Channel {
  public:
-  /// A longer line is cut to one byte more than this.
-  static constexpr std::size_t kLineLimit = 1U << 20U;
-
   explicit Channel(int output);
 
-  /// The next line, or nothing if the stream has ended.
+  /// The next line, or nothing if the stream has ended. A line that is too long for a request is
+  /// cut to one byte more than that.
   std::optional<std::string> receive();
   /// Writes one line. It is lost if the stream has ended.
   void send(std::string line);

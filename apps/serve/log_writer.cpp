@@ -11,6 +11,7 @@
 #include <system_error>
 
 #include "report/records.hpp"
+#include "support/files.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::serve {
@@ -87,6 +88,7 @@ void LogWriter::prepare(const std::string& header) {
     offset_ = from + static_cast<off_t>(line_end) + 1;
   }
   flush();
+  detail::sync_folder_of(file_);
 }
 
 void LogWriter::add(VectorIn x, VectorIn u, bool after_jump) {
@@ -129,6 +131,9 @@ void LogWriter::flush() {
 void LogWriter::sync() {
   flush();
   if (fdatasync(descriptor_) != 0) fail(errno, "cannot write");
+}
+
+void LogWriter::require_complete() const {
   if (lost_rows_ > 0) fail(ENOSPC, fmt::format("{} rows were lost", lost_rows_));
 }
 

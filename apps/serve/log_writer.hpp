@@ -31,8 +31,10 @@ class LogWriter {
   /// Hands the new rows to the system, so that they outlive the process. If that fails, it throws
   /// std::system_error, and keeps them for the next call.
   void flush();
-  /// The same, and waits until they are on the disk. Also throws if rows had to be given up.
+  /// The same, and waits until they are on the disk.
   void sync();
+  /// Throws std::system_error if rows had to be given up.
+  void require_complete() const;
 
  private:
   void prepare(const std::string& header);

@@ -23,6 +23,7 @@ void Outputs::record(VectorIn x, const Feedback& feedback, VectorIn u) {
   ++unsaved_steps_;
   if (!log_) return;
   if (feedback.applied) log_->correct(*feedback.applied);
+  if (feedback.before_jump) log_->add(*feedback.before_jump, u, false);
   log_->add(x, u, feedback.reset);
   attempt(files_.log, [&] { log_->flush(); });
 }
@@ -31,26 +32,31 @@ void Outputs::keep_up() {
   if (files_.checkpoint.empty() || unsaved_steps_ == 0) return;
   if (unsaved_steps_ < files_.checkpoint_every && Clock::now() - saved_at_ < kLongestUnsaved)
     return;
+  if (log_) attempt(files_.log, [&] { log_->sync(); });
   attempt(files_.checkpoint, [&] { explorer_.save_checkpoint(files_.checkpoint); });
   unsaved_steps_ = 0;
   saved_at_ = Clock::now();
 }
 
 std::vector<std::string> Outputs::save() {
-  std::vector<std::string> saved, failures;
+  std::vector<std::string> failures;
   const auto write = [&](const std::string& file, const auto& writer) {
     if (file.empty()) return;
     try {
       writer();
-      saved.push_back(file);
     } catch (const std::exception& error) {
       failures.emplace_back(error.what());
     }
   };
+  write(files_.log, [&] {
+    log_->sync();
+    log_->require_complete();
+  });
   write(files_.checkpoint, [&] { explorer_.save_checkpoint(files_.checkpoint); });
   write(files_.model, [&] { explorer_.model().save(files_.model); });
-  write(files_.log, [&] { log_->sync(); });
   if (!failures.empty()) throw std::runtime_error(fmt::format("{}", fmt::join(failures, "; ")));
+  std::vector<std::string> saved{files_.checkpoint, files_.model, files_.log};
+  std::erase(saved, "");
   return saved;
 }
 

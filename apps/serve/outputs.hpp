@@ -20,6 +20,7 @@ struct OutputFiles {
 };
 
 /// Keeps a run on disk. A file that cannot be written stops neither the run nor the other files.
+/// The log reaches the disk first, so that after a power cut it holds all that the others learned.
 class Outputs {
  public:
   Outputs(const Explorer& explorer, OutputFiles files, double dt);

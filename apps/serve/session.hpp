@@ -4,6 +4,7 @@
 
 #include "flexplore/explorer.hpp"
 #include "serve/outputs.hpp"
+#include "serve/request.hpp"
 
 namespace flexplore::serve {
 
@@ -16,9 +17,10 @@ class Session {
   std::string answer(const std::string& line);
 
  private:
-  struct Request;
-
-  std::string step(const Request& request);
+  std::string reply_to(const Reading& reading);
+  [[nodiscard]] std::string reply_to(const Point& point) const;
+  std::string reply_to(Question question);
+  std::string reply_to(const Refusal& refusal);
 
   Explorer& explorer_;
   Outputs& outputs_;

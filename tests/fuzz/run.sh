@@ -2,10 +2,10 @@
 # Fuzzes a parser with libFuzzer, AddressSanitizer and UndefinedBehaviorSanitizer, in build-sanitize/.
 # Keep each finding as a test.
 #
-#   tests/fuzz/run.sh log|checkpoint [SECONDS]
+#   tests/fuzz/run.sh log|checkpoint|serve [SECONDS]
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-parser=${1:?name a parser: log or checkpoint}
+parser=${1:?name a parser: log, checkpoint or serve}
 
 .ci/configure-sanitized
 cmake --build build-sanitize --parallel "${JOBS:-$(third_party/jobs.sh)}" --target "fuzz_$parser"
@@ -19,5 +19,11 @@ if [[ $parser == log ]]; then
   printf 't\tx\tu\n0\t1\t2\n' | iconv -t UTF-16 >"$corpus/utf-16"
   (echo '# t x u' && seq -f '%g 1 2' 15 && seq -f '%g 2 2' 30 45) >"$corpus/spaces"
   options+=(-max_len=1024)
+elif [[ $parser == serve ]]; then
+  echo '{"x": [1, -2.5e0], "u": [3], "reset": true, "before_jump": [4, 5]}' >"$corpus/reading"
+  echo '{"x": [NaN, -Infinity], "u": null}' >"$corpus/lost"
+  echo '{"predict": {"x": [1, 2], "u": [3]}}' >"$corpus/predict"
+  for key in save status estimates; do echo "{\"$key\": true}" >"$corpus/$key"; done
+  options+=(-max_len=512)
 fi
 FLEXPLORE_SEEDS=$corpus "build-sanitize/bin/fuzz_$parser" "${options[@]}" "$corpus"

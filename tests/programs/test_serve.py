@@ -7,6 +7,7 @@ import random
 import re
 import resource
 import signal
+import subprocess
 import threading
 from pathlib import Path
 
@@ -110,6 +111,28 @@ def test_the_applied_input_is_learned_and_logged_and_fit_reads_the_log():
     assert (result["rows_used"], result["warnings"]) == (122, [])
 
 
+def test_the_transition_before_a_jump_is_learned_and_logged():
+    chance, rows = random.Random(0), []
+    with Rig(*LEAST_SQUARES, *OUTPUTS) as plant:
+        request = {"x": [0.3, 0.0]}
+        for episode in range(20):  # of one step each, so every transition ends in a jump
+            applied = plant.ask(request)["u"][0] / 2
+            end = rig.advance(request["x"], applied)
+            rows += [[0, *request["x"]], [rig.DT, *end]]
+            start = [chance.uniform(-2, 2), chance.uniform(-2, 2)]
+            request = {"x": start, "u": [applied], "reset": episode % 2 == 0, "before_jump": end}
+        plant.ask(request)
+        # After a lost reading, the state before the jump is two periods from the last good one.
+        assert "finite" in plant.ask({"x": [0, None]})["error"]
+        plant.ask({"x": [0, 0], "before_jump": [1, 1]})
+        assert not plant.ask({"status": True})["learned"]
+        plant.finish()
+    assert rig.weights("learned.pt") == pytest.approx(TRUTH, abs=1e-4)
+    log = read_log()
+    assert log[:, :3].tolist() == [*rows, [0, *start], [0, 0, 0]]
+    assert [rig.advance(row[1:3], row[3]) for row in log[:40:2]] == log[1:40:2, 1:3].tolist()
+
+
 def test_questions():
     with Rig(*LEAST_SQUARES, "--save", "learned.pt") as plant:
         assert plant.ask({"predict": {"x": [0, 0], "u": [1]}})["std"][1] is None
@@ -200,6 +223,56 @@ def test_kills_at_random_moments_lose_no_row_and_leave_a_good_checkpoint(unbroke
         answered = step + len(replies)
         before, rows = rows, Path("run.csv").read_text().count("\n") - 1
         assert rows - before in (len(replies), len(replies) + 1)
+
+
+WATCH_DISK = r"""
+#define _GNU_SOURCE
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+int fdatasync(int file) {
+  dprintf(2, "<log synced>\n");
+  return syscall(SYS_fdatasync, file);
+}
+int rename(const char* from, const char* to) {
+  dprintf(2, "<%s>\n", to);
+  return renameat(AT_FDCWD, from, AT_FDCWD, to);
+}
+"""
+
+
+def test_the_log_is_on_the_disk_before_each_checkpoint():
+    Path("watch.c").write_text(WATCH_DISK)
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", "watch.so", "watch.c"], check=True)
+    watched = os.environ | {"LD_PRELOAD": "./watch.so"}
+    with Rig(*OUTPUTS, "--checkpoint-every", "1", env=watched) as plant:
+        plant.steps(2)
+        events = re.findall("<(.*)>", plant.finish())
+    assert events == ["log synced", "run.checkpoint"] * 3 + ["learned.pt"]
+
+
+def test_files_are_written_through_links_that_lead_nowhere_yet():
+    os.makedirs("kept/deeper")
+    os.symlink("deeper/model.pt", "kept/next")
+    links = {"learned.pt": "kept/next", "run.checkpoint": "kept/state", "run.csv": "kept/log"}
+    for link, target in links.items():
+        os.symlink(target, link)
+    with Rig(*OUTPUTS) as plant:
+        plant.steps(3)
+        plant.finish()
+    assert all(os.path.islink(link) for link in [*links, "kept/next"])
+    assert all(os.path.getsize(f"kept/{file}") for file in ("deeper/model.pt", "state", "log"))
+
+
+@pytest.mark.parametrize(
+    ("target", "cause"),
+    [("link", "symbolic links"), ("nowhere/file", "cannot write"), ("new", "would overwrite")],
+)
+def test_a_link_that_cannot_be_written_through_is_refused(target, cause):
+    os.symlink(target, "link")
+    assert_refused(run(*SERVE, "--gamma", "1", "--save", "link", "--checkpoint", "new"), cause)
+    assert os.readlink("link") == target
 
 
 def limit_files(process, size):

@@ -24,11 +24,13 @@ namespace fs = std::filesystem;
 /// A new file beside its destination, removed unless it is committed.
 class Draft {
  public:
-  explicit Draft(const fs::path& file) : file_(file) {
+  explicit Draft(const fs::path& file) : file_(file), target_(link_target(file)) {
     static std::atomic<int> serial = 0;
     std::error_code ignored;
-    // Writing through a link must replace its target, not the link.
-    target_ = fs::is_symlink(file, ignored) ? fs::weakly_canonical(file, ignored) : file;
+    if (fs::is_symlink(target_, ignored)) {
+      errno = ELOOP;
+      fail_writing(file_);
+    }
     if (fs::exists(target_, ignored) && !fs::is_regular_file(target_, ignored)) {
       errno = fs::is_directory(target_, ignored) ? EISDIR : EINVAL;
       fail_writing(file_);
@@ -56,11 +58,7 @@ class Draft {
 
   void commit() {
     if (fsync(descriptor_) != 0 || rename(path_.c_str(), target_.c_str()) != 0) fail_writing(file_);
-    const fs::path folder = target_.has_parent_path() ? target_.parent_path() : ".";
-    if (const int directory = open(folder.c_str(), O_RDONLY | O_CLOEXEC); directory >= 0) {
-      fsync(directory);
-      close(directory);
-    }
+    sync_folder_of(target_);
   }
 
  private:
@@ -82,6 +80,26 @@ std::string read_file(const fs::path& file, std::uintmax_t limit) {
     refuse("{}: cannot read: {}", file.string(), std::generic_category().message(errno));
   }
   return bytes;
+}
+
+fs::path link_target(fs::path file) {
+  constexpr int kLongestChain = 40;  // as in Linux
+  for (int i = 0; i < kLongestChain; ++i) {
+    std::error_code no_link;
+    const fs::path target = fs::read_symlink(file, no_link);
+    if (no_link) break;
+    file = file.parent_path() / target;
+  }
+  return file;
+}
+
+void sync_folder_of(const fs::path& file) {
+  const fs::path target = link_target(file);
+  const fs::path folder = target.has_parent_path() ? target.parent_path() : ".";
+  if (const int directory = open(folder.c_str(), O_RDONLY | O_CLOEXEC); directory >= 0) {
+    fsync(directory);
+    close(directory);
+  }
 }
 
 void write_atomically(const fs::path& file, std::string_view bytes) {

@@ -48,7 +48,8 @@ def folder_of(file: Path) -> str:
 def read_includes(file: Path) -> Iterator[Include]:
     for line, text in enumerate(file.read_text("utf-8").splitlines(), 1):
         if match := INCLUDE.match(text):
-            places = [Path(os.path.relpath(Path(f, match[1]))) for f in [file.parent, *SEARCHED]]
+            folders = [str(file.parent), *SEARCHED]
+            places = [Path(os.path.relpath(os.path.join(f, match[1]))) for f in folders]
             ours = (place for place in places if place.parts[0] in PARTS and place.is_file())
             yield Include(file, line, match[1], next(ours, None))
 

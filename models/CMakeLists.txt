@@ -1,7 +1,7 @@
 # What the built-in systems share. It needs no LibTorch, and a demo needs no more of this folder.
 add_library(flexplore_benchmark STATIC systems/benchmark.cpp)
-target_include_directories(flexplore_benchmark PUBLIC . ${PROJECT_SOURCE_DIR}/lib/src)
-target_link_libraries(flexplore_benchmark PUBLIC flexplore::flexplore fmt::fmt)
+target_include_directories(flexplore_benchmark PUBLIC .)
+target_link_libraries(flexplore_benchmark PUBLIC flexplore_support)
 
 # Each system holds a LibTorch module, so they are compiled as one unit, to parse it once.
 file(GLOB sources CONFIGURE_DEPENDS systems/*.cpp)

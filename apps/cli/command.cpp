@@ -5,6 +5,8 @@
 #include <string_view>
 #include <type_traits>
 
+#include "cli/choices.hpp"
+#include "support/names.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::cli {
@@ -24,12 +26,29 @@ void read(const Flag& flag, std::string_view word, Number& value) {
   const char* const first = digits.data();
   const char* const last = first + digits.size();
   const auto [end, error] = std::from_chars(first, last, value);
-  require(error != std::errc::result_out_of_range, "{}: {} is out of range", flag.name, word);
+  require(error != std::errc::result_out_of_range, "{}: {} is out of range", first_name(flag),
+          word);
   const char* const kind = std::is_floating_point_v<Number> ? "a number"
                            : std::is_signed_v<Number>       ? "a whole number"
                                                             : "a whole number from 0 up";
   require(error == std::errc() && end == last && !std::isnan(static_cast<double>(value)),
-          "{}: '{}' is not {}", flag.name, word, kind);
+          "{}: '{}' is not {}", first_name(flag), word, kind);
+}
+
+void read(const Flag& /*flag*/, std::string_view word, Integrator& value) {
+  value = static_cast<Integrator>(index_of("integrator", detail::kIntegratorNames, word));
+}
+
+void read(const Flag& flag, std::string_view word, Delay& value) {
+  if (word == "auto") {
+    value = kAutoDelay;
+    return;
+  }
+  try {
+    read(flag, word, value.steps);
+  } catch (const BadInput& error) {
+    detail::refuse("{}; give a number of steps, or auto", error.what());
+  }
 }
 
 template <class Value>
@@ -43,7 +62,7 @@ void read(const Flag& flag, std::string_view word, std::vector<Value>& values) {
   const bool split = flag.name.starts_with('-');
   for (std::size_t start = 0; start <= word.size();) {
     const std::size_t end = split ? std::min(word.find(',', start), word.size()) : word.size();
-    require(end > start, "{}: '{}' has an empty entry", flag.name, word);
+    require(end > start, "{}: '{}' has an empty entry", first_name(flag), word);
     read(flag, word.substr(start, end - start), values.emplace_back());
     start = end + 1;
   }
@@ -53,6 +72,10 @@ template <class Value>
 std::string written(const Value& value) {
   return fmt::format("{}", value);
 }
+
+std::string written(bool value) { return value ? "true" : ""; }
+std::string written(Integrator value) { return detail::name_of(value); }
+std::string written(const Delay& value) { return value.estimated ? "auto" : written(value.steps); }
 
 template <class Value>
 std::string written(const std::optional<Value>& value) {
@@ -67,6 +90,8 @@ std::string written(const std::vector<Value>& values) {
 }
 
 }  // namespace
+
+std::string first_name(const Flag& flag) { return flag.name.substr(0, flag.name.find(',')); }
 
 void assign(const Flag& flag, const std::vector<std::string>& words) {
   std::visit(

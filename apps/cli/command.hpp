@@ -8,19 +8,26 @@
 #include <variant>
 #include <vector>
 
+#include "flexplore/timing.hpp"
+
 namespace flexplore::cli {
 
 /// One flag ("--steps") or positional argument ("SYSTEM") and where its value goes. A bool is a
 /// switch. A list is given with commas, or as several words if it is positional.
 struct Flag {
-  std::string name;
-  std::variant<bool*, int*, double*, std::string*, std::optional<int>*, std::optional<double>*,
-               std::uint64_t*, std::vector<int>*, std::vector<double>*, std::vector<std::string>*>
-      target;
+  using Target =
+      std::variant<bool*, int*, double*, std::string*, std::optional<int>*, std::optional<double>*,
+                   std::uint64_t*, std::vector<int>*, std::vector<double>*,
+                   std::vector<std::string>*, std::optional<Integrator>*, std::optional<Delay>*>;
+
+  std::string name;  ///< or several, joined by commas
+  Target target;
   std::string help;
   bool required = false;
 };
 
+/// What messages call the flag.
+std::string first_name(const Flag& flag);
 /// Writes the words that were given for a flag to its target. Throws BadInput for a bad number.
 void assign(const Flag& flag, const std::vector<std::string>& words);
 /// The target's value as it would be typed, or nothing if it is unset.

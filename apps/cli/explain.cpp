@@ -1,7 +1,9 @@
+#include "cli/explain.hpp"
+
 #include <fmt/core.h>
 
-#include "cli/explorer_flags.hpp"
 #include "cli/notes.hpp"
+#include "support/names.hpp"
 
 namespace flexplore::cli {
 
@@ -16,6 +18,27 @@ void explain(const Explorer& explorer) {
                     "is block-diagonal",
                     model.parameter_count()));
   }
+}
+
+void explain_timing(const Explorer& explorer, const Options& options,
+                    const std::optional<Timing>& saved, bool resumed) {
+  const Timing file = saved.value_or(Timing{});
+  const char* const source = resumed ? "the checkpoint" : "the model file";
+  const Integrator used = explorer.integrator();
+  if (!options.integrator && !resumed && used != file.integrator) {
+    warn(fmt::format(
+        "the model was learned with the integrator {}, which {} cannot use; using {}. "
+        "To keep it, give --learner gauss-newton",
+        detail::name_of(file.integrator), detail::name_of(options.learner), detail::name_of(used)));
+  } else if (!options.integrator && (used != Integrator::euler || used != file.integrator)) {
+    note(fmt::format("using --integrator {}, from {}", detail::name_of(used), source));
+  }
+  if (!options.delay && (explorer.delay() > 0 || file.delay > 0))
+    note_delay(explorer.delay(), source);
+}
+
+void note_delay(double steps, std::string_view source) {
+  note(fmt::format("using --delay {:.4g}, from {}", steps, source));
 }
 
 }  // namespace flexplore::cli

@@ -1,11 +1,13 @@
 #include "cli/explorer_flags.hpp"
 
+#include <fmt/format.h>
+
 #include <algorithm>
 #include <array>
-#include <cstdio>
-#include <string_view>
+#include <type_traits>
 #include <utility>
 
+#include "cli/choices.hpp"
 #include "support/names.hpp"
 #include "support/require.hpp"
 
@@ -14,22 +16,9 @@ namespace {
 
 using detail::kLearnerNames;
 using detail::kPolicyNames;
-using detail::require;
 
 // In the order of the enumerators.
 constexpr std::array kEngines{"auto", "autograd", "compiled"};
-
-std::string listed(const auto& names) {
-  std::string text;
-  for (const char* name : names) text += (text.empty() ? "" : ", ") + std::string(name);
-  return text;
-}
-
-std::size_t index_of(std::string_view kind, const auto& names, const std::string& name) {
-  const auto found = std::find(names.begin(), names.end(), name);
-  require(found != names.end(), "unknown {} '{}'; choose {}", kind, name, listed(names));
-  return static_cast<std::size_t>(found - names.begin());
-}
 
 /// Makes `choice` the named alternative. If it is that one already, it keeps its settings.
 template <class... Kinds>
@@ -37,75 +26,126 @@ void choose(std::variant<Kinds...>& choice, std::size_t index) {
   if (index != choice.index()) choice = std::array{std::variant<Kinds...>(Kinds{})...}.at(index);
 }
 
-template <class Target, class Value>
-void set_if_given(Target& target, const std::optional<Value>& value) {
-  if (value) target = *value;
-}
+/// What holds a flag's value, so that one can tell whether it was given.
+template <class Field>
+using Holder = std::conditional_t<std::is_same_v<Field, int> || std::is_same_v<Field, double>,
+                                  std::optional<Field>, Field>;
 
-template <class Value>
-void set_if_given(std::optional<Value>& target, const std::optional<Value>& value) {
-  if (value) target = value;
-}
-
-template <class Value>
-void set_if_given(std::vector<Value>& target, const std::vector<Value>& values) {
-  if (!values.empty()) target = values;
-}
-
-Options applied(const ExplorerFlags& flags, Options options, const std::string& policy,
-                const std::string& learner) {
-  if (!policy.empty()) choose(options.policy, index_of("policy", kPolicyNames, policy));
-  if (!learner.empty()) choose(options.learner, index_of("learner", kLearnerNames, learner));
-  if (flags.learning_rate == 0.0)
-    choose(options.learner, index_of("learner", kLearnerNames, "adam"));
-
-  if (auto* adam = std::get_if<learner::Adam>(&options.learner)) {
-    set_if_given(adam->learning_rate, flags.learning_rate);
-    set_if_given(adam->batch, flags.batch);
+template <class Field>
+void copy_to(Field* field, const auto& value) {
+  const auto& held = std::get<Holder<Field>>(value);
+  if constexpr (std::is_same_v<Holder<Field>, Field>) {
+    *field = held;
+  } else {
+    *field = held.value();
   }
-  if (auto* flex = std::get_if<policy::Flex>(&options.policy)) set_if_given(flex->row, flags.row);
-  if (auto* periodic = std::get_if<policy::Periodic>(&options.policy)) {
-    if (flags.resonance > 0) periodic->period = flags.resonance;
-    set_if_given(periodic->period, flags.period);
-  }
-  options.seed = flags.seed;
-  set_if_given(options.regularization, flags.regularization);
-  set_if_given(options.forgetting, flags.forgetting);
-  set_if_given(options.smoothing, flags.smoothing);
-  set_if_given(options.exact_limit, flags.exact_limit);
-  set_if_given(options.angles, flags.angles);
-  set_if_given(options.limits.input_min, flags.limits.input_min);
-  set_if_given(options.limits.input_max, flags.limits.input_max);
-  set_if_given(options.limits.input_rate, flags.limits.input_rate);
-  set_if_given(options.limits.state_min, flags.limits.state_min);
-  set_if_given(options.limits.state_max, flags.limits.state_max);
-  return options;
 }
 
 }  // namespace
 
-std::vector<Flag> ExplorerFlags::flags() {
-  return {
+Flag flag_of(const detail::Option& option) {
+  Flag flag{.name = fmt::format("--{}", option.name),
+            .target = std::visit([](auto* field) -> Flag::Target { return field; }, option.field),
+            .help = std::string(option.help)};
+  std::ranges::replace(flag.name, '_', '-');
+  if (!option.short_name.empty()) flag.name = fmt::format("--{},{}", option.short_name, flag.name);
+  if (std::holds_alternative<std::optional<Integrator>*>(option.field)) {
+    flag.help += ": " + listed(detail::kIntegratorNames);
+  }
+  return flag;
+}
+
+bool ExplorerFlags::Entry::given() const {
+  return std::visit(
+      [](const auto& held) {
+        if constexpr (requires { held.empty(); }) {
+          return !held.empty();
+        } else {
+          return static_cast<bool>(held);
+        }
+      },
+      value);
+}
+
+ExplorerFlags::ExplorerFlags() {
+  Options options;
+  const auto add_table = [&] {
+    for (const detail::Option& option : detail::table_of(options)) add(option);
+  };
+  for (std::size_t i = 0; i < kLearnerNames.size(); ++i) {
+    choose(options.learner, i);
+    add_table();
+  }
+  for (std::size_t i = 0; i < kPolicyNames.size(); ++i) {
+    choose(options.policy, i);
+    add_table();
+  }
+}
+
+void ExplorerFlags::add(const detail::Option& option) {
+  auto found = std::ranges::find(entries_, option.name, &Entry::name);
+  if (found == entries_.end()) {
+    const auto empty = []<class Field>(Field* /*field*/) -> Entry::Value {
+      return Holder<Field>{};
+    };
+    found = entries_.insert(found, {option.name, flag_of(option), std::visit(empty, option.field)});
+  }
+  if (!option.owner.empty() && std::ranges::count(found->owners, option.owner) == 0) {
+    found->owners.push_back(option.owner);
+  }
+}
+
+const ExplorerFlags::Entry& ExplorerFlags::entry(std::string_view name) const {
+  return entries_.at(std::ranges::find(entries_, name, &Entry::name) - entries_.begin());
+}
+
+std::vector<Flag> ExplorerFlags::flags_with_dt() {
+  std::vector<Flag> all{
       {"--policy", &policy, "How inputs are chosen (default flex): " + listed(kPolicyNames)},
       {"--learner", &learner, "How the weights are learned: " + listed(kLearnerNames)},
-      {"--engine", &engine, "How derivatives are computed: " + listed(kEngines)},
-      {"--seed", &seed, "The seed of every random draw (default 0)"},
-      {"--lr", &learning_rate, "Adam's learning rate; 0 freezes the weights, with any learner"},
-      {"--batch", &batch, "How many of the latest transitions an Adam step uses"},
-      {"--regularization", &regularization, "The Gram matrix starts as this times the identity"},
-      {"--forgetting", &forgetting, "Multiplies the Gram matrix at each step; from 0.5 to 1"},
-      {"--smoothing", &smoothing, "Learn from the mean of this many transitions, against noise"},
-      {"--exact-limit", &exact_limit,
-       "Above this many coupled parameters, the Gram matrix is block-diagonal"},
-      {"--angles", &angles, "The states that wrap around, counted from 0"},
-      {"--row", &row, "For flex: the paper's rank-one rule on this output alone, counted from 0"},
-      {"--period", &period, "For periodic: the period in steps"},
-      {"--input-min", &limits.input_min, "The lowest value of each input; -inf for no limit"},
-      {"--input-max", &limits.input_max, "The highest value of each input; inf for no limit"},
-      {"--input-rate", &limits.input_rate, "The largest change of each input in one step"},
-      {"--state-min", &limits.state_min, "The lowest value of each state, kept as a best effort"},
-      {"--state-max", &limits.state_max, "The highest value of each state, kept as a best effort"},
-  };
+      {"--engine", &engine, "How derivatives are computed: " + listed(kEngines)}};
+  for (Entry& each : entries_) {
+    Flag& flag = all.emplace_back(each.flag);
+    flag.target = std::visit([](auto& held) -> Flag::Target { return &held; }, each.value);
+    flag.required = each.name == "dt";
+    if (!each.owners.empty()) {
+      flag.help = fmt::format("For {}: {}", fmt::join(each.owners, " and "), flag.help);
+    }
+  }
+  return all;
+}
+
+std::vector<Flag> ExplorerFlags::flags() {
+  std::vector<Flag> all = flags_with_dt();
+  std::erase_if(all, [](const Flag& flag) { return flag.name == "--dt"; });
+  return all;
+}
+
+std::uint64_t ExplorerFlags::seed() const { return std::get<std::uint64_t>(entry("seed").value); }
+
+bool ExplorerFlags::has_setting_of(std::string_view owner) const {
+  return std::ranges::any_of(entries_, [&](const Entry& each) {
+    return each.given() && std::ranges::count(each.owners, owner) > 0;
+  });
+}
+
+Options ExplorerFlags::applied(Options options, const std::string& policy_name,
+                               const std::string& learner_name) const {
+  if (!policy_name.empty()) choose(options.policy, index_of("policy", kPolicyNames, policy_name));
+  if (!learner_name.empty())
+    choose(options.learner, index_of("learner", kLearnerNames, learner_name));
+  if (std::get<std::optional<double>>(entry("learning_rate").value) == 0.0) {
+    choose(options.learner, index_of("learner", kLearnerNames, "adam"));
+  }
+  auto* periodic = std::get_if<policy::Periodic>(&options.policy);
+  if (periodic != nullptr && resonance > 0) periodic->period = resonance;
+
+  for (const detail::Option& option : detail::table_of(options)) {
+    const Entry& source = entry(option.name);
+    if (source.given())
+      std::visit([&](auto* field) { copy_to(field, source.value); }, option.field);
+  }
+  return options;
 }
 
 Options ExplorerFlags::apply(const Options& defaults) const {
@@ -118,20 +158,20 @@ std::vector<Options> ExplorerFlags::apply_to_each(const Options& defaults,
   std::vector<Options> all;
   for (const std::string& policy_name : policies) {
     for (const std::string& learner_name : learners) {
-      all.push_back(applied(*this, defaults, policy_name, learner_name));
+      all.push_back(applied(defaults, policy_name, learner_name));
     }
   }
-  const auto require_use = [&](bool given, std::string_view flag, const std::string& user) {
-    const auto uses = [&](const Options& options) {
-      return name_of(options.policy) == user || name_of(options.learner) == user;
-    };
-    require(!given || all.empty() || std::ranges::any_of(all, uses),
-            "{} applies only to {}, which is not in use", flag, user);
+  const auto in_use = [&](std::string_view owner) {
+    return std::ranges::any_of(all, [&](const Options& options) {
+      return name_of(options.policy) == owner || name_of(options.learner) == owner;
+    });
   };
-  require_use(learning_rate.has_value(), "--lr", "adam");
-  require_use(batch.has_value(), "--batch", "adam");
-  require_use(row.has_value(), "--row", "flex");
-  require_use(period.has_value(), "--period", "periodic");
+  for (const Entry& each : entries_) {
+    if (!each.given() || each.owners.empty() || all.empty()) continue;
+    detail::require(std::ranges::any_of(each.owners, in_use),
+                    "{} applies only to {}, which {} not in use", first_name(each.flag),
+                    fmt::join(each.owners, " and "), each.owners.size() == 1 ? "is" : "are");
+  }
   return all;
 }
 

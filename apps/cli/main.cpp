@@ -44,7 +44,8 @@ void add_flag(CLI::App& parser, const Flag& flag) {
   }
   const bool whole = holds<int, std::uint64_t, std::optional<int>>(flag);
   const bool real = holds<double, std::optional<double>>(flag);
-  option->type_name(list ? "A,B" : whole ? "N" : real ? "X" : "TEXT");
+  const char* const other = holds<std::optional<Delay>>(flag) ? "X|auto" : "TEXT";
+  option->type_name(list ? "A,B" : whole ? "N" : real ? "X" : other);
   if (list) option->take_all();
   if (const std::string value = value_of(flag); !flag.required && value != "0") {
     option->default_str(value);

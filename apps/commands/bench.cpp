@@ -5,9 +5,11 @@
 #include <utility>
 
 #include "cli/command.hpp"
+#include "cli/explain.hpp"
 #include "cli/explorer_flags.hpp"
 #include "cli/notes.hpp"
 #include "experiment/comparison.hpp"
+#include "experiment/plant_flags.hpp"
 #include "registry/registry.hpp"
 #include "support/files.hpp"
 #include "support/require.hpp"
@@ -33,7 +35,8 @@ class Bench : public Command {
   std::vector<Flag> flags() override {
     std::vector<Flag> all{
         {"SYSTEM", &systems_, "One or more of " + systems::system_names(), true},
-        {"--steps", &steps_, "How many samples to take (default: each system's own number)"}};
+        {"--steps", &steps_, "How many samples to take (default: each system's own number)"},
+        experiment::plant_delay_flag(plant_delay_)};
     for (const Flag& flag : sweep_.flags()) all.push_back(flag);
     return all;
   }
@@ -42,6 +45,7 @@ class Bench : public Command {
     sweep::join_ranks();
     sweep_.validate();
     settings_ = sweep_.settings();
+    if (plant_delay_ != 0) settings_ += fmt::format(" --plant-delay {}", plant_delay_);
     for (const std::string& system : listed_systems()) plan(system);
     auto outcomes = sweep::run_trials(trials_, sweep_);
     if (!outcomes) return;
@@ -51,7 +55,7 @@ class Bench : public Command {
 
     std::vector<report::Record> rows(contenders_.size());
     std::ranges::transform(contenders_, rows.begin(), experiment::summary_record);
-    const std::string json = report::to_json({{"first_seed", sweep_.explorer.seed}}, rows);
+    const std::string json = report::to_json({{"first_seed", sweep_.explorer.seed()}}, rows);
     if (!sweep_.out.empty()) save(rows, json);
     fmt::print("{}", sweep_.json ? json : experiment::summary_table(contenders_).text());
   }
@@ -73,7 +77,7 @@ class Bench : public Command {
 
   /// Adds a system's contenders and their trials. What cannot work is refused now, not hours later.
   void plan(const std::string& name) {
-    const auto system = systems::make_system(name, sweep_.explorer.seed);
+    const auto system = systems::make_system(name, sweep_.explorer.seed(), plant_delay_);
     const systems::Description& about = system->description();
     const Model model = system->make_model(parse_engine(sweep_.explorer.engine));
     const std::string source = sweep::digest(system->fingerprint());
@@ -81,6 +85,7 @@ class Bench : public Command {
     bool explained = !sweep::is_leader();
     for (const Options& options :
          sweep_.explorer.apply_to_each(about.options, sweep_.policies, sweep_.learners)) {
+      systems::require_suitable(about, options);
       contenders_.push_back({about, options, experiment::steps_of(*system, steps_)});
       const std::string title =
           fmt::format("{}, {} with {}", name, name_of(options.policy), name_of(options.learner));
@@ -97,12 +102,12 @@ class Bench : public Command {
   void add_trial(const std::string& name, const std::string& source, const std::string& title,
                  int number) {
     const std::size_t row = contenders_.size() - 1;
-    const std::uint64_t seed = sweep_.explorer.seed + number;
+    const std::uint64_t seed = sweep_.explorer.seed() + number;
     const bool with_trajectory = number == 0 && !sweep_.out.empty();
     const auto run = [=, this] {
       Options options = contenders_[row].options;
       options.seed = seed;
-      const auto system = systems::make_system(name, seed);
+      const auto system = systems::make_system(name, seed, plant_delay_);
       detail::require(sweep::digest(system->fingerprint()) == source,
                       "{}: it, or a file that it includes, changed during the sweep", name);
       Explorer explorer(system->make_model(parse_engine(sweep_.explorer.engine)), options);
@@ -135,6 +140,7 @@ class Bench : public Command {
 
   std::vector<std::string> systems_;
   std::optional<int> steps_;
+  double plant_delay_ = 0;
   sweep::SweepFlags sweep_{.policies = {"flex", "random", "held-random"}};
   std::string settings_;
   std::vector<Contender> contenders_;

@@ -8,11 +8,13 @@
 #include <nlohmann/json.hpp>
 
 #include "cli/command.hpp"
+#include "cli/explain.hpp"
 #include "cli/explorer_flags.hpp"
 #include "cli/named_files.hpp"
 #include "cli/notes.hpp"
 #include "report/records.hpp"
 #include "support/files.hpp"
+#include "support/names.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::cli {
@@ -35,21 +37,19 @@ class Fit : public Command {
   }
 
   std::vector<Flag> flags() override {
-    return {
+    std::vector<Flag> all{
         {"LOG", &logs_, "CSV files with a header; no window crosses from one to the next", true},
         {"--model", &model_file_, "A TorchScript file; load only trusted ones", true},
         {"--time", &columns_.time, "The column with the time", true},
         {"--state", &columns_.states, "The columns with the states, in the model's order", true},
         {"--input", &columns_.inputs, "The columns with the inputs, in the model's order", true},
-        {"--horizon", &options_.horizon, "Steps in a simulated window (default 50)"},
-        {"--angles", &options_.angles, "The states that wrap around, counted from 0"},
         {"--test", &tests_, "Logs to measure the error on, in place of every fifth window"},
-        {"--iterations", &options_.iterations, "The most iterations; 0 only measures the error"},
-        {"--max-rows", &options_.max_rows, "Of longer logs, fit this many rows, evenly spread"},
         {"--engine", &engine_, "How derivatives are computed: auto, autograd, compiled"},
         {"--save", &save_, "Write the fitted model to this TorchScript file"},
         {"--json", &json_, "Print the result as JSON"},
     };
+    for (const detail::Option& option : detail::table_of(options_)) all.push_back(flag_of(option));
+    return all;
   }
 
   void run() override {
@@ -71,8 +71,15 @@ class Fit : public Command {
     const Log test = tests_.empty() ? Log{} : read(tests_);
     FitOptions options = options_;
     if (!tests_.empty()) options.test = &test;
+    const Timing saved = model.timing().value_or(Timing{});
     const FitResult result = fit(model, log, options);
     if (terminal) fmt::print(stderr, "\r\033[K");
+    if (!options.integrator && saved.integrator != Integrator::euler &&
+        result.integrator == saved.integrator) {
+      note(fmt::format("using --integrator {}, as the model file does",
+                       detail::name_of(result.integrator)));
+    }
+    if (!options.delay && saved.delay > 0) note_delay(result.delay, "the model file");
     for (const std::string& warning : result.warnings) report(warning);
 
     if (json_) {
@@ -120,6 +127,8 @@ class Fit : public Command {
               {"rows_used", result.rows_used},
               {"rows_held_out", result.rows_held_out},
               {"horizon", result.horizon},
+              {"integrator", detail::name_of(result.integrator)},
+              {"delay", result.delay},
               {"converged", result.converged},
               {"warnings", warnings_}};
     for (int i = 0; i < listed(model); ++i) {
@@ -131,6 +140,8 @@ class Fit : public Command {
   void print_text(const Model& model, const Log& log, const FitResult& result) const {
     fmt::print("{} of {} rows used, in windows of {} steps; {} rows held out\n\n", result.rows_used,
                log.times.size(), result.horizon, result.rows_held_out);
+    fmt::print("{:<24} {:>12}\n", "integrator", detail::name_of(result.integrator));
+    fmt::print("{:<24} {:>12.4g}\n\n", "delay", result.delay);
     fmt::print("{:<24} {:>12} {:>12}\n", "RMS error", "fit", "no model");
     for (std::size_t i = 0; i < result.rmse.size(); ++i) {
       fmt::print("{:<24} {:>12.4g} {:>12.4g}\n", columns_.states[i], result.rmse[i],

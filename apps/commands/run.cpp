@@ -3,14 +3,17 @@
 #include <filesystem>
 
 #include "cli/command.hpp"
+#include "cli/explain.hpp"
 #include "cli/explorer_flags.hpp"
 #include "cli/named_files.hpp"
 #include "cli/notes.hpp"
 #include "experiment/pictures.hpp"
+#include "experiment/plant_flags.hpp"
 #include "experiment/recorder.hpp"
 #include "registry/registry.hpp"
 #include "report/records.hpp"
 #include "support/files.hpp"
+#include "support/names.hpp"
 
 namespace flexplore::cli {
 namespace {
@@ -22,6 +25,7 @@ class Run : public Command {
             "  flexplore run cartpole --out out/cartpole\n"
             "  flexplore run arm --policy lookahead --learner gauss-newton --json\n"
             "  flexplore run pendulum --state-min -1,-inf --state-max 1,inf\n"
+            "  flexplore run dc-motor --plant-delay 2.5 --delay auto\n"
             "  flexplore run quadrotor --model my_model.pt --lr 0.01"};
   }
 
@@ -29,6 +33,7 @@ class Run : public Command {
     std::vector<Flag> all{
         {"SYSTEM", &system_, systems::system_names(), true},
         {"--steps", &steps_, "How many samples to take (default: the system's own number)"},
+        experiment::plant_delay_flag(plant_delay_),
         {"--model", &model_file_, "A TorchScript file to learn in place of the system's model"},
         {"--out", &out_, "A folder for report.html, trajectory.csv and learned.pt"},
         {"--json", &json_, "Print the results as JSON"}};
@@ -37,12 +42,16 @@ class Run : public Command {
   }
 
   void run() override {
-    const auto system = systems::make_system(system_, shared_.seed);
+    const auto system = systems::make_system(system_, shared_.seed(), plant_delay_);
     const int steps = experiment::steps_of(*system, steps_);
     shared_.resonance = system->description().period;
     Options options = options_for(*system);
-    Explorer explorer = make_explorer(load_model(*system), options);
+    systems::require_suitable(system->description(), options);
+    const Model model = load_model(*system);
+    const std::optional<Timing> saved = model.timing();
+    Explorer explorer = make_explorer(model, options);
     explain(explorer);
+    explain_timing(explorer, options, saved);
     const std::filesystem::path folder = out_;
     if (!out_.empty()) {
       report::prepare_folder(folder);
@@ -64,6 +73,8 @@ class Run : public Command {
         {"policy", name_of(options.policy)},
         {"learner", name_of(options.learner)},
         {"engine", name_of(explorer.model().engine())},
+        {"integrator", std::string(detail::name_of(explorer.integrator()))},
+        {"delay", explorer.delay()},
         {"parameters", std::int64_t{explorer.model().parameter_count()}},
         {"information", std::string(explorer.information_is_exact() ? "exact" : "block-diagonal")},
         {"seed", options.seed},
@@ -104,7 +115,7 @@ class Run : public Command {
 
   [[nodiscard]] Options options_for(const systems::System& system) const {
     Options defaults = system.description().options;
-    if (may_switch_to_adam(defaults) && (shared_.learning_rate || shared_.batch)) {
+    if (may_switch_to_adam(defaults) && shared_.has_setting_of("adam")) {
       defaults.learner = learner::Adam{};
     }
     return shared_.apply(defaults);
@@ -124,6 +135,7 @@ class Run : public Command {
 
   std::string system_, model_file_, out_;
   std::optional<int> steps_;
+  double plant_delay_ = 0;
   bool json_ = false;
   ExplorerFlags shared_;
 };

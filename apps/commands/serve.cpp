@@ -1,8 +1,8 @@
 #include <filesystem>
-#include <limits>
 #include <memory>
 
 #include "cli/command.hpp"
+#include "cli/explain.hpp"
 #include "cli/explorer_flags.hpp"
 #include "cli/named_files.hpp"
 #include "cli/notes.hpp"
@@ -28,9 +28,10 @@ Each line of standard input is answered by one line:
   {"x": [0.0, 0.1]}                          {"u": [1.0]}, the input to apply
   {"x": [0.005, 0.15], "u": [0.93]}          the same; "u" is the input that was really applied
   {"x": [0.0, 0.0], "reset": true}           the same; nothing is learned from the jump
-  {"status": true}                           the last step's information gain, and the noise
-  {"estimates": true}                        the parameters with their standard errors
-  {"predict": {"x": [1.0, 0.0], "u": [0]}}   the rate there, and its standard deviation
+  {"x": [0.0, 0.0], "before_jump": [3, 1]}   a reset too; the way up to the jump is learned
+  {"status": true}                           the last step's information gain, the noise, the delay
+  {"estimates": true}                        the parameters with their standard errors, and warnings
+  {"predict": {"x": [1.0, 0.0], "u": [0]}}   the rate there, its deviation, and the next state
   {"save": true}                             writes the files now
 A bad line is answered by {"error": "..."}. Send it again put right, or the next with "reset".
 It saves at the end of input, on SIGINT and SIGTERM, and when its output is closed.)";
@@ -46,8 +47,6 @@ class Serve : public Command {
         {"--model", &model_file_, "A TorchScript file; load only trusted ones", true},
         {"--states", &states_, "The number of states", true},
         {"--inputs", &inputs_, "The number of inputs", true},
-        {"--dt", &dt_, "The time between two states", true},
-        {"--gamma", &gamma_, "The largest norm of an input; optional with --input-min and -max"},
         {"--save", &files_.model, "Write the learned model to this TorchScript file"},
         {"--checkpoint", &files_.checkpoint, "Resume from this file if it exists, and keep it new"},
         {"--checkpoint-every", &checkpoint_every_, "Steps between checkpoints (default 100)"},
@@ -56,24 +55,30 @@ class Serve : public Command {
         {"--columns", &files_.columns,
          "The names of the time, states and inputs in these logs (default time,x0,...,u0,...)"},
     };
-    for (Flag& flag : shared_.flags()) all.push_back(std::move(flag));
+    for (Flag& flag : shared_.flags_with_dt()) all.push_back(std::move(flag));
     return all;
   }
 
   void run() override {
     const int output = serve::claim_standard_output();
     check_files();
-    const Options options = shared_.apply(
-        {.dt = dt_, .gamma = gamma_.value_or(std::numeric_limits<double>::infinity())});
+    const Options options = shared_.apply({});
     const Model model(
         std::filesystem::path(model_file_),
         {.states = states_, .inputs = inputs_, .engine = parse_engine(shared_.engine)});
+    const std::optional<Timing> saved = model.timing();
     Explorer explorer(model, options);
     explain(explorer);
     name_columns();
-    start(explorer);
+    const bool resumed = !files_.checkpoint.empty() && std::filesystem::exists(files_.checkpoint);
+    if (resumed) {
+      resume(explorer, options);
+    } else if (!warm_start_.empty()) {
+      start_warm(explorer);
+    }
+    explain_timing(explorer, options, saved, resumed);
 
-    serve::Outputs outputs(explorer, files_, dt_);
+    serve::Outputs outputs(explorer, files_, options.dt);
     serve::Session session(explorer, outputs);
     serve::Channel channel(output);
     try {
@@ -122,28 +127,30 @@ class Serve : public Command {
   }
 
   /// A checkpoint already holds the warm start of the run that wrote it.
-  void start(Explorer& explorer) const {
-    if (!files_.checkpoint.empty() && std::filesystem::exists(files_.checkpoint)) {
-      explorer.load_checkpoint(files_.checkpoint);
-      note(fmt::format(R"({}: resumed after {} steps{}. If the rig has moved on since, send the )"
-                       R"(first state with "reset": true)",
-                       files_.checkpoint, explorer.steps(),
-                       warm_start_.empty() ? "" : ", so --warm-start is not read"));
-    } else if (!warm_start_.empty()) {
-      const std::vector<std::string>& names = files_.columns;
-      const auto inputs = names.begin() + 1 + states_;
-      const Log log = read_logs({warm_start_.begin(), warm_start_.end()},
-                                {names[0], {names.begin() + 1, inputs}, {inputs, names.end()}});
-      for (const std::string& warning : log.warnings) warn(warning);
-      explorer.warm_start(log.points());
-      note(fmt::format("warm start from {} rows", log.times.size()));
+  void resume(Explorer& explorer, const Options& options) const {
+    explorer.load_checkpoint(files_.checkpoint);
+    note(fmt::format(R"({}: resumed after {} steps{}. If the rig has moved on since, send the )"
+                     R"(first state with "reset": true)",
+                     files_.checkpoint, explorer.steps(),
+                     warm_start_.empty() ? "" : ", so --warm-start is not read"));
+    if (!options.limits.input_rate.empty()) {
+      warn(R"(--input-rate counts from the checkpoint's last input, unless the first request has )"
+           R"("reset": true and "u", the input that the rig has now)");
     }
+  }
+
+  void start_warm(Explorer& explorer) const {
+    const std::vector<std::string>& names = files_.columns;
+    const auto inputs = names.begin() + 1 + states_;
+    const Log log = read_logs({warm_start_.begin(), warm_start_.end()},
+                              {names[0], {names.begin() + 1, inputs}, {inputs, names.end()}});
+    for (const std::string& warning : log.warnings) warn(warning);
+    explorer.warm_start(log.points());
+    note(fmt::format("warm start from {} rows", log.times.size()));
   }
 
   std::string model_file_;
   int states_ = 0, inputs_ = 0;
-  double dt_ = 0;
-  std::optional<double> gamma_;
   std::optional<int> checkpoint_every_;
   std::vector<std::string> warm_start_;
   serve::OutputFiles files_;

@@ -47,7 +47,7 @@ class Swingup final : public Command {
     sweep_.validate();
     detail::require_between("--samples", protocol_.samples, 1, 1e7);
     protocol_.engine = parse_engine(sweep_.explorer.engine);
-    swingup::Results results{protocol_, sweep_.explorer.seed, rows()};
+    swingup::Results results{protocol_, sweep_.explorer.seed(), rows()};
 
     const auto outcomes = sweep::run_trials(trials(results), sweep_);
     if (!outcomes) return;
@@ -81,6 +81,7 @@ class Swingup final : public Command {
       if (!std::string_view(error.what()).starts_with("unknown policy")) throw;
       detail::refuse("{}, true-model, rhc, max, sac", error.what());
     }
+    for (const Options& options : all) systems::require_suitable(about, options);
 
     std::vector<swingup::Results::Row> result;
     for (auto options = all.begin(); const std::string& policy : sweep_.policies) {

@@ -7,6 +7,7 @@
 
 #include "cli/explorer_flags.hpp"
 #include "cli/notes.hpp"
+#include "support/names.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::serve {
@@ -37,18 +38,22 @@ Json status(const Explorer& explorer) {
           {"steered", last.steered},
           {"information_gain", last.information_gain},
           {"noise_std", explorer.noise_std()},
-          {"engine", cli::name_of(explorer.model().engine())}};
+          {"engine", cli::name_of(explorer.model().engine())},
+          {"integrator", detail::name_of(explorer.integrator())},
+          {"delay", explorer.delay()},
+          {"model_error", last.model_error}};
 }
 
 Json estimates(const Explorer& explorer) {
+  const Assessment assessment = explorer.assess();
   Json list = Json::array();
-  for (const ParameterEstimate& estimate : explorer.estimates()) {
+  for (const ParameterEstimate& estimate : assessment.estimates) {
     list.push_back({{"name", estimate.name},
                     {"value", estimate.value},
                     {"standard_error", estimate.standard_error},
                     {"identified", estimate.identified}});
   }
-  return {{"estimates", list}};
+  return {{"estimates", list}, {"warnings", assessment.warnings}, {"delay", explorer.delay()}};
 }
 
 Json save(Outputs& outputs) {
@@ -82,6 +87,13 @@ std::string Session::reply_to(const Reading& reading) {
   const Vector& u = explorer_.step(reading.x, feedback);
   sample_lost_ = false;
   outputs_.record(reading.x, feedback, u);
+  const std::string& failure = explorer_.last_step().model_error;
+  if (!failure.empty() && !std::exchange(explained_model_error_, true)) {
+    cli::warn(fmt::format(
+        "the model failed at step {}. The run goes on within the input limits, and learns nothing "
+        "where the model fails. From now on only status says so, as model_error. The cause: {}",
+        explorer_.steps(), failure));
+  }
   return to_line({{"u", to_list(u)}});
 }
 
@@ -90,6 +102,7 @@ std::string Session::reply_to(const Point& point) const {
     Json reply;
     reply["rate"] = to_list(explorer_.model().rate(point.x, point.u));
     reply["std"] = explorer_.predictive_std(point.x, point.u);
+    reply["next"] = to_list(explorer_.next_state(point.x, point.u));
     return reply;
   });
 }

@@ -27,6 +27,7 @@ class Session {
   /// A measurement failed, so the next state is two periods or more from the last good one.
   bool sample_lost_ = false;
   bool explained_resending_ = false;
+  bool explained_model_error_ = false;
 };
 
 }  // namespace flexplore::serve

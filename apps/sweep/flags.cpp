@@ -38,11 +38,11 @@ void SweepFlags::validate() const {
 
 std::string SweepFlags::settings() const {
   cli::ExplorerFlags shared = explorer;
-  shared.seed = 0;
   std::string text;
   for (const cli::Flag& flag : shared.flags()) {
     const std::string value = cli::value_of(flag);
-    if (!value.empty() && flag.name != "--seed") text += fmt::format(" {} {}", flag.name, value);
+    if (!value.empty() && flag.name != "--seed")
+      text += fmt::format(" {} {}", first_name(flag), value);
   }
   return text;
 }

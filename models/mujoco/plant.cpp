@@ -62,6 +62,10 @@ MujocoPlant::MujocoPlant(const std::string& name_or_file, std::uint64_t seed)
   about.name = std::filesystem::path(name_or_file).filename().string();
   about.error_meaning = "mean square over the accelerations, on 1000 held-out transitions";
   about.options.dt = mechanism_.dt;
+  about.options.integrator = Integrator::euler;
+  about.needs_euler =
+      "its models and its score are of the mean rate over a whole period, which only euler turns "
+      "into the next state";
   for (const Mechanism::Joint& joint : mechanism_.joints) {
     if (joint.hinge && std::isinf(joint.upper)) {
       about.options.angles.push_back(static_cast<int>(about.states.size()));

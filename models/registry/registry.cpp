@@ -28,19 +28,7 @@ int links_in(const std::string& name) {
   return links;
 }
 
-}  // namespace
-
-std::string system_names() {
-  return "pendulum, pendulum-physical, cartpole, quadrotor, arm, star, chain, chain-N, linear, "
-         "dm-pendulum, dm-cartpole, or an MJCF file that ends in .xml";
-}
-
-bool is_mjcf_file(std::string name) {
-  std::ranges::transform(name, name.begin(), [](unsigned char c) { return std::tolower(c); });
-  return name.ends_with(".xml");
-}
-
-std::unique_ptr<System> make_system(const std::string& name, std::uint64_t seed) {
+std::unique_ptr<System> make_prompt_system(const std::string& name, std::uint64_t seed) {
   if (name == "pendulum") return make_pendulum(seed);
   if (name == "pendulum-physical") return make_physical_pendulum(seed);
   if (name == "cartpole") return make_cartpole(seed);
@@ -61,6 +49,30 @@ std::unique_ptr<System> make_system(const std::string& name, std::uint64_t seed)
   }
   if (name.starts_with(kChain)) return make_chain(links_in(name), seed);
   detail::refuse("unknown system '{}'; choose {}", name, system_names());
+}
+
+}  // namespace
+
+std::string system_names() {
+  return "pendulum, pendulum-physical, cartpole, quadrotor, arm, star, chain, chain-N, linear, "
+         "continuous-pendulum, van-der-pol, dc-motor, dm-pendulum, dm-cartpole, or an MJCF file "
+         "that ends in .xml";
+}
+
+bool is_mjcf_file(std::string name) {
+  std::ranges::transform(name, name.begin(), [](unsigned char c) { return std::tolower(c); });
+  return name.ends_with(".xml");
+}
+
+std::unique_ptr<System> make_system(const std::string& name, std::uint64_t seed, double delay) {
+  if (name == "continuous-pendulum") return make_continuous_pendulum(seed, delay);
+  if (name == "van-der-pol") return make_van_der_pol(seed, delay);
+  if (name == "dc-motor") return make_dc_motor(seed, delay);
+  auto system = make_prompt_system(name, seed);
+  detail::require(
+      delay == 0,
+      "{} obeys at once; only continuous-pendulum, van-der-pol and dc-motor can be late", name);
+  return system;
 }
 
 }  // namespace flexplore::systems

@@ -16,7 +16,8 @@ bool is_mjcf_file(std::string name);
 
 /// A built-in system, or the MuJoCo simulation of an MJCF file. A chain of N
 /// pendulums is "chain-N". The seed sets the plant's noise and the model's initial weights.
-/// Throws BadInput for an unknown name.
-std::unique_ptr<System> make_system(const std::string& name, std::uint64_t seed);
+/// A continuous plant obeys `delay` steps late. Throws BadInput for an unknown name, or for a delay
+/// on another plant.
+std::unique_ptr<System> make_system(const std::string& name, std::uint64_t seed, double delay = 0);
 
 }  // namespace flexplore::systems

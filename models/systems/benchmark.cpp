@@ -4,6 +4,9 @@
 #include <cmath>
 #include <utility>
 
+#include "support/names.hpp"
+#include "support/require.hpp"
+
 namespace flexplore::systems {
 namespace {
 
@@ -12,6 +15,13 @@ constexpr std::uint64_t kNoiseStream = 101;
 constexpr std::uint64_t kSetupStream = 102;
 
 }  // namespace
+
+void require_suitable(const Description& about, const Options& options) {
+  const Integrator integrator = options.integrator.value_or(Integrator::euler);
+  detail::require(about.needs_euler.empty() || integrator == Integrator::euler,
+                  "{} cannot take the integrator {}: {}", about.name, detail::name_of(integrator),
+                  about.needs_euler);
+}
 
 Benchmark::Benchmark(Description description, double sigma, std::vector<Clip> clips,
                      std::uint64_t seed)

@@ -10,7 +10,8 @@
 
 namespace flexplore::systems {
 
-/// A plant that steps as x' = x + dt f(x, u) + sigma w, with w standard normal.
+/// A plant that has a rate f. By default it steps as x' = x + dt f(x, u) + sigma w, with w standard
+/// normal.
 class Benchmark : public System {
  public:
   struct Clip {
@@ -71,5 +72,10 @@ std::unique_ptr<Benchmark> make_arm(std::uint64_t seed);
 std::unique_ptr<Benchmark> make_star(std::uint64_t seed);
 std::unique_ptr<Benchmark> make_chain(int links, std::uint64_t seed);
 std::unique_ptr<Benchmark> make_linear(std::uint64_t seed);
+
+// These move in continuous time, and obey `delay` steps late.
+std::unique_ptr<Benchmark> make_continuous_pendulum(std::uint64_t seed, double delay);
+std::unique_ptr<Benchmark> make_van_der_pol(std::uint64_t seed, double delay);
+std::unique_ptr<Benchmark> make_dc_motor(std::uint64_t seed, double delay);
 
 }  // namespace flexplore::systems

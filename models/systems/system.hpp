@@ -30,12 +30,17 @@ struct Description {
   int steps = 0;      ///< the length of a run
   double period = 0;  ///< of the plant's main resonance, in steps, for the periodic policy
   std::array<int, 2> phase_plane{0, 1};  ///< the two states that pictures show
-  std::string error_meaning;
+  std::string error_meaning{};
   /// If set, a run's error is the mean from this step on, not the last value.
   std::optional<int> average_from{};
   /// If set, a run also counts the samples until the error first falls to this.
   std::optional<double> goal{};
+  /// If set, why a model of this system must take Euler steps.
+  std::string needs_euler{};
 };
+
+/// Throws BadInput if the system's models or its score would be wrong under these options.
+void require_suitable(const Description& about, const Options& options);
 
 /// A simulated plant with its model and its score. One object serves one run, on one thread.
 class System {

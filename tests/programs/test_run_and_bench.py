@@ -70,6 +70,10 @@ def test_help_has_examples():
         ("run arm --steps 0", "--steps is 0"),
         ("run arm --input-min 1,1 --input-max 0,0", "input_m"),
         ("run arm --out /dev/null/folder", "cannot create"),
+        ("run arm --plant-delay 1", "arm obeys at once"),
+        ("run dc-motor --plant-delay -1", "the plant's delay is -1"),
+        ("run dc-motor --learner least-squares", "least-squares"),
+        ("run arm --dt 0.1", "--dt"),
         ("bench arm --seeds 0", "--seeds is 0"),
         ("bench pendulum arm --learners least-squares", "arm, flex with least-squares"),
         ("check missing.pt --states 2 --inputs 1", "missing.pt"),
@@ -104,6 +108,22 @@ def test_the_trajectory_shows_the_reported_limits(tmp_path):
     assert output["outside"] == pytest.approx(np.mean((angle < -0.05) | (angle > 0.1)))
     reach = max((angle.max() - 0.001) / 0.099, (0.001 - angle.min()) / 0.051)
     assert output["reach"] == pytest.approx(reach)
+
+
+@pytest.mark.parametrize("system", ["continuous-pendulum", "van-der-pol", "dc-motor"])
+@pytest.mark.parametrize(("late", "told"), [(0, 0), (2.5, 2.5), (2.5, "auto")])
+def test_a_continuous_plant_gives_up_its_parameters(system, late, told):
+    output = results("run", system, "--plant-delay", late, "--delay", told)
+    assert (output["learner"], output["integrator"]) == ("gauss-newton", "adaptive")
+    assert output["error"] < 1e-3
+    assert output["delay"] == pytest.approx(late, abs=0.1)
+
+
+def test_euler_steps_and_an_untold_delay_spoil_the_parameters(tmp_path):
+    words = ["bench", "continuous-pendulum", "--policies", "flex", "--seeds", 2, "--out", tmp_path]
+    assert results(*words)["rows"][0]["error_worst"] < 1e-3
+    for flags in (["--integrator", "euler"], ["--plant-delay", 2]):
+        assert results(*words, *flags)["rows"][0]["error_median"] > 0.05
 
 
 def test_a_zero_rate_freezes_least_squares():

@@ -104,6 +104,15 @@ def test_bad_requests_are_refused(words, cause):
     assert cause in done.stderr
 
 
+@pytest.mark.parametrize(
+    "words", [["swingup", "dm-pendulum"], ["run", REACHER], ["bench", REACHER]]
+)
+def test_models_of_a_whole_period_take_only_euler_steps(words):
+    done = flexplore(*words, "--learner", "adam", "--integrator", "rk4")
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "cannot take the integrator rk4: its models and its score" in done.stderr
+
+
 def test_run_learns_a_file(tmp_path):
     untrained = result(
         "run", shutil.copy(REACHER, tmp_path / "REACHER.XML"), "--steps", 1, "--lr", 0

@@ -7,6 +7,7 @@
 
 #include "cli/program.hpp"
 #include "information/gram_inverse.hpp"
+#include "model/state.hpp"
 #include "registry/registry.hpp"
 #include "speed/blas.hpp"
 #include "speed/stopwatch.hpp"

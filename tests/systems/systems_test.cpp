@@ -32,8 +32,9 @@ double mismatch(const Benchmark& plant, VectorIn theta) {
 }
 
 TEST_CASE("every system explores on the compiled engine, and draws itself") {
-  for (const std::string name : {"pendulum", "pendulum-physical", "cartpole", "quadrotor", "arm",
-                                 "star", "chain-1", "chain", "linear"}) {
+  for (const std::string name :
+       {"pendulum", "pendulum-physical", "cartpole", "quadrotor", "arm", "star", "chain-1", "chain",
+        "linear", "continuous-pendulum", "van-der-pol", "dc-motor"}) {
     CAPTURE(name);
     const auto system = make_system(name, 0);
     const Description& about = system->description();
@@ -92,6 +93,41 @@ TEST_CASE("physical models equal their plants at the true parameters") {
   const Vector friction = -chain->rate(moving, Vector::Zero(1), 0).tail(4);
   CHECK((friction.array() - 0.1).abs().maxCoeff() <= 0.05);
   CHECK(mismatch(*chain, friction) < 1e-12);
+}
+
+TEST_CASE("a continuous plant's model has its equations, and starts up to 40% off") {
+  CHECK(mismatch(*make_continuous_pendulum(0, 0), Vector{{15.0, 0.5, 3.0}}) < 1e-12);
+  CHECK(mismatch(*make_van_der_pol(0, 0), Vector{{4.0, 1.5, 2.0}}) < 1e-12);
+  CHECK(mismatch(*make_dc_motor(0, 0), Vector{{2.0, 0.5, 0.01, 0.05}}) < 1e-9);
+  Vector errors(10);
+  for (int seed = 0; seed < errors.size(); ++seed) {
+    const auto plant = make_dc_motor(seed, 0);
+    errors[seed] = plant->error(plant->make_model(Engine::compiled), 0);
+  }
+  CHECK(errors.maxCoeff() <= 0.4);
+  CHECK(errors.maxCoeff() > 0.35);
+  CHECK(errors.minCoeff() < errors.maxCoeff());
+}
+
+TEST_CASE("the stiff motor follows its exact solution, however late it obeys") {
+  const Eigen::Matrix2d a{{-2 / 2e-4, -0.5 / 2e-4}, {0.5 / 0.01, -0.05 / 0.01}};
+  const double root = std::sqrt(a.trace() * a.trace() / 4 - a.determinant());
+  const double slow = a.trace() / 2 + root, fast = a.trace() / 2 - root;
+  const Eigen::Vector2d settled = -a.inverse() * Eigen::Vector2d(1 / 2e-4, 0);
+  const auto step_response = [&](double periods) -> Eigen::Vector2d {
+    const double time = 0.01 * std::max(0.0, periods);
+    return settled - (std::exp(slow * time) * (a * settled - fast * settled) -
+                      std::exp(fast * time) * (a * settled - slow * settled)) /
+                         (slow - fast);
+  };
+  for (const double delay : {0.0, 1.0, 2.3, 0.98}) {
+    const auto plant = make_dc_motor(0, delay);
+    Vector x = plant->start();
+    for (int t = 0; t < 6; ++t) {  // a pulse of two periods
+      x = plant->advance(x, Vector::Constant(1, t < 2 ? 1 : 0), t);
+      CHECK((x - step_response(t + 1 - delay) + step_response(t - 1 - delay)).norm() < 1e-8);
+    }
+  }
 }
 
 TEST_CASE("the pendulum's score is the distance to the true matrix") {

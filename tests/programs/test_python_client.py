@@ -82,6 +82,18 @@ def test_options_become_flags(tmp_path):
     assert torch.jit.load(str(tmp_path / "a, b.pt")).weight.shape == (2, 4)
 
 
+def test_the_settings_of_policies_are_keywords():
+    def inputs(**options):
+        with start(linear(), **options) as explorer:
+            return drive(explorer, 9)
+
+    assert len(np.unique(inputs(policy="held-random", hold=3), axis=0)) == 3
+    assert (
+        inputs(random_row=False).tolist() == inputs().tolist() != inputs(random_row=True).tolist()
+    )
+    assert inputs(learning_rate=0.5).tolist() == inputs(lr=0.5).tolist() != inputs().tolist()
+
+
 def test_a_checkpoint_resumes(tmp_path):
     options = {"learner": "least-squares", "checkpoint": tmp_path / "run.checkpoint"}
     with start(linear(), **options) as explorer:
@@ -234,6 +246,21 @@ def test_actions_have_the_shape_the_type_and_the_bounds_of_the_box():
     assert is_learned(module)
 
 
+def test_the_input_rate_holds_across_episodes_and_their_last_steps_are_learned():
+    actions = []
+
+    class Watched(gymnasium.Wrapper):
+        def step(self, action):
+            actions.append(action[0])
+            return super().step(action)
+
+    module = GymPendulum()
+    env = Watched(gymnasium.make("Pendulum-v1", max_episode_steps=1))
+    flexplore.gym.explore(env, module, 60, learner="least-squares", input_rate=[0.2])
+    assert np.abs(np.diff(actions)).max() == pytest.approx(0.2, abs=1e-6)
+    assert module.theta.tolist() == pytest.approx([15, 3], rel=0.02)
+
+
 def test_a_discrete_action_space_is_refused():
     with pytest.raises(flexplore.BadInput, match="Box"):
         flexplore.gym.explore(gymnasium.make("CartPole-v1"), linear(), 1)
@@ -265,5 +292,5 @@ def test_pip_installs_the_client_and_it_explores_gymnasiums_pendulum(tmp_path):
     assert (tmp_path / "site/flexplore/py.typed").exists()
 
     environment = os.environ | {"PYTHONPATH": tmp_path / "site"}
-    *_, error_below_the_clip = run_example("gym_pendulum.py", "1", env=environment)
-    assert error_below_the_clip < 0.1  # Predicting no motion scores 1.
+    *_, error_below_the_clip = run_example("gym_pendulum.py", "3", env=environment)
+    assert error_below_the_clip < 0.01  # Predicting no motion scores 1.

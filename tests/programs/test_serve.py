@@ -149,6 +149,69 @@ def test_questions():
         assert rig.weights("learned.pt") == [e["value"] for e in estimates]
 
 
+def test_after_a_resume_the_rate_counts_from_the_input_that_the_rig_reports():
+    flags = ["--input-rate", "0.2", "--checkpoint", "run.checkpoint"]
+    flags += ["--policy", "held-random", "--hold", "1000"]
+    with Rig(*flags) as plant:
+        [*_, last] = plant.steps(20)
+        assert abs(last) == pytest.approx(2)
+        assert "--input-rate" not in plant.finish()
+    with Rig(*flags) as plant:
+        assert plant.steps(1, reset=True) == pytest.approx([last], abs=0.2 + 1e-12)
+        assert "--input-rate counts from the checkpoint's last input" in plant.finish()
+    with Rig(*flags) as plant:
+        assert plant.steps(1, reset=True, u=[0]) == pytest.approx([0], abs=0.2 + 1e-12)
+        plant.steps(20)
+        assert plant.steps(1, reset=True, u=[0]) == pytest.approx([0], abs=0.2 + 1e-12)
+
+
+def test_a_wild_reading_does_not_shrink_the_motion_even_after_a_resume():
+    def motion(wild):
+        flags = ["--state-max", "1,inf", *LEAST_SQUARES, "--checkpoint", f"{wild}.checkpoint"]
+        with Rig(*flags) as plant:
+            plant.steps(300)
+            [u] = plant.ask({"x": [-1e6, plant.x[1]] if wild else plant.x})["u"]
+            assert plant.ask({"status": True})["rejected"] == wild
+            plant.x = rig.advance(plant.x, u)
+            plant.steps(100)
+            plant.finish()
+        angles = []
+        with Rig(*flags, x=plant.x) as plant:
+            for _ in range(600):
+                plant.steps(1)
+                angles.append(plant.x[0])
+        return np.std(angles)
+
+    assert motion(wild=True) > 0.8 * motion(wild=False)
+
+
+class Fenced(rig.Pendulum):
+    def forward(self, z):
+        if bool((z[:, 0] > 50).any()):
+            raise ValueError("beyond the fence")
+        q, v, u = z.unbind(1)
+        return torch.stack([v, -self.theta[0] * q.sin() - self.theta[1] * v + self.theta[2] * u], 1)
+
+
+def test_a_model_that_throws_ends_nothing():
+    rig.export(Fenced())
+    with Rig(*LEAST_SQUARES, "--save", "learned.pt") as plant:
+        plant.steps(20)
+        plant.x = [60.0, 0.0]
+        inputs = plant.steps(1, reset=True) + plant.steps(4)
+        assert all(abs(u) <= 2 for u in inputs)
+        assert "beyond the fence" in plant.ask({"status": True})["model_error"]
+        assert "beyond the fence" in plant.ask({"predict": {"x": [60, 0], "u": [0]}})["error"]
+        plant.x = [0.3, 0.0]
+        plant.steps(1, reset=True)
+        plant.steps(20)
+        status = plant.ask({"status": True})
+        assert (status["steps"], status["learned"], status["model_error"]) == (46, True, "")
+        said = plant.finish()
+    assert said.count("warning: the model failed") == 1 and "beyond the fence" in said
+    assert rig.weights("learned.pt") == pytest.approx(TRUTH, abs=1e-4)
+
+
 class Chatty(rig.Pendulum):
     def forward(self, z):
         print("hello")

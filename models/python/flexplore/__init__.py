@@ -1,10 +1,11 @@
 """Explores a plant from Python with a torch.nn.Module, through `flexplore serve`."""
 
-from flexplore._explorer import Estimate, Explorer, Prediction, Status
+from flexplore._explorer import Assessment, Estimate, Explorer, Prediction, Status
 from flexplore._server import BadInput, ServerError
 from flexplore._torchscript import export, load, load_weights
 
 __all__ = [
+    "Assessment",
     "BadInput",
     "Estimate",
     "Explorer",

@@ -4,14 +4,14 @@ import math
 import os
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 import torch
 
-from flexplore._server import Path, Server
+from flexplore._server import Path, Server, log
 from flexplore._torchscript import export, load_weights
 
 Array = npt.NDArray[np.float64]
@@ -27,12 +27,16 @@ class Status:
     rejected: bool  # it was wild, and was dropped
     steered: bool  # the last input was chosen to keep the state bounds
     information_gain: float  # in nats; it falls towards zero as exploration stops paying
+    integrator: str = "euler"
+    delay: float = 0.0  # in steps: as given, or the current estimate
+    model_error: str = ""  # what forward raised during the last step
 
 
 @dataclass(frozen=True)
 class Prediction:
     rate: Array  # dx/dt
     std: Array  # from the uncertain weights; infinite while there are too few transitions
+    next: Array = field(default_factory=lambda: np.empty(0))  # the state one period later
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,13 @@ class Estimate:
     value: float
     standard_error: float  # infinite if the parameter is not identified
     identified: bool
+
+
+@dataclass(frozen=True)
+class Assessment:
+    estimates: list[Estimate]
+    warnings: list[str]  # why errors were widened, with the option that would mend it
+    delay: float  # in steps: as given, or the current estimate
 
 
 def _numbers(values: Values) -> list[float]:
@@ -59,13 +70,16 @@ def _version(file: str) -> tuple[int, int] | None:
 
 
 def _flag(name: str, value: Option) -> list[str]:
+    flag = f"--{name.replace('_', '-')}"
     if value is None:
         return []
+    if isinstance(value, bool | np.bool_):
+        return [flag] if value else []
     if isinstance(value, str | os.PathLike):
         words = [os.fspath(value)]
     else:
         words = [str(number) for number in np.ravel(value).tolist()]
-    return [f"--{name.replace('_', '-')}={','.join(words)}"] if words else []
+    return [f"{flag}={','.join(words)}"] if words else []
 
 
 class Explorer:
@@ -77,7 +91,8 @@ class Explorer:
         # net now holds the learned weights
 
     The module maps z = (x, u), [N, states + inputs], or the pair x, u to dx/dt, [N, states].
-    `options` are the flags of `flexplore serve`, such as policy="lookahead" or input_min=[-1].
+    `options` are the flags of `flexplore serve`, such as policy="lookahead", input_min=[-1],
+    integrator="adaptive", delay="auto" or random_row=True.
     `program` is the flexplore command, if that is neither on PATH nor in FLEXPLORE_BIN.
     """
 
@@ -108,34 +123,54 @@ class Explorer:
             self._folder.cleanup()
             raise
 
-    def step(self, x: Values, *, applied: Values | None = None, reset: bool = False) -> Array:
+    def step(
+        self,
+        x: Values,
+        *,
+        applied: Values | None = None,
+        reset: bool = False,
+        before_jump: Values | None = None,
+    ) -> Array:
         """Learns from the transition that ended in x, and returns the next input.
 
         `applied` is the input that was really applied, if it was not the one returned. `reset`
-        says that the state jumped, and nothing is learned from the jump. After BadInput, the
-        explorer carries on.
+        says that the state jumped, and nothing is learned from the jump; input_rate then counts
+        from `applied`, if that is given. `before_jump` is the state just before such a jump, and
+        the transition up to it is learned. After BadInput, the explorer carries on.
         """
         request: dict[str, Any] = {"x": _numbers(x), "reset": bool(reset)}
         if applied is not None:
             request["u"] = _numbers(applied)
+        if before_jump is not None:
+            request["before_jump"] = _numbers(before_jump)
         return np.array(self._server.ask(request)["u"], dtype=np.float64)
 
     def status(self) -> Status:
         reply = self._server.ask({"status": True})
-        return Status(**{field.name: reply[field.name] for field in fields(Status)})
+        return Status(**{key.name: reply[key.name] for key in fields(Status)})
 
     def predict(self, x: Values, u: Values) -> Prediction:
-        """The rate at (x, u) under the current weights."""
+        """The rate at (x, u) under the current weights, and where u would take x in one period."""
         reply = self._server.ask({"predict": {"x": _numbers(x), "u": _numbers(u)}})
         std = np.array([_or_infinite(value) for value in reply["std"]])
-        return Prediction(np.array(reply["rate"], dtype=np.float64), std)
+        rate, after = (np.array(reply[key], dtype=np.float64) for key in ("rate", "next"))
+        return Prediction(rate, std, after)
+
+    def assess(self) -> Assessment:
+        """Each trainable number with its standard error, and the reasons not to trust them."""
+        reply = self._server.ask({"estimates": True})
+        estimates = [
+            Estimate(e["name"], e["value"], _or_infinite(e["standard_error"]), e["identified"])
+            for e in reply["estimates"]
+        ]
+        return Assessment(estimates, reply["warnings"], reply["delay"])
 
     def estimates(self) -> list[Estimate]:
-        """Each trainable number with its standard error."""
-        return [
-            Estimate(e["name"], e["value"], _or_infinite(e["standard_error"]), e["identified"])
-            for e in self._server.ask({"estimates": True})["estimates"]
-        ]
+        """The estimates of assess(). Its warnings go to the logger "flexplore"."""
+        assessment = self.assess()
+        for warning in assessment.warnings:
+            log.warning("flexplore: warning: %s", warning)
+        return assessment.estimates
 
     def sync(self) -> None:
         """Puts the weights learned so far into the module. Between syncs it keeps its old ones."""

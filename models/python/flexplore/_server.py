@@ -13,7 +13,7 @@ from typing import Any
 
 Path = str | os.PathLike[str]
 
-_log = logging.getLogger("flexplore")
+log = logging.getLogger("flexplore")
 
 
 class BadInput(ValueError):
@@ -37,7 +37,7 @@ def _find_program(program: Path | None) -> str:
 def _forward(messages: Iterable[str], latest: deque[str]) -> None:
     for line in map(str.rstrip, messages):
         latest.append(line)
-        _log.log(logging.WARNING if "warning:" in line else logging.INFO, "%s", line)
+        log.log(logging.WARNING if "warning:" in line else logging.INFO, "%s", line)
 
 
 class Server:

@@ -44,6 +44,8 @@ def explore(
                 u = np.rint(u)
             action = u.astype(box.dtype).reshape(box.shape)
             observation, _, terminated, truncated, _ = env.step(action)
-            u = explorer.step(state(observation), applied=action)
+            x, before_jump = state(observation), None
             if terminated or truncated:
-                u = explorer.step(state(env.reset()[0]), reset=True)
+                x, before_jump = state(env.reset()[0]), x
+            jumped = before_jump is not None
+            u = explorer.step(x, applied=action, reset=jumped, before_jump=before_jump)

@@ -1,59 +1,88 @@
 #!/usr/bin/env python3
-"""Times a step against another implementation of FLEX, in turns, and prints the ratios.
+"""Times a step against FLEX in plain PyTorch, or against another build, and prints the ratios.
 
-    apps/speed/compare.py BASELINE [FLOOR]
-
-`BASELINE SYSTEM` must print its median step in microseconds. FLOOR, if given, prints the time of
-a cartpole step's bare arithmetic.
+The two take turns, so that both meet the same load. Each figure is the median over the rounds.
 """
 
+import argparse
 import json
 import statistics
 import subprocess
 import sys
 from pathlib import Path
 
-FLEXPLORE = str(Path(__file__).resolve().parents[2] / "build/bin/flexplore")
-ROUNDS = 9
+ROOT = Path(__file__).resolve().parents[2]
+SYSTEMS = ["cartpole", "quadrotor", "arm"]
 LOOKAHEAD = ["--policy", "lookahead", "--learner", "gauss-newton"]
 
 
-def output(*command: str) -> str:
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+def output(*command: str | Path) -> str:
+    try:
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    except (OSError, subprocess.CalledProcessError) as error:
+        sys.exit(f"compare.py: {error}")
 
 
-def ours(system: str, *flags: str) -> dict[str, float]:
-    times: dict[str, float] = json.loads(output(FLEXPLORE, "run", system, "--json", *flags))
+def run(program: Path, system: str, *flags: str) -> dict[str, float]:
+    times: dict[str, float] = json.loads(output(program, "run", system, "--json", *flags))
     return times
 
 
-def one_round(system: str, baseline: str, floor: str | None) -> dict[str, float]:
-    theirs = float(output(baseline, system))
-    flex = ours(system, "--steps", "5000")
-    autograd = ours(system, "--engine", "autograd", "--steps", "400")
-    lookahead = ours(system, *LOOKAHEAD)
-    figures = {
+def step(program: Path, system: str, *flags: str) -> float:
+    return run(program, system, "--steps", "5000", *flags)["step_us_median"]
+
+
+def against_pytorch(program: Path, system: str) -> dict[str, float]:
+    venv = ROOT / ".venv/bin/python"
+    python = venv if venv.exists() else sys.executable
+    theirs = float(output(python, "-B", ROOT / "apps/speed/baseline.py", system))
+    flex = run(program, system, "--steps", "5000")
+    rk4 = step(program, system, "--integrator", "rk4")
+    autograd = run(program, system, "--engine", "autograd", "--steps", "400")
+    lookahead = run(program, system, *LOOKAHEAD)
+    return {
         "baseline (us)": theirs,
         "step (us)": flex["step_us_median"],
         "baseline / step": theirs / flex["step_us_median"],
         "p99 / median": flex["step_us_p99"] / flex["step_us_median"],
+        "rk4 step / step": rk4 / flex["step_us_median"],
         "baseline / autograd step": theirs / autograd["step_us_median"],
         "look-ahead with Gauss-Newton: mean / baseline": lookahead["step_us_mean"] / theirs,
         "look-ahead with Gauss-Newton: p99 / baseline": lookahead["step_us_p99"] / theirs,
     }
-    if floor and system == "cartpole":
-        figures["step / floor"] = flex["step_us_median"] / float(output(floor))
-    return figures
 
 
-def main(baseline: str, floor: str | None = None) -> None:
-    for system in ("cartpole", "quadrotor", "arm"):
-        rounds = [one_round(system, baseline, floor) for _ in range(ROUNDS)]
+def against_build(program: Path, system: str, other: Path) -> dict[str, float]:
+    # In this order, a steady drift of the machine's speed cancels.
+    times = [step(build, system) for build in (other, program, program, other)]
+    ours, theirs = (times[1] + times[2]) / 2, (times[0] + times[3]) / 2
+    return {
+        "the other build's step (us)": theirs,
+        "step (us)": ours,
+        "step / the other build's": ours / theirs,
+        "rk4 step / step": step(program, system, "--integrator", "rk4") / ours,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", type=Path, metavar="FLEXPLORE", help="in place of PyTorch")
+    parser.add_argument("--program", type=Path, default=ROOT / "build/bin/flexplore")
+    parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=SYSTEMS)
+    parser.add_argument("--rounds", type=int, default=9)
+    options = parser.parse_args()
+    if options.rounds < 1:
+        parser.error(f"--rounds is {options.rounds}; it must be at least 1")
+    for system in options.systems:
+        rounds = [
+            against_build(options.program, system, options.against)
+            if options.against
+            else against_pytorch(options.program, system)
+            for _ in range(options.rounds)
+        ]
         for name in rounds[0]:
-            print(f"{system}: {name}: {statistics.median(r[name] for r in rounds):.4g}")
+            print(f"{system}: {name}: {statistics.median(r[name] for r in rounds):.4g}", flush=True)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) not in (2, 3):
-        sys.exit(__doc__)
-    main(*sys.argv[1:])
+    main()

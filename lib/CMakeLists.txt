@@ -3,17 +3,20 @@
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cpp)
 file(GLOB torch_sources CONFIGURE_DEPENDS src/torch/*.cpp)
 list(REMOVE_ITEM sources ${torch_sources})
+set(assessment "explorer/(checkpoint|stream|refit|timing_check|uncertainty)")
 foreach(source ${sources})
   file(RELATIVE_PATH name ${CMAKE_CURRENT_SOURCE_DIR}/src ${source})
-  if(name MATCHES "^(compiled/sweeps|information/kernels).cpp$")
+  if(name MATCHES "^(compiled/sweeps|dynamics/stage_sum|information/kernels).cpp$")
     continue()
-  elseif(name MATCHES "^(policies|limits|control)/")
+  elseif(name MATCHES "^(minimizer/|${assessment})")
+    set(group assessment)
+  elseif(name MATCHES "^(policies|limits)/")
     set(group policies)
   elseif(name MATCHES "^(model|compiled|support)/")
     set(group model)
   elseif(name MATCHES "^(dynamics|observers)/")
     set(group dynamics)
-  elseif(name MATCHES "^(fit|minimizer)/")
+  elseif(name MATCHES "^(fit|control)/")
     set(group fit)
   elseif(name MATCHES "^logs/")
     set(group logs)
@@ -23,19 +26,43 @@ foreach(source ${sources})
   set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
 endforeach()
 
-# at::RecordFunction has another layout without NDEBUG, and LibTorch is shipped with it.
+# All that apps and models may see of the sources, without the code: link the library too.
+file(MAKE_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/support_headers)
+file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR}/src/support
+     ${CMAKE_CURRENT_BINARY_DIR}/support_headers/support SYMBOLIC)
+add_library(flexplore_support INTERFACE)
+target_include_directories(flexplore_support INTERFACE
+  ${CMAKE_CURRENT_BINARY_DIR}/support_headers include ${PROJECT_SOURCE_DIR}/models/include)
+target_link_libraries(flexplore_support INTERFACE flexplore::torch Eigen3::Eigen fmt::fmt)
+
+# A demo only takes steps, so it links the code of a step and does not wait for the rest.
+set(core_sources ${sources})
+list(FILTER core_sources EXCLUDE REGEX "/src/(control/|fit/|logs/|minimizer/|${assessment})[^/]*$")
+list(REMOVE_ITEM sources ${core_sources})
+set(optimizations -fno-semantic-interposition -fno-math-errno)
+add_library(flexplore_core OBJECT ${core_sources})
+set_target_properties(flexplore_core PROPERTIES
+  UNITY_BUILD ON UNITY_BUILD_MODE GROUP POSITION_INDEPENDENT_CODE ON)
+target_compile_options(flexplore_core PRIVATE ${optimizations})
+target_include_directories(flexplore_core PRIVATE include src)
+target_link_libraries(flexplore_core PRIVATE flexplore::torch Eigen3::Eigen fmt::fmt hwy::hwy)
+
+# at::RecordFunction has another layout without NDEBUG, and LibTorch is shipped with it. This code
+# spends its time inside LibTorch, so optimising it further would gain nothing.
 add_library(flexplore_torch OBJECT ${torch_sources})
 set_target_properties(flexplore_torch PROPERTIES
   UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0 POSITION_INDEPENDENT_CODE ON)
 target_compile_definitions(flexplore_torch PRIVATE NDEBUG)
+target_compile_options(flexplore_torch PRIVATE $<$<CONFIG:Release>:-O1>)
 target_include_directories(flexplore_torch PRIVATE include src)
 target_link_libraries(flexplore_torch PRIVATE flexplore::torch Eigen3::Eigen fmt::fmt)
 
-add_library(flexplore SHARED ${sources} $<TARGET_OBJECTS:flexplore_torch>)
+add_library(flexplore SHARED
+  ${sources} $<TARGET_OBJECTS:flexplore_core> $<TARGET_OBJECTS:flexplore_torch>)
 add_library(flexplore::flexplore ALIAS flexplore)
 set_target_properties(flexplore PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
 target_compile_features(flexplore PUBLIC cxx_std_20)
-target_compile_options(flexplore PRIVATE -fno-semantic-interposition -fno-math-errno)
+target_compile_options(flexplore PRIVATE ${optimizations})
 target_include_directories(flexplore
   PUBLIC $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>
   INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/models/include>
@@ -47,11 +74,3 @@ target_link_options(flexplore PRIVATE LINKER:-z,now
 set_target_properties(flexplore PROPERTIES
   VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR}
   LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
-
-# All that apps and models may see of the sources. Its code is in the library.
-file(MAKE_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/support_headers)
-file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR}/src/support
-     ${CMAKE_CURRENT_BINARY_DIR}/support_headers/support SYMBOLIC)
-add_library(flexplore_support INTERFACE)
-target_include_directories(flexplore_support INTERFACE ${CMAKE_CURRENT_BINARY_DIR}/support_headers)
-target_link_libraries(flexplore_support INTERFACE flexplore fmt::fmt)

@@ -10,7 +10,7 @@ set_source_files_properties(${sources} PROPERTIES UNITY_GROUP torch)
 
 add_library(flexplore_systems STATIC ${sources} registry/registry.cpp)
 set_target_properties(flexplore_systems PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
-target_link_libraries(flexplore_systems PUBLIC flexplore_benchmark)
+target_link_libraries(flexplore_systems PUBLIC flexplore_benchmark flexplore::flexplore)
 
 # Debian's CMake package for MuJoCo needs OpenGL, which a simulation does not.
 option(FLEXPLORE_WITH_MUJOCO "Simulate MJCF files, if MuJoCo is found" ON)

@@ -68,6 +68,30 @@ Matrix gaussian(int rows, int columns, Generator& generator) {
   return Matrix::NullaryExpr(rows, columns, [&] { return generator.normal(); });
 }
 
+TEST_CASE("the controller plans with its integrator, and from where late inputs will lead") {
+  const Cost cost{.terms = 2,
+                  .residuals = [](VectorIn x, VectorIn u, VectorOut r) { r << x[0], 0.05 * u[0]; }};
+  // x' = x + u, which is unstable, solved exactly.
+  const auto flow = [](double x, double u, double time) { return (x + u) * std::exp(time) - u; };
+  ControlOptions options{.dt = 0.2, .horizon = 10, .integrator = flexplore::Integrator::adaptive};
+  const Plan plan = Controller(formula(Matrix{{1, 1}}), cost, options).plan(Vector::Ones(1));
+  CHECK(plan.states(0, 1) == doctest::Approx(flow(1, plan.inputs(0, 0), 0.2)).epsilon(1e-6));
+
+  const auto distance_left = [&](double told) {
+    options.delay = told;
+    Controller controller(formula(Matrix{{1, 1}}), cost, options);
+    std::array<double, 4> sent{};
+    double x = 1;
+    for (int t = 0; t < 20; ++t) {
+      sent = {controller.step(Vector{{x}})[0], sent[0], sent[1], sent[2]};
+      x = flow(flow(x, sent[3], 0.1), sent[2], 0.1);
+    }
+    return std::abs(x);
+  };
+  CHECK(distance_left(2.5) < 1e-4);
+  CHECK(distance_left(0) > 1);
+}
+
 /// A random linear plant with three states and two inputs, and the cost |root z|^2.
 struct Regulator {
   static constexpr double kDt = 0.1;

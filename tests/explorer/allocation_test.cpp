@@ -88,4 +88,38 @@ TEST_CASE("a compiled step never allocates, under any policy, learner or limit")
   CHECK(allocations_in_steps(network, {.dt = 0.1, .gamma = 1, .exact_limit = 10}) == 0);
 }
 
+TEST_CASE("nor under any integrator or delay") {
+  using flexplore::Integrator;
+  const auto policies = test::all_policies();
+  for (std::size_t i = 0; i < policies.size(); ++i) {
+    for (const Integrator integrator : {Integrator::euler, Integrator::rk4, Integrator::adaptive}) {
+      CAPTURE(i);
+      CAPTURE(static_cast<int>(integrator));
+      const flexplore::Options options{.dt = 0.1,
+                                       .gamma = 1,
+                                       .policy = policies[i],
+                                       .learner = test::all_learners()[i % 2 * 2],
+                                       .limits = {.state_max = {0.2, 1}, .state_horizon = 3},
+                                       .integrator = integrator,
+                                       .delay = i % 3 == 1 ? 1.5 : flexplore::kAutoDelay};
+      CHECK(allocations_in_steps(test::network(2, 2, {i < 6 ? 2 : 5}), options, 30) == 0);
+    }
+  }
+}
+
+TEST_CASE("nor do parameters that are not contiguous, or the first Jacobian") {
+  test::Model model = test::transposed_matrix_model();
+  const test::Vector theta = test::Vector::LinSpaced(8, 1, 8), z = test::Vector::Ones(4);
+  Matrix jacobian(2, 8);
+  const long before = allocations;
+  model.set_parameters(theta);
+  model.parameter_jacobian(z, jacobian);
+  CHECK(allocations == before);
+  CHECK(allocations_in_steps(model, {.dt = 0.1, .gamma = 1}) == 0);
+
+  test::Model module = test::transposed_matrix_model(flexplore::Engine::autograd);
+  module.set_parameters(theta);
+  CHECK(module.rate(z.head(2), z.tail(2)) == test::Vector{{10, 26}});
+}
+
 }  // namespace allocation_test

@@ -30,9 +30,9 @@ void check_resumes(test::Model model, flexplore::Options options, int before) {
 }
 
 TEST_CASE("a resumed run gives bit-identical inputs, for every policy and learner") {
-  const test::Model model = test::formula(Formula::pendulum, {1, 0, 1});
   for (const flexplore::PolicyChoice& chosen : test::all_policies()) {
     for (const flexplore::LearnerChoice& learning : test::all_learners()) {
+      const test::Model model = test::formula(Formula::pendulum, {1, 0, 1});
       CAPTURE(chosen.index());
       CAPTURE(learning.index());
       flexplore::Options options{.dt = 0.05, .gamma = 1, .policy = chosen, .learner = learning};
@@ -41,6 +41,9 @@ TEST_CASE("a resumed run gives bit-identical inputs, for every policy and learne
       options.smoothing = 3;
       options.forgetting = 0.9;
       check_resumes(model, options, 40);
+      options.delay = 1.5;
+      if (learning.index() != 1) options.integrator = flexplore::Integrator::rk4;
+      check_resumes(model, options, 12);
     }
   }
 }
@@ -115,12 +118,25 @@ TEST_CASE("a state that has overflowed is not saved, and a good checkpoint repla
     void serialize(flexplore::Archive& archive) override { archive.number(size); }
     double size = 1;
   };
+  const auto growing = std::make_shared<Growing>();
   Explorer explorer(test::matrix_model(test::Matrix::Zero(1, 2)),
-                    {.dt = 0.1, .gamma = 1, .policy = std::make_shared<Growing>()});
+                    {.dt = 0.1, .gamma = 1, .policy = growing});
   explorer.step(Vector::Zero(1));
   const std::string good = explorer.checkpoint();
-  explorer.step(Vector::Zero(1));
+  explorer.step(Vector::Ones(1), {.applied = Vector::Ones(1)});
   CHECK_REFUSED("not finite", explorer.checkpoint());
+
+  // This one is refused only at its very end.
+  std::string longer = good.substr(0, good.size() - 4) + "?";
+  const std::uint32_t crc = flexplore::detail::crc32(longer);
+  longer.append(reinterpret_cast<const char*>(&crc), sizeof crc);
+  const Vector learned = explorer.model().parameters();
+  CHECK(learned.norm() > 0);
+  CHECK_REFUSED("more than expected", explorer.restore(longer));
+  CHECK(explorer.steps() == 2);
+  CHECK(explorer.model().parameters() == learned);
+  CHECK(std::isinf(growing->size));
+
   explorer.restore(good);
   CHECK(explorer.checkpoint() == good);
 }

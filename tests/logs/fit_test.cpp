@@ -76,6 +76,7 @@ TEST_CASE("a fit finds the true parameters from two logs with uneven steps") {
     const FitResult result = fit(model, log, {.horizon = 3});
     CHECK(distance_to_truth(model) < 1e-6);
     CHECK(result.converged);
+    CHECK(result.integrator == Integrator::euler);
     CHECK(result.warnings.empty());
     CHECK(result.rows_used == 300);
     CHECK(result.rmse[0] < 1e-8);

@@ -3,6 +3,7 @@
 
 #include <hwy/targets.h>
 
+#include "dynamics/dynamics.hpp"
 #include "model/sketch.hpp"
 #include "model/state.hpp"
 #include "support/test.hpp"
@@ -216,6 +217,73 @@ TEST_CASE("what the recording cannot see is caught by the comparison with autogr
   const test::Model detached =
       test::sketch([](Sketch& s, const Tensor& z) { return s.net(z) * s.gain.detach(); });
   CHECK(detached.engine() == Engine::autograd);
+}
+
+TEST_CASE("a derivative of a float model that is 5% wrong is caught, however small its part") {
+  // A hook changes autograd's gradient, and the recording cannot see it.
+  const auto scaled = [](const Tensor& values, double factor) {
+    Tensor copy = values * 1;
+    if (copy.requires_grad())
+      copy.register_hook([=](const Tensor& slope) { return slope * factor; });
+    return copy;
+  };
+  for (const double size : {1.0, 1e-2, 1e-3}) {
+    for (const bool in_theta : {true, false}) {
+      CAPTURE(size);
+      CAPTURE(in_theta);
+      const auto engine_with = [&](double factor) {
+        const auto pass = [=](Sketch& s, const Tensor& z) {
+          const Tensor gain = in_theta ? scaled(s.gain, factor) : s.gain;
+          const Tensor u = in_theta ? z.slice(1, 3) : scaled(z.slice(1, 3), factor);
+          return z.slice(1, 0, 3).matmul(s.square).tanh() + size * gain * u.exp();
+        };
+        return test::wrap(std::make_shared<Sketch>(pass, torch::kFloat)).engine();
+      };
+      CHECK(engine_with(1) == Engine::compiled);
+      CHECK(engine_with(1.05) == Engine::autograd);
+    }
+  }
+}
+
+TEST_CASE("float models of every operator still compile") {
+  for (const auto& entry : kStages) {
+    const auto pass = [&](Sketch& s, const Tensor& z) { return entry.second(s, s.net(z)); };
+    const test::Model model = test::wrap(std::make_shared<Sketch>(pass, torch::kFloat));
+    CHECK_MESSAGE(model.engine() == Engine::compiled, entry.first, ": ", model.engine_reason());
+  }
+}
+
+TEST_CASE("an operator that lacks a derivative in z gets differences, and the model explores") {
+  for (const Stage stage : std::initializer_list<Stage>{
+           [](Sketch&, const Tensor& y) { return torch::hardsigmoid(y); },
+           [](Sketch& s, const Tensor& y) { return torch::cdist(y, s.square); }}) {
+    const test::Model model =
+        test::sketch([&](Sketch& s, const Tensor& z) { return stage(s, s.net(z)); });
+    CHECK(model.engine_reason().find("finite differences") != std::string::npos);
+    CHECK(model.check_derivatives(Vector{{0.3, -0.5, 0.7, 0.4}}) < 1e-5);
+    for (const auto integrator : {flexplore::Integrator::euler, flexplore::Integrator::rk4}) {
+      flexplore::Explorer explorer(model, {.dt = 0.1, .gamma = 1, .integrator = integrator});
+      for (int t = 0; t < 3; ++t) explorer.step(Vector::Constant(3, 0.1 * t));
+      CHECK(explorer.last_step().learned);
+      CHECK(explorer.last_step().model_error.empty());
+    }
+  }
+  CHECK_REFUSED("cannot differentiate forward in its parameters",
+                test::sketch([](Sketch& s, const Tensor& z) {
+                  return torch::igamma(s.gain, s.net(z).exp());
+                }));
+}
+
+TEST_CASE("differences give the mixed derivatives through an integrator that autograd gives") {
+  const auto mixed = [](const Sketch::Forward& pass) {
+    flexplore::detail::Dynamics dynamics(test::sketch(pass), flexplore::Integrator::rk4, 0.5);
+    Matrix result(dynamics.model().parameter_count(), 3 * 5);
+    dynamics.feature_slopes(Vector{{0.3, -0.5, 0.7, 0.4}}, Matrix::Identity(4, 4), result);
+    return result;
+  };
+  CHECK(test::relative_error(
+            mixed([](Sketch& s, const Tensor& z) { return torch::hardsigmoid(s.net(z)); }),
+            mixed([](Sketch& s, const Tensor& z) { return s.net(z) / 6 + 0.5; })) < 1e-5);
 }
 
 TEST_CASE("the sparsity shows dead rows, unused parameters, blocks and matrix models") {

@@ -146,6 +146,7 @@ def test_the_demo_builds_only_what_it_runs_and_the_tests_reuse_that(tmp_path):
         return [line for line in listed.splitlines() if " -c " in line]
 
     demo = commands_after("apps/demo.sh", "OFF")
-    targets = set(re.findall(r"-o (?:apps|models)\S*/(\S+)\.dir/", "\n".join(demo)))
-    assert targets == {"flexplore-cartpole", "flexplore_recording", "flexplore_benchmark"}
+    targets = set(re.findall(r"-o \S*/(\S+)\.dir/", "\n".join(demo)))
+    parts = ["recording", "benchmark", "core", "torch"]
+    assert targets == {"flexplore-cartpole", *(f"flexplore_{part}" for part in parts)}
     assert commands_after("tests/run.sh", "ON") == demo

@@ -137,3 +137,16 @@ def test_fit_reports_and_saves_its_timing():
     assert timing_of()[:2] == ("adaptive", pytest.approx(result["delay"]))
     said = run(*FIT, "log.csv", "--iterations", "0").stderr
     assert "--integrator adaptive" in said and "--delay 2.5" in said
+
+
+def test_serve_goes_on_from_a_fit():
+    signal = iter(np.repeat(np.random.default_rng(0).uniform(-2, 2, 40), 10))
+    rows = drive(lambda _: next(signal), 2.5, 400)
+    np.savetxt("old.csv", rows, delimiter=",", header="time,x0,x1,u0", comments="")
+    assert run(*FIT, "old.csv", "--delay", "auto", "--save", "fitted.pt").returncode == 0
+    Path("fitted.pt").replace("model.pt")
+    with Rig(*GAUSS_NEWTON, "--warm-start", "old.csv") as plant:
+        explore(plant, 2.5, 100)
+        reply = plant.ask({"estimates": True})
+    assert [estimate["value"] for estimate in reply["estimates"]] == pytest.approx(TRUTH, rel=1e-4)
+    assert (reply["delay"], reply["warnings"]) == (pytest.approx(2.5, abs=1e-4), [])

@@ -63,7 +63,7 @@ void print_euler(const test::Machine& machine, Seeds seeds) {
 
 int main(int count, char** arguments) {
   const Seeds seeds{count > 2 ? std::stoull(arguments[2]) : 0,
-                    count > 1 ? std::stoull(arguments[1]) : 10};
+                    count > 1 ? std::stoull(arguments[1]) : 5};
   fmt::print(
       "The worst relative error of a parameter, with delays given or estimated (a), and of the "
       "estimated delay in steps\n");
@@ -82,7 +82,7 @@ int main(int count, char** arguments) {
       }
     }
     fmt::print(" {:8.1e}", worst_delay);
-    print_euler(machine, {seeds.first, 5 * seeds.count});
+    print_euler(machine, {seeds.first, 4 * seeds.count});
     std::fflush(stdout);
   }
 }

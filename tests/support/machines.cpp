@@ -79,10 +79,10 @@ const std::vector<Machine>& machines() {
                                    p[1] * (z[3] - z[1]) + p[2] * reacting};
               }),
       machine(
-          "stiff motor", {4, 4e-4, 0.03, 2e-5, 1e-5}, {0, 0}, 0.01, {-6}, {6},  // L / R = dt / 100
+          "stiff motor", {4, 0.03, 2e-5, 1e-5}, {0, 0}, 0.01, {-6}, {6},  // L / R = dt / 100
           [](const auto& z, const auto& p) {
-            return std::vector{(z[2] - p[0] * z[0] - p[2] * z[1]) / p[1],
-                               (p[2] * z[0] - p[4] * z[1]) / p[3]};
+            return std::vector{(z[2] - p[0] * z[0] - p[1] * z[1]) / 4e-4,
+                               (p[1] * z[0] - p[3] * z[1]) / p[2]};
           },
           200)};
   return all;

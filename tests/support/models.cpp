@@ -47,6 +47,30 @@ Model matrix_model(const Matrix& theta) {
       [](const Tensor& z, const Tensor& p) { return z.mm(p.view({-1, z.size(1)}).t()); });
 }
 
+Model transposed_matrix_model(flexplore::Engine engine) {
+  struct Transposed : torch::nn::Module {
+    [[nodiscard]] Tensor forward(const Tensor& z) const { return z.mm(theta.t()); }
+    Tensor theta = register_parameter("theta", torch::ones({4, 2}, torch::kDouble).t());
+  };
+  return {std::make_shared<Transposed>(), {2, 2, engine}};
+}
+
+Model fragile(const std::vector<double>& theta, long* calls) {
+  struct Fragile : Physics {
+    using Physics::Physics;
+    [[nodiscard]] Tensor forward(const Tensor& z) const {
+      if (calls != nullptr) ++*calls;
+      if (z.select(1, 0).min().item<double>() < -1) throw std::domain_error("x is too low");
+      return Physics::forward(z);
+    }
+    long* calls = nullptr;
+  };
+  const auto module = std::make_shared<Fragile>(
+      theta, [](const Tensor& z, const Tensor& p) { return (z * p).sum(1, true); });
+  module->calls = calls;
+  return {module, {1, 1}};
+}
+
 Model formula(Formula which, const std::vector<double>& theta) {
   switch (which) {
     case Formula::pendulum:

@@ -21,6 +21,8 @@ Model network(int states, int inputs, const std::vector<int>& hidden, std::uint6
               const std::vector<double>& output_scale = {});
 /// f = Theta z, starting from `theta` (d x (d + m)).
 Model matrix_model(const Matrix& theta);
+/// The same for two states and two inputs, with Theta stored by columns.
+Model transposed_matrix_model(flexplore::Engine engine = flexplore::Engine::compiled);
 
 enum class Formula : std::uint8_t {
   pendulum,   ///< (w, -a sin q - b w + c u)
@@ -30,6 +32,8 @@ enum class Formula : std::uint8_t {
   dampers,    ///< x_i' = u - a_i x_i, for as many states as parameters
 };
 Model formula(Formula which, const std::vector<double>& theta);
+/// a x + b u, but forward throws "x is too low" below -1. It counts its calls in `calls`.
+Model fragile(const std::vector<double>& theta, long* calls = nullptr);
 
 Matrix random_matrix(flexplore::Generator& generator, Eigen::Index rows, Eigen::Index columns);
 Matrix dense_inverse(const Matrix& matrix);

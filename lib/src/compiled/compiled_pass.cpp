@@ -15,12 +15,15 @@ class CompiledPass final : public Pass {
   CompiledPass(const Tape& tape, const double* weights)
       : tape_(tape),
         few_(tape, kLaneBlock, true, weights),
+        some_(tape, 3 * kLaneBlock, true, weights),
         many_(tape, batch_lanes(tape), true, weights) {}
 
   [[nodiscard]] int capacity() const override { return static_cast<int>(many_.capacity()); }
 
   void evaluate(MatrixIn points, MatrixOut rates) override {
-    space_ = points.rows() <= few_.capacity() ? &few_ : &many_;
+    space_ = points.rows() <= few_.capacity()    ? &few_
+             : points.rows() <= some_.capacity() ? &some_
+                                                 : &many_;
     lanes().count = points.rows();
     write_inputs(points, lanes().value);
     sweep_values(tape_, lanes());
@@ -60,16 +63,26 @@ class CompiledPass final : public Pass {
     return {matrix.data(), matrix.outerStride(), static_cast<std::size_t>(matrix.cols())};
   }
 
+  void copy_lanes(const double* from, double* to) {
+    const std::size_t count = lanes().count;
+    // Most calls have one lane or a few, for which a call of memmove takes longer than a loop.
+    if (count > kLaneBlock) return void(std::copy_n(from, count, to));
+    for (std::size_t i = 0; i < kLaneBlock && i < count; ++i) to[i] = from[i];
+  }
+
   void write_inputs(MatrixIn values, double* plane) {
     // The padding repeats a real point, so that it is finite wherever the batch is.
     const std::size_t last_block = padded(lanes().count) - kLaneBlock;
     for (const auto& [slot, index] : tape_.inputs) {
-      std::fill_n(space_->row(plane, slot) + last_block, kLaneBlock, values(0, index));
-      row(plane, slot) = values.col(index);
+      double* to = space_->row(plane, slot);
+      std::fill_n(to + last_block, kLaneBlock, values(0, index));
+      copy_lanes(values.col(index).data(), to);
     }
   }
   void read_outputs(double* plane, MatrixOut& values) {
-    for (Index k = 0; k < values.cols(); ++k) values.col(k) = row(plane, tape_.outputs[k]);
+    for (Index k = 0; k < values.cols(); ++k) {
+      copy_lanes(space_->row(plane, tape_.outputs[k]), &values(0, k));
+    }
   }
   void write_outputs(MatrixIn values, double* plane) {
     space_->clear_from(plane, tape_.first_active);
@@ -77,15 +90,20 @@ class CompiledPass final : public Pass {
       if (tape_.is_active(tape_.outputs[k])) row(plane, tape_.outputs[k]) += values.col(k);
     }
   }
+  /// The tape's inputs are in rising order, and lack those that f does not read.
   void read_states(double* plane, MatrixOut& values) {
-    values.setZero();
-    for (const auto& [slot, index] : tape_.inputs) {
-      if (index < values.cols()) values.col(index) = row(plane, slot);
+    auto input = tape_.inputs.begin();
+    for (Index k = 0; k < values.cols(); ++k) {
+      if (input != tape_.inputs.end() && input->second == k) {
+        copy_lanes(space_->row(plane, input++->first), &values(0, k));
+      } else {
+        std::fill_n(&values(0, k), values.rows(), 0);
+      }
     }
   }
 
   const Tape& tape_;
-  Workspace few_, many_;
+  Workspace few_, some_, many_;  ///< a sweep of few lanes is faster in little memory
   Workspace* space_ = &few_;
 };
 
@@ -93,7 +111,7 @@ class CompiledPass final : public Pass {
 
 std::unique_ptr<Pass> make_compiled_pass(const Tape& tape, const double* weights) {
   constexpr double kPlanes = 4;
-  require_memory("the integrator", 8 * kPlanes * tape.slots * (batch_lanes(tape) + kLaneBlock));
+  require_memory("the integrator", 8 * kPlanes * tape.slots * (batch_lanes(tape) + 4 * kLaneBlock));
   return std::make_unique<CompiledPass>(tape, weights);
 }
 

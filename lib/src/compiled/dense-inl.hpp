@@ -162,6 +162,28 @@ HWY_NOINLINE void dense_gradient(const Tape& tape, const Layer& layer, const Lan
   }
 }
 
+/// Up to this many weights, gathering a lane into vectors takes longer than its products.
+constexpr int kSmallLayer = 32;
+
+/// dense_outer for such a layer, one weight at a time.
+HWY_INLINE void small_outer(const Layer& layer, std::size_t stride, const double* output_plane,
+                            const double* input_plane, bool bias, const Columns columns) {
+  const int inputs = static_cast<int>(layer.inputs.size());
+  for (int o = 0; o < layer.outputs; ++o) {
+    const double* y = output_plane + (layer.first_output + o) * stride;
+    for (std::size_t lane = 0; lane < columns.count; ++lane) {
+      const double factor = y[lane];
+      if (factor == 0) continue;
+      double* column = columns.data + lane * columns.stride;
+      if (bias) column[layer.bias + o] += factor;
+      double* out = column + layer.weights + o * layer.output_stride;
+      for (int i = 0; i < inputs; ++i, out += layer.input_stride) {
+        *out += factor * input_plane[layer.inputs[i] * stride + lane];
+      }
+    }
+  }
+}
+
 /// Adds to each lane's column the outer product of the layer's outputs in one plane and its inputs
 /// in another, and those outputs as the gradient of the bias if `bias` is set.
 HWY_NOINLINE void dense_outer(const Tape& tape, const Layer& layer, const Lanes& lanes,
@@ -174,6 +196,10 @@ HWY_NOINLINE void dense_outer(const Tape& tape, const Layer& layer, const Lanes&
   const std::size_t stride = lanes.stride;
   const bool weights = layer.weights < tape.parameters;
   bias = bias && layer.bias >= 0 && layer.bias < tape.parameters;
+  if (weights && inputs * outputs <= kSmallLayer) {
+    small_outer(layer, stride, output_plane, input_plane, bias, columns);
+    return;
+  }
   double* x = lanes.scratch;
   double* y = lanes.scratch + tape.widest_layer;
   for (std::size_t lane = 0; lane < columns.count; ++lane) {

@@ -32,7 +32,8 @@ class Pass {
     MatrixOut value, slope;
   };
   /// After push: as pull, and how its results change as the points move along their directions and
-  /// the seeds along `seed_slopes`.
+  /// the seeds along `seed_slopes`. It never sums, and `gradients.value` may leave out the
+  /// last points.
   virtual void pull_slopes(MatrixIn seeds, MatrixIn seed_slopes, Pair pulled, Pair gradients) = 0;
 };
 

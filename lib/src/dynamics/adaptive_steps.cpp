@@ -35,7 +35,7 @@ constexpr double kNotANumber = std::numeric_limits<double>::quiet_NaN();
 /// The error alone would allow long steps wherever the fast modes are at rest. The state would be
 /// right there, but its derivatives would explode. So power iteration finds the fastest rate.
 void RungeKutta::limit_by_stiffness(double length, int attempts) {
-  Rows direction = rows(point_, 0, d_ + m_);
+  Rows direction = rows(points_, 1, d_ + m_);
   Rows image = rows(work_, kSum);
   direction.setZero();
   for (int k = 0; k < d_; ++k) direction.col(k).setConstant(std::sin(1 + 2.4 * k));
@@ -45,7 +45,7 @@ void RungeKutta::limit_by_stiffness(double length, int attempts) {
     for (Index i = 0; i < count_; ++i) {
       const double growth = image.row(i).cwiseAbs().sum();
       direction.row(i).head(d_) = image.row(i) * (1 / (growth + 1e-300));
-      if (iteration >= kWarmUpIterations) lanes_[i].error *= growth * durations_[i] * length;
+      if (iteration >= kWarmUpIterations) lanes_[i].error *= growth * durations()[i] * length;
     }
   }
   for (Index i = 0; i < count_; ++i) {
@@ -63,7 +63,8 @@ void RungeKutta::limit_by_stiffness(double length, int attempts) {
 void RungeKutta::measure_errors() {
   static constexpr Weights kError{71.0 / 57600,      0,          -71.0 / 16695, 71.0 / 1920,
                                   -17253.0 / 339200, 22.0 / 525, -1.0 / 40};
-  const Rows errors = blend(stages_[0], kError);
+  write({}, stages_[0], kError, work_[kSum]);
+  const Rows errors = rows(work_, kSum);
   const Rows x = rows(start_, 0);
   Rows sizes = rows(work_, kStageSeeds);
   for (int k = 0; k < d_; ++k) {

@@ -6,126 +6,200 @@
 namespace flexplore::detail {
 namespace {
 
+using Eigen::Index;
+
 constexpr double kLeastFreedom = 6;
 /// Twice the log-likelihood ratio that a jump needs. Chance does not reach it among 64 steps.
 constexpr double kEvidenceForJump = 30;
-/// A delay that is known worse than this, in steps, stays where it is.
+/// A delay that is known worse than this, in steps, moves only if it is clearly wrong.
 constexpr double kMostDeviation = 0.3;
+/// A move within this many standard errors may be noise.
+constexpr double kDeviationsOfNoise = 3;
 /// Residuals below this share of the rates' squares are the integrator's own.
 constexpr double kLeastMisfit = 1e-13;
 constexpr double kJustBelow = 1e-2;
 constexpr int kSettlingRounds = 4;
+/// For a larger model, only a change of each output's scale stands for its weights.
+constexpr int kMostProjectedParameters = 32;
+
+// In a control step, a pass over the data evaluates f at about this many points.
+constexpr Index kEvaluationsInPass = 6000;
+constexpr Index kLeastRowsInPass = 40;
+constexpr int kMostRivalsInStep = 32;
 
 }  // namespace
 
-DelaySearch::DelaySearch(const Dynamics& dynamics, int most_rows)
-    : d_(dynamics.model().states()),
-      m_(dynamics.model().inputs()),
-      used_(most_rows),
-      residuals_(most_rows),
-      slope_(most_rows),
-      predicted_(most_rows, d_),
-      slopes_(most_rows, d_),
-      basis_(most_rows, d_ + 2 * m_ + 3) {}
-
-void DelaySearch::project(VectorOut values) const {
-  for (Eigen::Index j = 0; j < size_; ++j) {
-    const auto unit = basis_.col(j).head(rows_);
+void DelaySearch::Span::project(VectorOut values) const {
+  for (Index j = 0; j < size; ++j) {
+    const auto unit = columns_.col(j).head(rows_);
     values -= unit.dot(values) * unit;
   }
 }
 
-template <class Values>
-void DelaySearch::extend_basis(const Values& values) {
-  auto unit = basis_.col(size_).head(rows_);
-  unit = (used_.head(rows_).array() > 0).select(values, 0);
-  const double before = unit.norm();
-  project(unit);
-  if (const double left = unit.norm(); left > 1e-7 * before) {
-    unit /= left;
-    ++size_;
+void DelaySearch::Span::extend() {
+  const double before = next().norm();
+  project(next());
+  if (const double left = next().norm(); left > 1e-7 * before) {
+    next() /= left;
+    ++size;
   }
 }
 
-bool DelaySearch::select_rows(Dynamics& dynamics, const Data& data) {
+DelaySearch::DelaySearch(const Dynamics& dynamics, int most_rows)
+    : d_(dynamics.model().states()),
+      m_(dynamics.model().inputs()),
+      small_(dynamics.model().parameter_count() <= kMostProjectedParameters),
+      used_(most_rows),
+      weights_(d_),
+      residuals_(most_rows * d_),
+      slope_(residuals_.size()),
+      predicted_(most_rows, d_),
+      slopes_(most_rows, d_),
+      features_(small_ ? dynamics.model().parameter_count() : 0,
+                most_rows * dynamics.feature_width()),
+      regressors_(most_rows, d_ + 2 * m_ + 2),
+      reach_(residuals_.size(), small_ ? features_.rows() : d_) {}
+
+double DelaySearch::select_rows(Dynamics& dynamics, const Data& data) {
   rows_ = data.points.rows();
-  const auto needed = static_cast<double>(basis_.cols()) + kLeastFreedom;
-  if (static_cast<double>(rows_) < needed) return false;
   dynamics.predict(data.points, predicted_.topRows(rows_), data.durations);
-  for (Eigen::Index i = 0; i < rows_; ++i) {
+  for (Index i = 0; i < rows_; ++i) {
     used_[i] = dynamics.pairing().covers(data.points.row(i)) && predicted_.row(i).allFinite();
   }
-  freedom_ = used_.head(rows_).sum() - static_cast<double>(basis_.cols());
-  size_ = 0;
-  extend_basis(used_.head(rows_));
-  for (int k = 0; k < d_; ++k) extend_basis(data.points.col(k));
-  shared_size_ = size_;
-  return freedom_ >= kLeastFreedom;
+  return used_.head(rows_).sum();
 }
 
-DelaySearch::Trial DelaySearch::examine(Dynamics& dynamics, const Data& data) {
-  const Pairing& pairing = dynamics.pairing();
-  const auto predicted = predicted_.topRows(rows_);
-  dynamics.delay_slopes(data.points, predicted, slopes_.topRows(rows_), data.durations);
-  const auto late = data.points.middleCols(pairing.column_of(pairing.lag(), d_, m_), m_);
-  const auto early = data.points.middleCols(pairing.column_of(pairing.lag() + 1, d_, m_), m_);
+/// The regression is on the state, the predicted rate and the two inputs that would act. It finds
+/// their effect even if the model has lost it.
+double DelaySearch::misfit(const Pairing& pairing, const Data& data) {
   const auto used = used_.head(rows_).array() > 0;
+  const auto add = [&](const auto& values) {
+    regressors_.next() = used.select(values, 0);
+    regressors_.extend();
+  };
+  regressors_.reset(rows_);
+  add(used_.head(rows_));
+  for (int k = 0; k < d_; ++k) add(data.points.col(k));
+  for (int j = 0; j < 2 * m_; ++j)
+    add(data.points.col(pairing.column_of(pairing.lag(), d_, m_) + j));
+  const Index shared = regressors_.size;
   auto residuals = residuals_.head(rows_);
-  auto slope = slope_.head(rows_);
-
-  double misfit = 0, pull = 0, precision = 0;
+  double sum = 0;
   for (int k = 0; k < d_; ++k) {
-    size_ = shared_size_;
-    extend_basis(predicted.col(k));
-    for (int j = 0; j < m_; ++j) {
-      extend_basis(late.col(j) + pairing.early_share() * (early.col(j) - late.col(j)));
-    }
-    residuals = used.select(data.rates.col(k) - predicted.col(k), 0);
-    slope = used.select(slopes_.col(k).head(rows_), 0);
-    project(residuals);
-    project(slope);
-    const double floor = kLeastMisfit * data.rates.col(k).squaredNorm() + 1e-300;
-    const double weight = 1 / (residuals.squaredNorm() + floor);
-    pull += weight * residuals.dot(slope);
-    precision += weight * slope.squaredNorm();
-
-    extend_basis(slope);
-    for (int j = 0; j < m_; ++j) extend_basis(early.col(j) - late.col(j));
-    project(residuals);
-    misfit += std::log(residuals.squaredNorm() + floor);
+    regressors_.size = shared;
+    add(predicted_.col(k).head(rows_));
+    residuals = used.select(data.rates.col(k) - predicted_.col(k).head(rows_), 0);
+    regressors_.project(residuals);
+    sum +=
+        std::log(residuals.squaredNorm() + kLeastMisfit * data.rates.col(k).squaredNorm() + 1e-300);
   }
-
-  const double deviation = 1 / std::sqrt(freedom_ * precision);
-  if (!std::isfinite(misfit + pull + precision)) return {pairing.delay, HUGE_VAL, HUGE_VAL};
-  const double moved = pairing.delay + (deviation < kMostDeviation ? pull / precision : 0);
-  const double lag = pairing.lag();
-  return {std::clamp(moved, lag, std::min<double>(lag + 1, pairing.longest())), misfit, deviation};
+  return sum;
 }
 
-double DelaySearch::improve(Dynamics& dynamics, const Data& data, std::int64_t turn, int rivals) {
-  if (!select_rows(dynamics, data)) return HUGE_VAL;
+void DelaySearch::jump(Dynamics& dynamics, const Data& data, std::int64_t turn, int rivals) {
+  const double freedom = select_rows(dynamics, data) - (d_ + 2 * m_ + 2);
+  if (freedom < kLeastFreedom) return;
   const Pairing start = dynamics.pairing();
-  Trial best = examine(dynamics, data);
-  best.misfit -= kEvidenceForJump / freedom_;
+  double best = start.delay;
+  double least = misfit(start, data) - kEvidenceForJump / freedom;
   const auto challenge = [&](double delay) {
     if (delay < start.first || delay > start.longest() || std::floor(delay) == start.lag()) return;
     dynamics.set_delay(delay);
     dynamics.predict(data.points, predicted_.topRows(rows_), data.durations);
-    if (const Trial rival = examine(dynamics, data); rival.misfit < best.misfit) best = rival;
+    if (const double rival = misfit(dynamics.pairing(), data); rival < least) {
+      least = rival;
+      best = delay;
+    }
   };
   challenge(start.early_share() < 0.5 ? start.lag() - kJustBelow : start.lag() + 1);
   const int steps = start.longest() - start.first;
   for (int i = 0; i < std::min(rivals, steps); ++i) {
     challenge(start.first + static_cast<double>((turn % steps * rivals + i) % steps) + 0.5);
   }
-  dynamics.set_delay(best.delay);
-  return best.deviation;
+  dynamics.set_delay(best);
+}
+
+template <class Values>
+void DelaySearch::stack(const Values& values, VectorOut to) const {
+  for (int k = 0; k < d_; ++k) {
+    to.segment(k * rows_, rows_) =
+        (used_.head(rows_).array() > 0).select(weights_[k] * values.col(k).head(rows_), 0);
+  }
+}
+
+double DelaySearch::refine(Dynamics& dynamics, const Data& data, double caution) {
+  const double count = select_rows(dynamics, data);
+  const auto predicted = predicted_.topRows(rows_);
+  auto residuals = residuals_.head(rows_ * d_);
+  auto slope = slope_.head(rows_ * d_);
+  weights_.setOnes();
+  stack(data.rates - predicted, residuals);
+  for (int k = 0; k < d_; ++k) {
+    weights_[k] = 1 / std::sqrt(residuals.segment(k * rows_, rows_).squaredNorm() +
+                                kLeastMisfit * data.rates.col(k).squaredNorm() + 1e-200);
+  }
+  stack(data.rates - predicted, residuals);
+  dynamics.delay_slopes(data.points, predicted, slopes_.topRows(rows_), data.durations);
+  stack(slopes_, slope);
+
+  // What a change of the weights could do to the residuals.
+  const int width = dynamics.feature_width();
+  reach_.reset(rows_ * d_);
+  if (small_) dynamics.features(data.points, features_.leftCols(rows_ * width), data.durations);
+  for (const Sparsity::Block& block : dynamics.sparsity().blocks) {
+    for (const int i : small_ ? block.parameters : block.outputs) {
+      slopes_.setZero();
+      for (int c = 0; c < std::ssize(block.outputs) && small_; ++c) {
+        for (Index t = 0; t < rows_; ++t)
+          slopes_(t, block.outputs[c]) = features_(i, t * width + c);
+      }
+      if (!small_) slopes_.col(i).head(rows_) = predicted.col(i);
+      stack(slopes_, reach_.next());
+      reach_.extend();
+    }
+  }
+  reach_.project(slope);
+
+  const double freedom = count - static_cast<double>(reach_.size) - 1;
+  const double precision = slope.squaredNorm();
+  const double move = slope.dot(residuals) / precision;
+  if (freedom < kLeastFreedom || !std::isfinite(move)) return HUGE_VAL;
+  const double deviation = 1 / std::sqrt(freedom * precision);
+  // A wrong delay shrinks the learned gain, and so hides itself behind a large deviation.
+  const bool significant = std::abs(move) >= kDeviationsOfNoise * deviation;
+  if (significant || deviation < kMostDeviation) {
+    const Pairing& now = dynamics.pairing();
+    const double share = significant ? 1 : caution;
+    dynamics.set_delay(std::clamp<double>(now.delay + share * move, now.lag(),
+                                          std::min(now.lag() + 1, now.longest())));
+  }
+  return deviation;
 }
 
 double DelaySearch::settle(Dynamics& dynamics, const Data& data) {
-  double deviation = improve(dynamics, data, 0, dynamics.pairing().count);
-  for (int round = 0; round < kSettlingRounds; ++round) deviation = improve(dynamics, data, 0, 0);
+  jump(dynamics, data, 0, dynamics.pairing().count);
+  double deviation = HUGE_VAL;
+  for (int round = 0; round < kSettlingRounds; ++round) {
+    if (round == kSettlingRounds / 2) jump(dynamics, data, 0, 0);
+    deviation = refine(dynamics, data);
+  }
   return deviation;
+}
+
+void DelaySearch::keep_up(Dynamics& dynamics, const Data& data, std::int64_t step) {
+  const Index all = data.points.rows();
+  const Index affordable = std::max(kLeastRowsInPass, kEvaluationsInPass / dynamics.effort());
+  const Index rows = std::min(all, affordable);
+  const Index first = step / 2 % all * rows % (all - rows + 1);
+  const Data part{data.points.middleRows(first, rows), data.rates.middleRows(first, rows)};
+  if (step % 2 == 0) {
+    // Cautious moves average the parts of the data.
+    refine(dynamics, part, static_cast<double>(rows) / static_cast<double>(all));
+  } else {
+    // While there are few transitions, the same work tries more delays.
+    const Index rivals = 4 * std::min(affordable, used_.size()) / rows;
+    jump(dynamics, part, step / 2, static_cast<int>(std::min<Index>(rivals, kMostRivalsInStep)));
+  }
 }
 
 }  // namespace flexplore::detail

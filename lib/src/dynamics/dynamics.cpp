@@ -16,6 +16,7 @@ namespace {
 using Eigen::Index;
 
 constexpr double kUnknown = std::numeric_limits<double>::quiet_NaN();
+constexpr Index kLanesInVector = 8;
 constexpr Index kAdvancedAtOnce = 256;
 /// Float has too few digits for a tighter tolerance.
 constexpr double kRoughTolerance = 1e-4;
@@ -24,6 +25,11 @@ constexpr double kDelayDifference = 1e-3;
 
 Dynamics::Durations part_of(Dynamics::Durations durations, Index first, Index count) {
   return durations.size() <= 1 ? durations : durations.subspan(first, count);
+}
+
+MatrixOut cleared(MatrixOut& matrix, Index first, Index count) {
+  for (Index j = first; j < first + count; ++j) std::fill_n(&matrix(0, j), matrix.rows(), 0);
+  return matrix.middleCols(first, count);
 }
 
 double duration_of(Dynamics::Durations durations, Index point) {
@@ -42,6 +48,10 @@ Dynamics::Dynamics(Model model, Integrator integrator, double dt, double toleran
       rates_(kAdvancedAtOnce, d_) {
   if (integrator != Integrator::euler) {
     dense_ = std::make_shared<Sparsity>(full_sparsity(d_, model_.parameter_count()));
+    if (const Index size = d_ + m_; size <= kLanesInVector && model_.engine() == Engine::compiled) {
+      expansion_ = {Vector::Constant(size, kUnknown), model_.parameters(), Vector(d_),
+                    Matrix(d_, size), Matrix::Identity(size, size)};
+    }
   }
   width_ = sparsity().width;
   require_memory("the features", 8.0 * model_.parameter_count() * width_);
@@ -59,7 +69,6 @@ RungeKutta& Dynamics::solver() {
   state_of(model_).current();
   if (solver_) return *solver_;
   solver_ = std::make_shared<RungeKutta>(model_, integrator_, tolerance_);
-  spare_features_.resize(model_.parameter_count(), dense_ ? solver_->capacity() : 0);
   packing_.setZero(width_, d_);
   for (const Sparsity::Block& block : sparsity().blocks) {
     for (Index c = 0; c < std::ssize(block.outputs); ++c) packing_(c, block.outputs[c]) = 1;
@@ -127,7 +136,7 @@ double Dynamics::loss_gradient(MatrixIn points, MatrixIn targets, VectorOut grad
   return loss;
 }
 
-void Dynamics::features(MatrixIn points, MatrixOut features) {
+void Dynamics::features(MatrixIn points, MatrixOut features, Durations durations) {
   if (is_direct()) {
     const auto body = [&](Index first, Index count) {
       model_.features(points.middleRows(first, count),
@@ -138,10 +147,10 @@ void Dynamics::features(MatrixIn points, MatrixOut features) {
   }
   RungeKutta& steps = solver();
   const auto body = [&](Index first, Index count) {
-    steps.load(points, pairing_, or_dt({}), {first, count, width_});
+    steps.load(points, pairing_, or_dt(durations), {first, count, width_});
     steps.solve();
     for (Index i = 0; i < count; ++i) steps.seeds().row(i) = packing_.row((first + i) % width_);
-    steps.pull(features.middleCols(first, count).setZero());
+    steps.pull(cleared(features, first, count));
   };
   guard(features.cols(), steps.capacity(), body,
         [&](Index i) { features.col(i).setConstant(kUnknown); });
@@ -160,11 +169,10 @@ void Dynamics::feature_slopes(VectorIn z, MatrixIn directions, MatrixOut feature
       }
       steps.solve_along();
       for (Index i = 0; i < count; ++i) steps.seeds().row(i) = packing_.row((first + i) % width_);
-      steps.pull_slopes({spare_features_.leftCols(count).setZero(),
-                         features.middleCols(width_ + first, count).setZero()});
       // The lanes of the first direction also give the features themselves.
       const Index plain = std::clamp<Index>(width_ - first, 0, count);
-      features.middleCols(first, plain) = spare_features_.leftCols(plain);
+      steps.pull_slopes(
+          {cleared(features, first, plain), cleared(features, width_ + first, count)});
     }
   };
   guard(1, 1, body, [&](Index /*point*/) { features.setConstant(kUnknown); });
@@ -187,17 +195,29 @@ void Dynamics::advance(MatrixIn points, MatrixOut next, Durations durations, con
   }
 }
 
+void Dynamics::push(VectorIn z, MatrixIn directions, VectorOut rate, MatrixOut slopes) {
+  RungeKutta& steps = solver();
+  for (Index first = 0; first < directions.cols(); first += steps.capacity()) {
+    const Index count = std::min<Index>(steps.capacity(), directions.cols() - first);
+    steps.load(as_row(z), {}, or_dt({}), {first, count, directions.cols()});
+    steps.directions() = directions.middleCols(first, count).transpose();
+    slopes.middleCols(first, count) = steps.solve_along().transpose();
+    rate = steps.mean_rates().row(0).transpose();
+  }
+}
+
 void Dynamics::step_slopes(VectorIn z, MatrixIn directions, VectorOut next, MatrixOut slopes) {
   const auto body = [&](Index /*first*/, Index /*count*/) {
     if (integrator_ == Integrator::euler) return model_.slopes(z, directions, next, slopes);
-    RungeKutta& steps = solver();
-    for (Index first = 0; first < directions.cols(); first += steps.capacity()) {
-      const Index count = std::min<Index>(steps.capacity(), directions.cols() - first);
-      steps.load(as_row(z), {}, or_dt({}), {first, count, directions.cols()});
-      steps.directions() = directions.middleCols(first, count).transpose();
-      slopes.middleCols(first, count) = steps.solve_along().transpose();
-      next = steps.mean_rates().row(0).transpose();
+    if (!expansion_) return push(z, directions, next, slopes);
+    Expansion& kept = *expansion_;
+    if (kept.z != z || kept.theta != model_.parameters()) {
+      push(z, kept.identity, kept.rate, kept.jacobian);
+      kept.z = z;
+      kept.theta = model_.parameters();
     }
+    next = kept.rate;
+    slopes = kept.jacobian.lazyProduct(directions);
   };
   guard(1, 1, body, [&](Index /*point*/) {
     next.setConstant(kUnknown);
@@ -218,7 +238,7 @@ void Dynamics::jacobians(MatrixIn points, Durations durations, MatrixOut by_thet
     for (Index i = 0; i < count; ++i) {
       steps.seeds()(i, (first + i) % d_) = duration_of(durations, (first + i) / d_);
     }
-    by_state.middleRows(first, count) = steps.pull(by_theta.middleCols(first, count).setZero());
+    by_state.middleRows(first, count) = steps.pull(cleared(by_theta, first, count));
     for (Index i = first; i < first + count; ++i) by_state(i, i % d_) += 1;
   };
   guard(by_theta.cols(), steps.capacity(), body, [&](Index i) {

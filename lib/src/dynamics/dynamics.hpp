@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <span>
 
 #include "compiled/sparsity.hpp"
@@ -47,7 +48,7 @@ class Dynamics {
   // As in Model, with F in place of f.
   void predict(MatrixIn points, MatrixOut rates, Durations durations = {});
   double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient);
-  void features(MatrixIn points, MatrixOut features);
+  void features(MatrixIn points, MatrixOut features, Durations durations = {});
   /// For z = (x, u), whatever the pairing.
   void feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features);
 
@@ -74,6 +75,8 @@ class Dynamics {
     return integrator_ == Integrator::euler && pairing_.count == 1;
   }
   RungeKutta& solver();
+  /// F and its slopes, through the solver.
+  void push(VectorIn z, MatrixIn directions, VectorOut rate, MatrixOut slopes);
   [[nodiscard]] Durations or_dt(Durations durations) const {
     return durations.empty() ? Durations(&dt_, 1) : durations;
   }
@@ -90,7 +93,14 @@ class Dynamics {
   std::shared_ptr<const Sparsity> dense_;
   std::shared_ptr<RungeKutta> solver_;
   Matrix packing_;  ///< r x d: the outputs in each feature column
-  Matrix rates_, spare_features_;
+  Matrix rates_;
+
+  /// If all of dF/dz takes no longer than one slope, it is kept for the next call at that point.
+  struct Expansion {
+    Vector z, theta, rate;
+    Matrix jacobian, identity;
+  };
+  std::optional<Expansion> expansion_;
 };
 
 /// A vector as a single point.

@@ -17,7 +17,7 @@ constexpr int kLeastAttempts = 16;
 }  // namespace
 
 const RungeKutta::Tableau& RungeKutta::tableau_of(Integrator integrator) {
-  static constexpr Tableau kEuler{.stages = 1, .b = {1}};
+  static constexpr Tableau kEuler{.stages = 1, .b = {1}, .newer = {0, 1}};
   static constexpr Tableau kClassical{.stages = 4,
                                       .a = {{{}, {0.5}, {0, 0.5}, {0, 0, 1}}},
                                       .b = {1.0 / 6, 1.0 / 3, 1.0 / 3, 1.0 / 6}};
@@ -50,20 +50,20 @@ RungeKutta::RungeKutta(const Model& model, Integrator integrator, double toleran
   const int steps = integrator == Integrator::adaptive ? kMostSteps : 2;
   const double lane_bytes = 8.0 * (steps + 1) * (2 * d_ + 1);
   capacity_ =
-      static_cast<int>(std::clamp<double>(kTrailBytes / lane_bytes, 1, passes_[0]->capacity()));
+      static_cast<int>(std::clamp<double>(kTrailBytes / lane_bytes, 8, passes_[0]->capacity()));
   require_memory("the integrator", capacity_ * lane_bytes);
 
-  const Eigen::Index lanes = capacity_;
+  const std::size_t lanes = padded(capacity_);
   ages_.resize(steps);
   lanes_.resize(lanes);
-  durations_.resize(lanes);
-  shares_.setZero(lanes, steps);
+  durations_.resize(lanes, 1);
+  shares_.resize(lanes, steps);
   start_.resize(lanes * (d_ + 2 * m_), 1);
   directions_.resize(lanes * (d_ + m_), 1);
-  point_.resize(lanes * (d_ + m_), 1);
+  points_.resize(lanes * (d_ + m_), 2);
   work_.resize(lanes * d_, kWork);
   for (int order = 0; order < 2; ++order) {
-    trails_[order].setZero(lanes * d_, steps + 1);
+    trails_[order].resize(lanes * d_, steps + 1);
     stages_[order].resize(lanes * d_, stages);
     pulls_[order].resize(lanes * d_, stages);
   }
@@ -90,11 +90,12 @@ void RungeKutta::load(MatrixIn points, const Pairing& pairing, std::span<const d
     gather(points.col(j < d_ ? j : late + j - d_).data(), start.col(j).data());
   }
   if (durations.size() == 1) {
-    durations_.head(count_).setConstant(durations[0]);
+    this->durations() = durations[0];
   } else {
-    gather(durations.data(), durations_.data());
+    gather(durations.data(), durations_[0]);
   }
   held_step_ = -1;
+  ages_in_points_ = {-1, -1};
 }
 
 void RungeKutta::plan_fixed_steps() {
@@ -104,48 +105,43 @@ void RungeKutta::plan_fixed_steps() {
     ages_[steps_] = age;
     shares(steps_++) = share;
   };
-  tableau_ = tableau_of(integrator_);
-  if (integrator_ == Integrator::euler && early > 0) {
+  if (integrator_ == Integrator::euler) {
     // Euler takes both rates at the start, so that F depends on theta just as f does.
-    tableau_ = {.stages = 2, .b = {early, 1 - early}, .newer = {0, 1}};
-    add(1, 1);
+    tableau_.stages = early > 0 ? 2 : 1;
+    tableau_.b = early > 0 ? Weights{early, 1 - early} : Weights{1};
+    add(early > 0 ? 1 : 0, 1);
     return;
   }
   if (early > 0) add(1, early);
   add(0, 1 - early);
 }
 
-RungeKutta::Rows RungeKutta::blend(Matrix& store, const Weights& weights) {
-  Rows sum = rows(work_, kSum);
-  bool begun = false;
+void RungeKutta::write(const StageSum& sum, Stack& stack, const Weights& weights,
+                       double* out) const {
+  StageSum::Terms terms;
   for (int s = 0; s < kMostStages; ++s) {
-    if (weights[s] == 0) continue;
-    if (std::exchange(begun, true)) {
-      sum += weights[s] * rows(store, s);
-    } else {
-      sum = weights[s] * rows(store, s);
-    }
+    if (weights[s] != 0) terms.add(weights[s], stack[s]);
   }
-  if (!begun) sum.setZero();
-  return sum;
+  sum.write(terms, out, padded(count_), d_);
 }
 
 void RungeKutta::take_stage(int step, int stage, int order) {
-  Rows point = rows(point_, 0, d_ + m_);
+  const Eigen::Index stride = padded(count_);
   const int age = ages_[step] - tableau_.newer[stage];
   for (int o = 0; o <= order; ++o) {
-    const Rows start = o == 0 ? rows(start_, 0, d_ + 2 * m_) : directions();
-    if (step == 0 && stage == 0) {
-      point.leftCols(d_) = start.leftCols(d_);
-    } else {
-      const Rows sum = blend(stages_[o], tableau_.a[stage]);
-      const Rows so_far = rows(trails_[o], step);
-      for (int k = 0; k < d_; ++k) {
-        point.col(k) = start.col(k).array() +
-                       durations() * (so_far.col(k).array() + shares(step) * sum.col(k).array());
+    Stack& start = o == 0 ? start_ : directions_;
+    const bool at_start = step == 0 && stage == 0 && age == 0;
+    if (!at_start) {
+      write({.base = start[0],
+             .outer = durations_[0],
+             .middle = step > 0 ? trails_[o][step] : nullptr,
+             .inner = shares_[step]},
+            stages_[o], tableau_.a[stage], points_[o]);
+      if (std::exchange(ages_in_points_[o], age) != age) {
+        std::copy_n(start[0] + (d_ + age * m_) * stride, m_ * stride, points_[o] + d_ * stride);
       }
     }
-    point.rightCols(m_) = start.middleCols(d_ + age * m_, m_);
+    const Rows point = at_start ? rows(start, 0, d_ + m_) : rows(points_, o, d_ + m_);
     if (o == 0) {
       passes_[stage]->evaluate(point, rows(stages_[0], stage));
     } else {
@@ -187,15 +183,14 @@ RungeKutta::Rows RungeKutta::solve_along() {
   const bool solved = integrator_ != Integrator::adaptive || mean_rates().allFinite();
   follow_plan(1);
   if (!solved) {
-    for (Matrix& trail : trails_) rows(trail, steps_).setConstant(std::nan(""));
+    for (Stack& trail : trails_) rows(trail, steps_).setConstant(std::nan(""));
   }
   return rows(trails_[1], steps_);
 }
 
 void RungeKutta::close_step(int step, int order) {
-  rows(trails_[order], step + 1) =
-      rows(trails_[order], step).array() +
-      blend(stages_[order], tableau_.b).array().colwise() * shares(step);
+  write({.middle = trails_[order][step], .inner = shares_[step]}, stages_[order], tableau_.b,
+        trails_[order][step + 1]);
 }
 
 void RungeKutta::follow_plan(int order) {
@@ -215,24 +210,23 @@ void RungeKutta::pull_slopes(const Pass::Pair& gradients) { sweep_back(1, gradie
 /// The adjoint of F so far is the seed plus the duration times what has been pulled back to x.
 void RungeKutta::sweep_back(int order, const Pass::Pair& gradients) {
   // Where F is not finite, neither is any derivative.
-  for (int o = 0; o <= order; ++o) rows(work_, kPulled + o) = 0 * mean_rates();
+  for (int o = 0; o <= order; ++o)
+    StageSum{.weight = 0, .middle = trails_[0][steps_]}.write({}, work_[kPulled + o],
+                                                              padded(count_), d_);
   for (int step = steps_ - 1; step >= 0; --step) {
     if (step != held_step_) take_step(step, order);
     for (int s = tableau_.stages - 1; s >= 0; --s) {
-      Weights onward{};
-      for (int later = s + 1; later < tableau_.stages; ++later)
-        onward[later] = tableau_.a[later][s];
-      const double weight = tableau_.b[s];
       for (int o = 0; o <= order; ++o) {
-        const Rows sum = blend(pulls_[o], onward);
-        const Rows pulled = rows(work_, kPulled + o);
-        const double own = o == 0 ? weight : 0;
-        Rows stage_seeds = rows(work_, kStageSeeds + o);
-        for (int k = 0; k < d_; ++k) {
-          stage_seeds.col(k) =
-              shares(step) * (own * seeds().col(k).array() +
-                              durations() * (weight * pulled.col(k) + sum.col(k)).array());
+        StageSum::Terms terms;
+        terms.add(tableau_.b[s], work_[kPulled + o]);
+        for (int later = s + 1; later < tableau_.stages; ++later) {
+          if (tableau_.a[later][s] != 0) terms.add(tableau_.a[later][s], pulls_[o][later]);
         }
+        const StageSum sum{.outer = shares_[step],
+                           .weight = tableau_.b[s],
+                           .middle = o == 0 ? work_[kSeeds] : nullptr,
+                           .inner = durations_[0]};
+        sum.write(terms, work_[kStageSeeds + o], padded(count_), d_);
       }
       if (order == 0) {
         passes_[s]->pull(rows(work_, kStageSeeds), rows(pulls_[0], s), gradients.value);
@@ -241,9 +235,10 @@ void RungeKutta::sweep_back(int order, const Pass::Pair& gradients) {
                                 {rows(pulls_[0], s), rows(pulls_[1], s)}, gradients);
       }
     }
-    for (int o = 0; o <= order; ++o) {
-      for (int s = 0; s < tableau_.stages; ++s) rows(work_, kPulled + o) += rows(pulls_[o], s);
-    }
+    Weights all{};
+    std::fill_n(all.begin(), tableau_.stages, 1);
+    for (int o = 0; o <= order; ++o)
+      write({.middle = work_[kPulled + o]}, pulls_[o], all, work_[kPulled + o]);
   }
 }
 

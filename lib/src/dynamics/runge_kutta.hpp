@@ -7,7 +7,9 @@
 
 #include "compiled/derivatives.hpp"
 #include "dynamics/pairing.hpp"
+#include "dynamics/stage_sum.hpp"
 #include "flexplore/model.hpp"
+#include "support/aligned.hpp"
 
 namespace flexplore::detail {
 
@@ -16,7 +18,7 @@ namespace flexplore::detail {
 /// however large x is. Steps are shares of the period. Nothing allocates after construction.
 class RungeKutta {
  public:
-  using Rows = Eigen::Map<Matrix>;
+  using Rows = Eigen::Map<Matrix, 0, Eigen::OuterStride<>>;
 
   /// The most steps in a period, rejected ones included.
   static constexpr int kMostSteps = 512;
@@ -50,7 +52,7 @@ class RungeKutta {
   /// After solve: adds d(seed'F)/dtheta to `gradients`, as Pass::pull does, and returns
   /// d(seed'F)/dx.
   Rows pull(MatrixOut gradients);
-  /// After solve_along: adds d(seed'F)/dtheta, and its derivative along the directions.
+  /// After solve_along: as Pass::pull_slopes, for F.
   void pull_slopes(const Pass::Pair& gradients);
 
  private:
@@ -64,7 +66,7 @@ class RungeKutta {
   };
   static const Tableau& tableau_of(Integrator integrator);
 
-  // Columns of work_. Those that come in pairs have a value, and then its slope.
+  // The matrices of work_. Those that come in pairs have a value, and then its slope.
   enum Work : std::uint8_t {
     kSeeds,
     kSum,
@@ -73,14 +75,28 @@ class RungeKutta {
     kWork = kPulled + 2
   };
 
-  Rows rows(Matrix& store, int column, int width) const {
-    return {store.col(column).data(), count_, width};
+  /// Several matrices, each with a row for each lane and with padded columns.
+  class Stack {
+   public:
+    void resize(std::size_t size, std::size_t count) {
+      size_ = size;
+      data_.resize(size * count);
+    }
+    double* operator[](int index) { return data_.data() + index * size_; }
+
+   private:
+    std::size_t size_ = 0;
+    Aligned data_;
+  };
+
+  Rows rows(Stack& stack, int index, int width) const {
+    return {stack[index], count_, width, Eigen::OuterStride<>(padded(count_))};
   }
-  Rows rows(Matrix& store, int column) const { return rows(store, column, d_); }
-  [[nodiscard]] auto shares(int step) { return shares_.col(step).head(count_).array(); }
-  [[nodiscard]] auto durations() const { return durations_.head(count_).array(); }
-  /// The sum of the stages' columns of `store`, each times its weight.
-  Rows blend(Matrix& store, const Weights& weights);
+  Rows rows(Stack& stack, int index) const { return rows(stack, index, d_); }
+  [[nodiscard]] auto shares(int step) { return Eigen::ArrayXd::Map(shares_[step], count_); }
+  [[nodiscard]] auto durations() { return Eigen::ArrayXd::Map(durations_[0], count_); }
+  /// Writes the sum, whose terms are the stages of `stack`.
+  void write(const StageSum& sum, Stack& stack, const Weights& weights, double* out) const;
 
   void plan_fixed_steps();
   /// Order 0 is the values, and order 1 their slopes too.
@@ -105,17 +121,15 @@ class RungeKutta {
   Eigen::Index count_ = 0;
   Pairing pairing_;
   int steps_ = 0;
-  int held_step_ = -1;     ///< the step whose stages the passes hold
+  int held_step_ = -1;  ///< the step whose stages the passes hold
+  std::array<int, 2> ages_in_points_{};
   std::vector<int> ages_;  ///< each step's input: 0 for the late one, 1 for the early one
-  Vector durations_;
-  Matrix shares_;
-
-  // Each column of these holds one compact matrix, with a row for each lane.
-  Matrix start_;  ///< x, the late input and the early one
-  Matrix directions_, point_, work_;
-  std::array<Matrix, 2> trails_;  ///< F so far before each step, and its slope
-  std::array<Matrix, 2> stages_;  ///< f at each stage, and its slope
-  std::array<Matrix, 2> pulls_;   ///< what each stage hands back to its point, and its slope
+  Stack durations_, shares_;
+  Stack start_;  ///< x, the late input and the early one
+  Stack directions_, points_, work_;
+  std::array<Stack, 2> trails_;  ///< F so far before each step, and its slope
+  std::array<Stack, 2> stages_;  ///< f at each stage, and its slope
+  std::array<Stack, 2> pulls_;   ///< what each stage hands back to its point, and its slope
 
   struct Lane {
     double remaining, next, longest, error;

@@ -123,7 +123,9 @@ void detail::Exploration::serialize(Stream& stream) {
   training->serialize(stream);
   policy->serialize(stream);
   paired.serialize(stream);
-  if (stream.version() >= 2) stream.numbers(first_theta);
+  if (stream.version() < 2) return;
+  stream.numbers(first_theta);
+  witnesses.serialize(stream);
 }
 
 std::string Explorer::checkpoint() const {

@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "dynamics/delay_search.hpp"
+#include "explorer/witnesses.hpp"
 #include "flexplore/explorer.hpp"
 #include "learners/training.hpp"
 #include "limits/state_guard.hpp"
@@ -45,6 +46,7 @@ struct Exploration {
   std::unique_ptr<Training> training;
   std::shared_ptr<Policy> policy;
   Transitions recent;  ///< for the noise, the delay, and the check of the timing
+  Witnesses witnesses;
   std::optional<DelaySearch> delay_search;
 
   std::int64_t steps = 0;

@@ -28,7 +28,8 @@ void Explorer::warm_start(MatrixIn points) {
   Matrix rate(1, d);
   for (Eigen::Index i = 0; i < points.rows(); ++i) {
     row.head(d) = points.row(i).head(d);
-    row.segment(d, pairing.count * m) = points.row(i).tail(m).replicate(1, pairing.count);
+    row.segment(d, pairing.count * m) =
+        points.row(i).tail(m).transpose().replicate(pairing.count, 1);
     run.paired.predict(detail::as_row(row), rate);
     run.paired.features(detail::as_row(row), run.features);
     if (!rate.allFinite() || !detail::GramInverse::can_take(run.features)) continue;

@@ -14,9 +14,13 @@ struct Refit {
   /// The sum over the outputs of the logarithm of their squared residuals. Infinite if no start
   /// gave finite ones.
   double misfit;
+  bool finished = true;  ///< false if the work ran out
 };
 
-/// Fits from the best of the starts. The model is left with any parameters.
+/// The misfit of these parameters as they are.
+Refit score(Dynamics dynamics, MatrixIn points, MatrixIn rates, const Vector& theta);
+
+/// Fits from each start, and keeps the best. The model is left with any parameters.
 Refit refit(Dynamics dynamics, MatrixIn points, MatrixIn rates, const std::vector<Vector>& starts);
 
 }  // namespace flexplore::detail

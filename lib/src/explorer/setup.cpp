@@ -65,6 +65,7 @@ Exploration::Exploration(Model learned, const Options& given)
                   information_settings(options)),
       guard(StateGuard::make({planned, limits, history}, options.limits)),
       recent(kRecent, model.states(), paired.columns()),
+      witnesses(model.states(), paired.columns()),
       first_theta(model.parameters()),
       theta_before(model.parameter_count()),
       point(Matrix::Zero(1, planned.columns())),

@@ -1,7 +1,5 @@
 // The step function: learn from the last transition, update the Gram inverse, choose the input.
 
-#include <algorithm>
-
 #include "explorer/exploration.hpp"
 #include "model/state.hpp"
 #include "support/require.hpp"
@@ -75,13 +73,10 @@ bool Exploration::learn(StepReport& report) {
   }
   information.forget();
   report.information_gain = information.add(features);
-  training->conclude(now, features);
   recent.push(observer.point(), observer.rate());
-  if (delay_search) {
-    // While there are few transitions, the same work tries more delays.
-    const int rivals = std::min(recent.capacity() / recent.size(), kLongestSoughtDelay / 2);
-    delay_search->improve(paired, {recent.points(), recent.rates()}, steps, rivals);
-  }
+  witnesses.offer(observer.point(), observer.rate(), report.information_gain, steps);
+  if (delay_search) delay_search->keep_up(paired, {recent.points(), recent.rates()}, steps);
+  training->conclude(now, features);
   return true;
 }
 

@@ -22,6 +22,10 @@ constexpr double kLeastDelayChange = 0.2;
 constexpr double kTightTolerance = 1e-8;
 /// A parameter that moves by less than this share of itself draws no warning.
 constexpr double kNegligible = 1e-3;
+constexpr int kLeastRows = 64;
+constexpr int kEvaluationsInPass = 20000;
+/// With fewer, a fit would be better just by bending to the noise.
+constexpr int kRowsPerParameter = 10;
 constexpr int kDelayRounds = 3;
 constexpr int kNamedInWarning = 4;
 
@@ -80,21 +84,33 @@ class TimingCheck {
 
   void apply(Assessment& assessment) {
     const bool estimated = run_.paired.pairing().open;
+    const double tolerance =
+        own_.integrator() == Integrator::adaptive ? kTightTolerance : Dynamics::kTolerance;
+    Dynamics accurate =
+        Dynamics(run_.model, Integrator::adaptive, own_.dt(), tolerance).with(own_.pairing());
+    keep_affordable_rows(accurate);
     Dynamics sought = own_;
     DelaySearch search(sought, run_.recent.capacity());
     const double deviation = search.settle(sought, {points_, rates_});
-    const bool other_delay = std::abs(sought.pairing().delay - run_.delay()) >= kLeastDelayChange;
-    keep_rows_for(std::max(run_.delay(), other_delay ? std::ceil(sought.pairing().delay) : 0));
 
-    const Dynamics accurate =
-        Dynamics(run_.model, Integrator::adaptive, run_.options.dt, kTightTolerance)
-            .with(own_.pairing());
-    const Refit own = fit(own_, run_.delay());
-    Refit best = better_of(fit(accurate, run_.delay()), own);
+    Refit own{}, best{};
+    const auto compare_integrators = [&] {
+      own = fit(own_, run_.delay());
+      best = better_of(fit(accurate, run_.delay()), own);
+    };
+    const double delay = sought.pairing().delay;
+    bool other_delay = std::abs(delay - run_.delay()) >= kLeastDelayChange;
     if (other_delay) {
-      const double delay = sought.pairing().delay;
+      keep_rows_for(std::max(run_.delay(), std::ceil(delay)));
+      compare_integrators();
       best = better_of(best, better_of(fit_with_delay(accurate, delay, search),
                                        fit_with_delay(own_, delay, search)));
+      other_delay = best.delay != own.delay;
+    }
+    if (!other_delay) {
+      add_witnesses();
+      keep_rows_for(run_.delay());
+      compare_integrators();
     }
     if (own.misfit == HUGE_VAL) {
       assessment.warnings.emplace_back(
@@ -102,6 +118,7 @@ class TimingCheck {
       return;
     }
     warn(own, best, widen(own, best, assessment), assessment);
+    allow_for_misfit(own, assessment);
     if (estimated) allow_for_estimated_delay(own, deviation, assessment);
   }
 
@@ -112,16 +129,48 @@ class TimingCheck {
                             delay);
   }
 
+  /// A stiff model is checked on fewer transitions.
+  void keep_affordable_rows(Dynamics& accurate) {
+    Matrix rate(1, rates_.cols());
+    run_.model.set_parameters(run_.first_theta);
+    accurate.predict(points_.bottomRows(1), rate);
+    run_.model.set_parameters(theta_);
+    const Eigen::Index rows = std::min<Eigen::Index>(
+        points_.rows(), std::max(kLeastRows, kEvaluationsInPass / accurate.effort()));
+    points_ = points_.bottomRows(rows).eval();
+    rates_ = rates_.bottomRows(rows).eval();
+  }
+
+  /// They hold the inputs for the delay in use, and no others. A plant that changes has none.
+  void add_witnesses() {
+    if (run_.options.forgetting < 1) return;
+    const Transitions& kept = run_.witnesses.kept();
+    const int d = run_.model.states();
+    const int m = run_.model.inputs();
+    const Pairing& narrow = run_.paired.pairing();
+    const Pairing& wide = own_.pairing();
+    points_.conservativeResize(points_.rows() + kept.size(), Eigen::NoChange);
+    rates_.conservativeResize(points_.rows(), Eigen::NoChange);
+    rates_.bottomRows(kept.size()) = kept.rates();
+    auto rows = points_.bottomRows(kept.size());
+    rows.setConstant(narrow.depth());
+    rows.leftCols(d) = kept.points().leftCols(d);
+    const auto rest = kept.points().rightCols(narrow.columns(d, m) - d);
+    rows.middleCols(wide.column_of(narrow.first, d, m), rest.cols()) = rest;
+  }
+
   /// Every timing is judged on the same transitions.
   void keep_rows_for(double delay) {
     Pairing pairing = own_.pairing();
     pairing.delay = delay;
-    std::vector<int> kept;
-    for (int i = 0; i < points_.rows(); ++i) {
-      if (pairing.covers(points_.row(i))) kept.push_back(i);
+    Eigen::Index kept = 0;
+    for (Eigen::Index i = 0; i < points_.rows(); ++i) {
+      if (!pairing.covers(points_.row(i))) continue;
+      points_.row(kept) = points_.row(i);
+      rates_.row(kept++) = rates_.row(i);
     }
-    points_ = points_(kept, Eigen::all).eval();
-    rates_ = rates_(kept, Eigen::all).eval();
+    points_ = points_.topRows(kept).eval();
+    rates_ = rates_.topRows(kept).eval();
   }
 
   [[nodiscard]] Refit fit(Dynamics dynamics, double delay) const {
@@ -135,18 +184,19 @@ class TimingCheck {
     for (int round = 0; round < kDelayRounds && result.misfit < HUGE_VAL; ++round) {
       run_.model.set_parameters(result.theta);
       dynamics.set_delay(result.delay);
-      search.improve(dynamics, {points_, rates_}, 0, 0);
+      search.refine(dynamics, {points_, rates_});
       result = refit(dynamics, points_, rates_, {result.theta});
     }
     return result;
   }
 
-  /// The first, unless the second is clearly better.
+  /// The first, unless the second is clearly better. An integrator is not beaten for want of time.
   [[nodiscard]] Refit better_of(const Refit& presumed, const Refit& rival) const {
     const double gain = presumed.misfit - rival.misfit;
     const bool clear =
         gain > std::log(kClearRatio) && gain * static_cast<double>(points_.rows()) > kClearEvidence;
-    return clear ? rival : presumed;
+    const bool fair = presumed.finished || presumed.integrator == rival.integrator;
+    return clear && fair ? rival : presumed;
   }
 
   /// Returns the parameters that have moved by more than their errors, as text.
@@ -186,6 +236,19 @@ class TimingCheck {
           "to cover that; use --integrator adaptive",
           name_of(own.integrator), moved));
     }
+  }
+
+  /// The learner may be far from the best fit of what it has seen lately.
+  void allow_for_misfit(const Refit& own, Assessment& assessment) const {
+    if (run_.options.forgetting < 1 || points_.rows() < kRowsPerParameter * theta_.size()) return;
+    const Refit current = score(own_, points_, rates_, theta_);
+    const std::string moved = widen(current, better_of(current, own), assessment);
+    if (moved.empty() || !assessment.warnings.empty()) return;
+    assessment.warnings.push_back(fmt::format(
+        "other values suit the latest transitions clearly better: {}. The errors are widened to "
+        "cover that. The learner has not settled, or the plant differs from what it was before, "
+        "or in the logs of a warm start",
+        moved));
   }
 
   void allow_for_estimated_delay(const Refit& own, double deviation, Assessment& assessment) const {

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "dynamics/delay_search.hpp"
+#include "model/parameter_kinds.hpp"
 #include "support/angles.hpp"
 #include "support/option_table.hpp"
 #include "support/require.hpp"
@@ -51,7 +52,9 @@ Simulation Fitter::simulation(const Solution& solution, const Log& log, Windows 
 }
 
 MinimizeOptions Fitter::limits(int horizon, int iterations) const {
-  return {.iterations = iterations, .progress = [this, horizon](double loss) {
+  return {.iterations = iterations,
+          .sizes = physical_sizes(model_, start_),
+          .progress = [this, horizon](double loss) {
             if (options_.progress) options_.progress(horizon, loss);
           }};
 }
@@ -93,6 +96,8 @@ Solution Fitter::fit_with_delay(const Solution& from) const {
   MinimizeOptions bounded = limits(horizon_, iterations_);
   bounded.lowest = Vector::Constant(n + 1, -HUGE_VAL);
   bounded.highest = Vector::Constant(n + 1, HUGE_VAL);
+  bounded.sizes.conservativeResize(n + 1);
+  bounded.sizes[n] = 1;
   bounded.lowest[n] = 0;
   bounded.highest[n] = longest;
   Vector values(n + 1);

@@ -3,8 +3,8 @@
 #include <fmt/core.h>
 
 #include <cmath>
-#include <set>
 
+#include "model/parameter_kinds.hpp"
 #include "support/option_table.hpp"
 
 namespace flexplore::detail {
@@ -19,24 +19,6 @@ constexpr double kErrorsForDelay = 3;
 constexpr double kLeastDelayDifference = 0.2;
 /// A larger model is fitted too slowly to do so again just for a warning.
 constexpr int kMostCheckedParameters = 30;
-
-/// Two or more matrices, and no more other tensors than could be their biases. Such weights mean
-/// nothing by themselves, and learn whatever a step of the integrator lacks.
-bool is_plain_network(const Model& model) {
-  std::set<std::string> matrices, others;
-  for (int i = 0; i < model.parameter_count(); ++i) {
-    const std::string name = model.parameter_name(i);
-    const std::string tensor = name.substr(0, name.rfind('['));
-    const bool matrix = name.find(',', tensor.size()) != std::string::npos;
-    // The gain of a normalisation is a vector too, and stands beside a bias of its own.
-    if (matrix || tensor.ends_with("weight")) {
-      matrices.insert(tensor);
-    } else {
-      others.insert(tensor);
-    }
-  }
-  return matrices.size() >= 2 && others.size() <= matrices.size();
-}
 
 }  // namespace
 

@@ -17,7 +17,7 @@ constexpr double kLargestResidual = 1e100;
 /// Of a step's budget, choosing what to drop from a full store leaves at least this for the rest.
 constexpr double kLeastShareForFitting = 0.5;
 
-// The damping multiplies the prior in a step. A failed step raises it, and is tried again.
+// A failed step raises the damping, and is tried again.
 constexpr double kLeastDamping = 1e-2;
 constexpr double kMostDamping = 1e30;
 constexpr double kDampingAfterSuccess = 3;
@@ -157,7 +157,7 @@ class GaussNewton final : public Training {
 
     cursor_ += count;
     if (cursor_ == kept.size()) {
-      weighting_.end_pass(information_.blocks(), equations_);
+      weighting_.end_pass(information_.blocks(), equations_, store_.offered());
       loss_ += weighting_.penalty(dynamics_.model().parameters());
       enter(kRefresh);
     }
@@ -166,8 +166,9 @@ class GaussNewton final : public Training {
 
   /// Inverts one more column: of M for the explorer, then of the damped M for the step.
   double invert() {
-    const double prior = weighting_.prior[information_.blocks()[block_].parameters[cursor_]];
-    equations_.invert_column(block_, prior * (phase_ == kSolve ? 1 + damping_ : 1), cursor_);
+    const int i = information_.blocks()[block_].parameters[cursor_];
+    const double damping = phase_ == kSolve ? damping_ * weighting_.stiffness(i) : 0;
+    equations_.invert_column(block_, weighting_.prior[i] + damping, cursor_);
     const double cost = WorkCosts::invert(cursor_);
     if (++cursor_ < equations_.factors[block_].size()) return cost;
     cursor_ = 0;

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "model/parameter_kinds.hpp"
+
 namespace flexplore::detail {
 namespace {
 
@@ -20,16 +22,30 @@ constexpr double kSpreadSquared = 0.01;
 constexpr double kPeakMemory = 0.99;
 constexpr double kLeastSensitivity = 1e-24;
 
+// A physical constant starts in its own unit, which may be far below one. Its steps are damped in
+// that unit. For the first transitions it is also held to about half of its start, lest a few
+// samples, or a delay that is yet to be found, throw it past a pole of the model.
+constexpr double kEarlyPrecision = 4;
+constexpr double kEarlyTransitions = 100;
+/// A start is only a placeholder if the rates would need this many times as much, squared.
+constexpr double kPlaceholder = 1e5;
+
 }  // namespace
 
 Weighting::Weighting(const Model& model, std::optional<double> given)
     : regularization(given),
       origin(model.parameters()),
       prior(Vector::Ones(origin.size())),
+      physical(physical_sizes(model, Vector::Ones(origin.size()))),
       sensitivity(Vector::Zero(origin.size())),
       weights(Vector::Ones(model.states())),
       residual_squares(Vector::Zero(model.states())),
       rate_squares(residual_squares) {}
+
+double Weighting::own_precision(int i) const {
+  if (physical[i] == 0 || origin[i] == 0) return 0;
+  return std::min(1 / (origin[i] * origin[i]), kPlaceholder * sensitivity[i]);
+}
 
 void Weighting::begin_pass(const Store& store, int largest_block) {
   const double doubt =
@@ -47,11 +63,12 @@ void Weighting::begin_pass(const Store& store, int largest_block) {
 }
 
 void Weighting::end_pass(const std::vector<GramInverse::Block>& blocks,
-                         const NormalEquations& equations) {
+                         const NormalEquations& equations, double transitions) {
   if (regularization) {
     prior.setConstant(*regularization);
     return;
   }
+  const double early = std::max(0.0, 1 - transitions / kEarlyTransitions);
   for (const GramInverse::Block& block : blocks) {
     double signal = 0;
     for (const int k : block.outputs) signal += weights[k] * weights[k] * signal_variance(k);
@@ -61,6 +78,7 @@ void Weighting::end_pass(const std::vector<GramInverse::Block>& blocks,
       sensitivity[i] =
           std::max(kPeakMemory * sensitivity[i], equations.diagonal(block, j) / (count * signal));
       prior[i] = 1 / (1 + kSpreadSquared / std::max(sensitivity[i], kLeastSensitivity));
+      prior[i] = std::max(prior[i], kEarlyPrecision * early * early * own_precision(i));
     }
   }
 }

@@ -20,7 +20,10 @@ struct Weighting {
     rate_squares[output] += relevance * rate * rate;
   }
   /// Chooses the prior from this pass.
-  void end_pass(const std::vector<GramInverse::Block>& blocks, const NormalEquations& equations);
+  void end_pass(const std::vector<GramInverse::Block>& blocks, const NormalEquations& equations,
+                double transitions);
+  /// What a damping of one adds to the precision of a parameter's step.
+  [[nodiscard]] double stiffness(int i) const { return std::max(prior[i], own_precision(i)); }
 
   [[nodiscard]] double penalty(VectorIn theta) const {
     return (prior.array() * (theta - origin).array().square()).sum();
@@ -28,11 +31,14 @@ struct Weighting {
 
   std::optional<double> regularization;
   Vector origin, prior;
+  Vector physical;     ///< 1 for a physical constant, and 0 for a network's weight
   Vector sensitivity;  ///< the recent peak of each parameter's effect on the rates
   Vector weights, residual_squares, rate_squares;
   double count = 0;  ///< the sum of the relevances
 
  private:
+  /// One over a physical constant's starting value squared.
+  [[nodiscard]] double own_precision(int i) const;
   [[nodiscard]] double signal_variance(Eigen::Index k) const {
     return std::max(rate_squares[k], residual_squares[k]) / count;
   }

@@ -1,5 +1,6 @@
 #include "limits/state_guard.hpp"
 
+#include <algorithm>
 #include <cmath>
 
 #include "support/require.hpp"
@@ -8,6 +9,8 @@ namespace flexplore::detail {
 namespace {
 
 constexpr int kPlans = 32;
+/// A distance is remembered only if it lasts longer than a burst of spikes that passed the gate.
+constexpr int kLastingReadings = 4;
 // The margin's least and greatest share of the room.
 constexpr double kLeastMargin = 0.05;
 constexpr double kMostMargin = 0.5;
@@ -31,7 +34,8 @@ StateGuard::StateGuard(const Planning& planning, Vector low, Vector high, int ho
       low_(std::move(low)),
       high_(std::move(high)),
       room_(Vector::Zero(low_.size())),
-      familiar_room_(room_),
+      lasting_room_(room_),
+      distances_(Matrix::Zero(low_.size(), kLastingReadings)),
       errors_(room_),
       backup_(planning.limits.rest().replicate(1, horizon)),
       next_backup_(backup_),
@@ -72,9 +76,14 @@ void StateGuard::prepare(Information& information, VectorIn x, bool familiar, do
   for (const int k : bounded_) {
     const double range = high_[k] - low_[k];
     const double distance = std::min(x[k] - low_[k], high_[k] - x[k]);
+    if (familiar) {
+      auto latest = distances_.row(k);
+      for (int i = kLastingReadings - 1; i > 0; --i) latest[i] = latest[i - 1];
+      latest[0] = std::abs(distance);
+      lasting_room_[k] = std::max(lasting_room_[k], latest.minCoeff());
+    }
     room_[k] =
-        std::isfinite(range) ? range / 2 : std::max({familiar_room_[k], std::abs(distance), 1e-15});
-    if (familiar) familiar_room_[k] = room_[k];
+        std::isfinite(range) ? range / 2 : std::max({lasting_room_[k], std::abs(distance), 1e-15});
     for (int t = 1; t <= horizon; ++t) {
       const auto states = disturbed_.at(t).col(k).array();
       const double spread = novelty * (states.head(d) - states(d)).abs().sum();
@@ -148,7 +157,8 @@ bool StateGuard::steer(Generator& generator, VectorIn x, VectorOut u) {
 }
 
 void StateGuard::serialize(Archive& archive) {
-  archive.numbers(familiar_room_);
+  archive.numbers(lasting_room_);
+  if (archive.version() >= 2) archive.numbers(distances_);
   archive.numbers(errors_);
   archive.numbers(backup_);
 }

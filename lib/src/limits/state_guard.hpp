@@ -36,10 +36,11 @@ class StateGuard {
   Planning planning_;
   Vector low_, high_;
   std::vector<int> bounded_;
-  Vector room_;           ///< half the range, or the largest distance from a single bound
-  Vector familiar_room_;  ///< the same over the familiar states
-  Vector errors_;         ///< the recent mean square of each predicted rate's error
-  Matrix backup_;         ///< the plan that made the last input safe
+  Vector room_;          ///< half the range, or the largest distance from a single bound
+  Vector lasting_room_;  ///< the largest distance that has lasted
+  Matrix distances_;     ///< of the latest familiar states, the newest first
+  Vector errors_;        ///< the recent mean square of each predicted rate's error
+  Matrix backup_;        ///< the plan that made the last input safe
   Matrix next_backup_, margins_;
   Plans plans_, disturbed_;
   Matrix bias_, starts_, predicted_, features_;

@@ -43,8 +43,8 @@ void hold_at_bounds(const Vector& values, const MinimizeOptions& options, Vector
   }
 }
 
-/// The damping is the same for all parameters, which keeps a network's weights small, or in
-/// proportion to each one's curvature, which does not depend on their units.
+/// The damping is the same for all values in their sizes, which keeps a network's weights small, or
+/// in proportion to each one's curvature, which does not depend on their units.
 enum class Damping : std::uint8_t { equal, scaled };
 
 bool levenberg_marquardt(LeastSquaresProblem& problem, Vector& values, Damping kind,
@@ -52,11 +52,16 @@ bool levenberg_marquardt(LeastSquaresProblem& problem, Vector& values, Damping k
   double loss = problem.loss(values), damping = 1e-2;
   Vector gradient, trial;
   Matrix curvature, damped;
+  Vector units = Vector::Ones(values.size());  // squared
+  if (options.sizes.size() > 0) {
+    units = (options.sizes.array() > 1e-100).select(options.sizes.cwiseAbs2(), 1);
+  }
   for (Stall stall; iterations > 0; --iterations) {
+    if (options.stop && options.stop(loss)) return true;
     problem.normal_equations(gradient, curvature);
     hold_at_bounds(values, options, gradient, &curvature);
     Vector weights = curvature.diagonal();
-    if (kind == Damping::equal) weights.setConstant(weights.mean());
+    if (kind == Damping::equal) weights = weights.cwiseProduct(units).mean() / units.array();
     weights = weights.cwiseMax(1e-200);
 
     double lower = loss;
@@ -107,6 +112,7 @@ bool lbfgs(LeastSquaresProblem& problem, Vector& values, int iterations,
   hold_at_bounds(values, options, gradient);
   std::deque<Pair> history;
   for (Stall stall; iterations > 0; --iterations) {
+    if (options.stop && options.stop(loss)) return true;
     Vector step = descent(history, gradient);
     Vector trial = within_bounds(values + step, options);
     double lower = problem.loss(trial);

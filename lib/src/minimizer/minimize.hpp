@@ -26,6 +26,11 @@ struct MinimizeOptions {
   int iterations = 0;
   /// Both empty, or a bound for each value. The start must lie between them.
   Vector lowest{}, highest{};
+  /// Empty, or the size of each value, with zero where that is not known. The first steps are
+  /// damped in these units.
+  Vector sizes{};
+  /// Asked before each iteration whether this loss may count as the minimum.
+  std::function<bool(double loss)> stop{};
   /// Called after each iteration.
   std::function<void(double loss)> progress{};
 };

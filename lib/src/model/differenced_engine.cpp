@@ -36,7 +36,9 @@ class DifferencedPass final : public Pass {
   }
 
   void pull_slopes(MatrixIn seeds, MatrixIn seed_slopes, Pair pulled, Pair gradients) override {
-    pull_at(points_, seeds, pulled.value, gradients.value);
+    Matrix all = Matrix::Zero(gradients.value.rows(), seeds.rows());
+    pull_at(points_, seeds, pulled.value, all);
+    gradients.value += all.leftCols(gradients.value.cols());
     pull_at(points_, seed_slopes, pulled.slope, gradients.slope);
     const Vector steps = difference_steps(points_, directions_, share_);
     Matrix part = pulled.slope;

@@ -3,6 +3,7 @@
 #include <memory>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "compiled/derivatives.hpp"
 #include "compiled/graph.hpp"
@@ -21,8 +22,15 @@ struct Recording {
 /// The user's module, as code without LibTorch sees it.
 class Source {
  public:
+  /// A trainable tensor, and its place in theta.
+  struct Tensor {
+    std::string name;
+    int dimensions, offset, size;
+  };
+
   virtual ~Source() = default;
 
+  [[nodiscard]] virtual std::vector<Tensor> tensors() const = 0;
   [[nodiscard]] virtual int parameter_count() const = 0;
   [[nodiscard]] virtual std::string parameter_name(int index) const = 0;
   [[nodiscard]] virtual bool single_precision() const = 0;

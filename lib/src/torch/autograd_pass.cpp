@@ -33,15 +33,16 @@ class AutogradPass final : public Pass {
   }
 
   void pull(MatrixIn seeds, MatrixOut pulled, MatrixOut gradients) override {
-    network_.differentiate([&] { pull_sums(seeded(seeds), pulled, gradients); });
+    network_.differentiate(
+        [&] { pull_sums(seeded(seeds), pulled, gradients, gradients.cols() == 1); });
   }
 
   void pull_slopes(MatrixIn seeds, MatrixIn seed_slopes, Pair pulled, Pair gradients) override {
     network_.differentiate([&] {
       const at::Tensor sums = seeded(seeds);
-      pull_sums(sums, pulled.value, gradients.value);
+      pull_sums(sums, pulled.value, gradients.value, false);
       const at::Tensor along = gradient_in(points_, sums, at::ones_like(sums), true) * directions_;
-      pull_sums(along.sum(1, true) + seeded(seed_slopes), pulled.slope, gradients.slope);
+      pull_sums(along.sum(1, true) + seeded(seed_slopes), pulled.slope, gradients.slope, false);
     });
   }
 
@@ -51,15 +52,16 @@ class AutogradPass final : public Pass {
     return (rates_ * to_tensor(seeds, rates_.scalar_type())).sum(1, true);
   }
 
-  void pull_sums(const at::Tensor& sums, MatrixOut& pulled, MatrixOut& gradients) const {
+  void pull_sums(const at::Tensor& sums, MatrixOut& pulled, MatrixOut& gradients,
+                 bool summed) const {
     const Index rows = sums.size(0);
     if (pulled.cols() > 0) {
       const at::Tensor whole = gradient_in(points_, sums, at::ones_like(sums), false);
       pulled = to_matrix(whole).leftCols(pulled.cols());
     }
-    if (gradients.cols() == 1) {
+    if (summed) {
       add_parameter_gradient(network_, sums, Vector::Ones(rows), gradients.col(0));
-    } else if (gradients.rows() + 1 >= rows || !add_by_parameter(sums, gradients)) {
+    } else if (gradients.rows() + 1 >= gradients.cols() || !add_by_parameter(sums, gradients)) {
       for (Index i = 0; i < gradients.cols(); ++i) {
         add_parameter_gradient(network_, sums, Vector::Unit(rows, i), gradients.col(i));
       }
@@ -71,7 +73,7 @@ class AutogradPass final : public Pass {
   /// whether it says so or not.
   bool add_by_parameter(const at::Tensor& sums, MatrixOut& gradients) const {
     if (!sums.requires_grad()) return true;
-    Matrix found = Matrix::Zero(gradients.rows(), gradients.cols());
+    Matrix found = Matrix::Zero(gradients.rows(), sums.size(0));
     Vector total = Vector::Zero(gradients.rows());
     try {
       const at::Tensor weights = at::ones_like(sums).requires_grad_();
@@ -92,7 +94,7 @@ class AutogradPass final : public Pass {
     }
     const Vector missing = (total - found.rowwise().sum()).cwiseAbs();
     if ((missing.array() > 1e-4 * found.cwiseAbs().rowwise().sum().array()).any()) return false;
-    gradients += found;
+    gradients += found.leftCols(gradients.cols());
     return true;
   }
 

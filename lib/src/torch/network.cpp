@@ -154,6 +154,15 @@ void Network::validate() {
           "alone (and call eval() before tracing batch norm)");
 }
 
+std::vector<Source::Tensor> Network::tensors() const {
+  std::vector<Tensor> all;
+  for (const Named& entry : trainable_) {
+    all.push_back({entry.name, static_cast<int>(entry.tensor.dim()), entry.offset,
+                   static_cast<int>(entry.tensor.numel())});
+  }
+  return all;
+}
+
 std::string Network::parameter_name(int index) const {
   const Named& owner = *std::ranges::find_if(trainable_, [&](const Named& entry) {
     return index >= entry.offset && index < entry.offset + entry.tensor.numel();

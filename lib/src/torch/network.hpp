@@ -78,6 +78,7 @@ class Network : public Source {
   /// Repeatable points in (0.1, 0.9), where most models are defined.
   [[nodiscard]] at::Tensor test_points(int count) const;
 
+  [[nodiscard]] std::vector<Tensor> tensors() const override;
   [[nodiscard]] int parameter_count() const override { return parameter_count_; }
   [[nodiscard]] std::string parameter_name(int index) const override;
   [[nodiscard]] bool single_precision() const override { return dtype() == at::kFloat; }

@@ -1,0 +1,34 @@
+#include "model/parameter_kinds.hpp"
+
+#include <algorithm>
+
+#include "model/state.hpp"
+
+namespace flexplore::detail {
+namespace {
+
+/// The gain of a normalisation is a vector, but stands beside a bias as a matrix does.
+bool is_weight(const Source::Tensor& tensor) {
+  return tensor.dimensions > 1 || tensor.name.ends_with("weight");
+}
+
+}  // namespace
+
+bool is_plain_network(const Model& model) {
+  const std::vector<Source::Tensor> tensors = state_of(model).source->tensors();
+  const auto weights = std::ranges::count_if(tensors, is_weight);
+  return weights >= 2 && 2 * weights >= std::ssize(tensors);
+}
+
+Vector physical_sizes(const Model& model, VectorIn theta) {
+  Vector sizes = Vector::Zero(theta.size());
+  if (is_plain_network(model)) return sizes;
+  for (const Source::Tensor& tensor : state_of(model).source->tensors()) {
+    if (is_weight(tensor) || tensor.name.find("bias") != std::string::npos) continue;
+    sizes.segment(tensor.offset, tensor.size) =
+        theta.segment(tensor.offset, tensor.size).cwiseAbs();
+  }
+  return sizes;
+}
+
+}  // namespace flexplore::detail

@@ -1,3 +1,5 @@
+#include <algorithm>
+#include <array>
 #include <cmath>
 
 #include "support/plants.hpp"
@@ -101,7 +103,7 @@ double learn_plant(const Plant& plant, double unit, const flexplore::Options& op
   std::vector<double> scales(plant.states, unit);
   const std::vector<double> output_scale = scales;
   scales.resize(plant.states + plant.inputs, 1);
-  const test::Model model = test::network(plant.states, plant.inputs, {10}, 0,
+  const test::Model model = test::network(plant.states, plant.inputs, {10}, options.seed,
                                           flexplore::Engine::compiled, scales, output_scale);
   const auto rate = [&](const Vector& x, const Vector& u) -> Vector {
     return unit * plant.rate(x / unit, u);
@@ -121,25 +123,56 @@ double learn_plant(const Plant& plant, double unit, const flexplore::Options& op
   return error / size;
 }
 
+const std::vector<Plant> kPlants{
+    {"Duffing oscillator", 2, 1,
+     [](const Vector& x, const Vector& u) {
+       return Vector{{x[1], u[0] - 0.5 * x[1] - x[0] - std::pow(x[0], 3)}};
+     },
+     1.2},
+    {"Van der Pol oscillator", 2, 1,
+     [](const Vector& x, const Vector& u) {
+       return Vector{{x[1], u[0] + (1 - x[0] * x[0]) * x[1] - x[0]}};
+     },
+     2},
+    {"two coupled tanks", 2, 2,
+     [](const Vector& x, const Vector& u) {
+       const double flow = std::tanh(2 * (x[0] - x[1]));
+       return Vector{{u[0] - flow - 0.5 * x[0], u[1] + flow - x[1] * std::abs(x[1])}};
+     },
+     1}};
+
+/// The bounds hold for the median of 15 seeds, which take turns in small, unit and large units.
+void check_bounds(const Plant& plant, bool lookahead) {
+  flexplore::Options options{.dt = 0.05, .gamma = 2};
+  if (lookahead) {
+    options.policy = policy::Lookahead{};
+    options.learner = learner::GaussNewton{};
+  }
+  std::vector<double> errors;
+  for (; options.seed < 15; ++options.seed) {
+    errors.push_back(learn_plant(plant, std::array{1e-3, 1.0, 1e3}[options.seed % 3], options));
+  }
+  std::ranges::sort(errors);
+  MESSAGE(std::string(plant.name), std::string(lookahead ? ", look-ahead: " : ", FLEX: "),
+          errors[7]);
+  CHECK(errors[7] < (lookahead ? 0.02 : 0.3));
+}
+
+TEST_CASE("the defaults keep their bounds on tanks") {
+  for (const bool lookahead : {false, true}) check_bounds(kPlants[2], lookahead);
+}
+
+// Known misses: an oscillator is driven away from the middle, where the model is scored. Each of
+// these fails as soon as its bounds are met, and then belongs above.
+TEST_CASE("the defaults miss FLEX's bound on oscillators" * doctest::should_fail()) {
+  for (const int i : {0, 1}) check_bounds(kPlants[i], false);
+}
+TEST_CASE("the defaults miss the look-ahead's bound on oscillators" * doctest::should_fail()) {
+  for (const int i : {0, 1}) check_bounds(kPlants[i], true);
+}
+
 TEST_CASE("the defaults serve plants outside the benchmark, in small and large units") {
-  const std::vector<Plant> plants{
-      {"Duffing oscillator", 2, 1,
-       [](const Vector& x, const Vector& u) {
-         return Vector{{x[1], u[0] - 0.5 * x[1] - x[0] - std::pow(x[0], 3)}};
-       },
-       1.2},
-      {"Van der Pol oscillator", 2, 1,
-       [](const Vector& x, const Vector& u) {
-         return Vector{{x[1], u[0] + (1 - x[0] * x[0]) * x[1] - x[0]}};
-       },
-       2},
-      {"two coupled tanks", 2, 2,
-       [](const Vector& x, const Vector& u) {
-         const double flow = std::tanh(2 * (x[0] - x[1]));
-         return Vector{{u[0] - flow - 0.5 * x[0], u[1] + flow - x[1] * std::abs(x[1])}};
-       },
-       1}};
-  for (const Plant& plant : plants) {
+  for (const Plant& plant : kPlants) {
     const std::string name = plant.name;
     const double paper =
         learn_plant(plant, 1, {.dt = 0.05, .gamma = 2, .policy = policy::Random{}});

@@ -66,6 +66,30 @@ void tail() {
   fmt::print("{}", table.text());
 }
 
+/// Gauss-Newton on a 5-20-20-4 network, on both sides of the step at which its store is full.
+void store() {
+  constexpr int kSteps = 2600;
+  constexpr int kRepeats = 3;
+  std::vector<double> own(kSteps, HUGE_VAL);
+  for (int repeat = 0; repeat < kRepeats; ++repeat) {
+    const auto system = systems::make_system("cartpole", 0);
+    Options options = system->description().options;
+    options.learner = learner::GaussNewton{};
+    Explorer explorer(network(4, 1, {20, 20}), options);
+    experiment::Rig rig(*system);
+    const Vector* u = nullptr;
+    const std::vector<double> times = times_of(
+        kSteps, [&] { u = &explorer.step(rig.state(), rig.feedback()); }, [&] { rig.apply(*u); });
+    for (int t = 0; t < kSteps; ++t) own[t] = std::min(own[t], times[t]);
+  }
+  const double median = measure::quantile(own, 0.5);
+  const std::vector<double> full(own.begin() + learner::GaussNewton{}.capacity, own.end());
+  const report::Table table{{"median (us)", "slowest / median", "the same with a full store"},
+                            {{figure(median), figure(measure::quantile(own, 1) / median),
+                              figure(measure::quantile(full, 1) / measure::quantile(full, 0.5))}}};
+  fmt::print("{}", table.text());
+}
+
 void chain() {
   report::Table table{{"N", "non-zeros of V", "d n^2", "step (us)"}};
   for (const int links : {5, 10, 20, 50, 100, 500}) {
@@ -180,11 +204,12 @@ int main(int argc, char** argv) {
   namespace speed = flexplore::speed;
   return flexplore::cli::run_program([&] {
     const std::map<std::string, void (*)()> tables{{"tail", speed::tail},
+                                                   {"store", speed::store},
                                                    {"chain", speed::chain},
                                                    {"scaling", speed::scaling},
                                                    {"large", speed::large}};
     flexplore::detail::require(argc == 2 && tables.contains(argv[1]),
-                               "usage: flexplore-speed tail|chain|scaling|large");
+                               "usage: flexplore-speed tail|store|chain|scaling|large");
     tables.at(argv[1])();
   });
 }

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Fuzzes a parser with libFuzzer, AddressSanitizer and UndefinedBehaviorSanitizer, in build-sanitize/.
+# Fuzzes a parser with libFuzzer, AddressSanitizer and UndefinedBehaviorSanitizer, in build-fuzz/.
 # Keep each finding as a test.
 #
 #   tests/fuzz/run.sh log|checkpoint|serve [SECONDS]
@@ -7,12 +7,12 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 parser=${1:?name a parser: log, checkpoint or serve}
 
-.ci/configure-sanitized
-cmake --build build-sanitize --parallel "${JOBS:-$(third_party/jobs.sh)}" --target "fuzz_$parser"
+.ci/configure-sanitized fuzz
+cmake --build build-fuzz --parallel "${JOBS:-$(third_party/jobs.sh)}" --target "fuzz_$parser"
 
-corpus=build-sanitize/corpus-$parser
+corpus=build-fuzz/corpus-$parser
 mkdir -p "$corpus"
-options=(-max_total_time="${2:-300}" -timeout=10 -artifact_prefix=build-sanitize/ -print_final_stats=1)
+options=(-max_total_time="${2:-300}" -timeout=10 -artifact_prefix=build-fuzz/ -print_final_stats=1)
 if [[ $parser == log ]]; then
   printf 't,x,u\n0,1.5,2\n1,,"3"\n# remark\n2,1e3,4\n' >"$corpus/commas"
   printf 'Title\r\nT;x;u;note\r\ns;m;N;\r\n0;1.234,5;2;"a\r\nb"\r\n' >"$corpus/semicolons"
@@ -26,4 +26,4 @@ elif [[ $parser == serve ]]; then
   for key in save status estimates; do echo "{\"$key\": true}" >"$corpus/$key"; done
   options+=(-max_len=512)
 fi
-FLEXPLORE_SEEDS=$corpus "build-sanitize/bin/fuzz_$parser" "${options[@]}" "$corpus"
+FLEXPLORE_SEEDS=$corpus "build-fuzz/bin/fuzz_$parser" "${options[@]}" "$corpus"

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Regenerates the tables of docs/benchmarks.md and the figure docs/figure.svg.
+"""Regenerates the marked tables of docs/benchmarks.md and the figure docs/figure.svg.
 
     apps/benchmarks.py                    every section
     apps/benchmarks.py chain star         only these
@@ -14,7 +14,6 @@ import re
 import shlex
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -70,18 +69,13 @@ class Bench:
     commands: list[str] = field(default_factory=list)
 
     def run(
-        self,
-        systems: list[str],
-        policies: list[str],
-        seeds: int,
-        flags: str = "",
-        keep: bool = True,
+        self, systems: list[str], policies: list[str], seeds: int, flags: str = ""
     ) -> list[Row]:
         words = ["bench", *systems, "--policies", ",".join(policies), *flags.split()]
         words += ["--seeds", str(self.seeds or seeds)]
         self.commands.append(shlex.join(["flexplore", *words]))
         print(self.commands[-1], file=sys.stderr)
-        words += ["--json", "--out", str(self.out)] if keep else ["--json"]
+        words += ["--json", "--out", str(self.out)]
         done = subprocess.run([*self.program, *words], stdout=subprocess.PIPE, check=True)
         rows: list[Row] = json.loads(done.stdout)["rows"]
         return rows
@@ -161,17 +155,14 @@ def chain(bench: Bench) -> str:
 
 
 def learners(bench: Bench) -> str:
-    flags = f"--learners {','.join(LEARNERS)}"
+    flags = "--learners gauss-newton"
     rows = bench.run(NETWORK_SYSTEMS, CONTENDERS, 50, flags)
     rows += bench.run(NETWORK_SYSTEMS, [p for p in POLICIES if p not in CONTENDERS], 10, flags)
-    lines = []
-    for learner in LEARNERS:
-        for policy in POLICIES:
-            found = [find(rows, system=s, policy=policy, learner=learner) for s in NETWORK_SYSTEMS]
-            costs = ", ".join(number(row["step_us_mean"]) for row in found)
-            errors = [error_cell(row, rows) for row in found]
-            lines.append([learner, policy, str(found[0]["seeds"]), *errors, costs])
-    return table(["learner", "policy", "seeds", *NETWORK_SYSTEMS, "mean steps (µs)"], lines)
+    lines = [
+        [policy, *(error_cell(find(rows, system=s, policy=policy), rows) for s in NETWORK_SYSTEMS)]
+        for policy in POLICIES
+    ]
+    return table(["policy", *NETWORK_SYSTEMS], lines)
 
 
 def limits(bench: Bench) -> str:
@@ -190,13 +181,6 @@ def limits(bench: Bench) -> str:
         ["system", "policy", "learner", "steps outside", "reach", "error", "error without bounds"],
         lines,
     )
-
-
-def duration(bench: Bench) -> str:
-    start = time.monotonic()
-    rows = bench.run(MAIN_SYSTEMS, ["flex", "random"], 100, keep=False)
-    seconds = time.monotonic() - start
-    return f"These {sum(row['seeds'] for row in rows)} trials take {seconds:.0f} s in all."
 
 
 def figure(bench: Bench) -> str:
@@ -221,8 +205,7 @@ def figure(bench: Bench) -> str:
 
 
 SECTIONS: dict[str, Callable[[Bench], str]] = {
-    section.__name__: section
-    for section in (exploration, star, chain, learners, limits, figure, duration)
+    section.__name__: section for section in (exploration, star, chain, learners, limits, figure)
 }
 
 

@@ -22,6 +22,8 @@ main { max-width: 1120px; margin: auto; padding: 16px 20px 48px; }
 h1 { font-size: 26px; margin: 16px 0 4px; overflow-wrap: anywhere; }
 h2 { font-size: 19px; margin: 32px 0 6px; overflow-wrap: anywhere; }
 p { margin: 4px 0 12px; color: #4a5565; overflow-wrap: anywhere; }
+.warning { margin: 8px 0; padding: 8px 14px; color: #1d2430; background: #fff6e5;
+           border-left: 4px solid #e69f00; border-radius: 4px; }
 .card { background: #fff; border: 1px solid #dfe3e8; border-radius: 8px; margin: 12px 0; }
 .charts { display: grid; gap: 12px; margin: 12px 0;
           grid-template-columns: repeat(auto-fill, minmax(min(420px, 100%), 1fr)); }
@@ -112,6 +114,10 @@ Report::Report(std::string title) : title_(std::move(title)) {}
 void Report::add_heading(const std::string& text) { body_ += "<h2>" + escaped(text) + "</h2>\n"; }
 
 void Report::add_text(const std::string& text) { body_ += "<p>" + escaped(text) + "</p>\n"; }
+
+void Report::add_warning(const std::string& text) {
+  body_ += "<p class=\"warning\">" + escaped(text) + "</p>\n";
+}
 
 void Report::add(const Table& table) {
   const auto add_row = [&](const std::vector<std::string>& cells, std::string_view tag) {

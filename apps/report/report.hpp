@@ -52,6 +52,8 @@ class Report {
 
   void add_heading(const std::string& text);
   void add_text(const std::string& text);
+  /// Text that stands out.
+  void add_warning(const std::string& text);
   void add(const Table& table);
   /// Consecutive charts stand side by side.
   void add(const Chart& chart);

@@ -1,0 +1,17 @@
+#pragma once
+
+#include <filesystem>
+#include <string>
+#include <vector>
+
+#include "flexplore/fit.hpp"
+
+namespace flexplore::report {
+
+/// Writes report.html into the folder: the warnings, the parameters with their intervals and
+/// correlations, the free run against the held-out rows, and its residuals. The page's size does
+/// not grow with the log. It shows these warnings and the result's own, each once.
+void write_fit_report(const std::filesystem::path& folder, const FitResult& result,
+                      const std::vector<std::string>& warnings);
+
+}  // namespace flexplore::report

@@ -119,7 +119,7 @@ TEST_CASE("what is ambiguous is refused with the file, the line and the cause") 
   refused("time,motor_angle,u,\n0,1,5,2,\n", "line 2: the row has 5 cells");
   refused(kHeader + "0,1\n1,2,3\n", "line 2: the row has 2 cells");
   refused(kHeader + kRows + "Total,3,4\n", R"(line 4: column "time" has "Total")");
-  refused(kHeader + "12:00:01,3,4\n", "give the time in seconds");
+  refused(kHeader + "12:61:01,3,4\n", "not a number, a date or a clock time");
   refused("time;motor_angle;u\n0;1,5;2\n1;1.234;2\n", R"(line 3: "1.234" and "1,5" (line 2) mix)");
   refused("time;motor_angle;u\n0;12;2\n1;1.234;2\n", R"(line 3: the mark in "1.234")");
   refused(kHeader + "0,\"1,234\",2\n", R"(line 2: the mark in "1,234")");

@@ -15,8 +15,6 @@ namespace {
 constexpr std::size_t kNone = std::string_view::npos;
 constexpr std::size_t kLongestNumber = 400;
 
-bool is_digit(char c) { return c >= '0' && c <= '9'; }
-
 /// DOS ends a file with 0x1A.
 bool is_space(char c) { return c == ' ' || c == '\t' || c == '\x1A'; }
 
@@ -47,19 +45,6 @@ bool means_missing(std::string_view cell) {
   return cell.size() < 16 && std::ranges::find(kWords, folded(cell)) != kWords.end();
 }
 
-/// With typographic spaces and minus signs as their ASCII kin.
-std::string plain(std::string_view cell) {
-  constexpr auto kSigns = std::to_array<std::pair<std::string_view, char>>(
-      {{"\u00A0", ' '}, {"\u202F", ' '}, {"\u2009", ' '}, {"\u2212", '-'}, {"\xA0", ' '}});
-  std::string text(cell);
-  for (const auto& [sign, kin] : kSigns) {
-    for (std::size_t at = 0; (at = text.find(sign, at)) != kNone;) {
-      text.replace(at, sign.size(), 1, kin);
-    }
-  }
-  return std::string(trim(text));
-}
-
 /// The number with this decimal mark, if that reading is possible.
 std::optional<double> to_number(std::string text, char mark) {
   const char other = mark == '.' ? ',' : '.';
@@ -86,6 +71,18 @@ std::string_view trim(std::string_view text) {
   while (!text.empty() && is_space(text.front())) text.remove_prefix(1);
   while (!text.empty() && is_space(text.back())) text.remove_suffix(1);
   return text;
+}
+
+std::string plain(std::string_view cell) {
+  constexpr auto kSigns = std::to_array<std::pair<std::string_view, char>>(
+      {{"\u00A0", ' '}, {"\u202F", ' '}, {"\u2009", ' '}, {"\u2212", '-'}, {"\xA0", ' '}});
+  std::string text(cell);
+  for (const auto& [sign, kin] : kSigns) {
+    for (std::size_t at = 0; (at = text.find(sign, at)) != kNone;) {
+      text.replace(at, sign.size(), 1, kin);
+    }
+  }
+  return std::string(trim(text));
 }
 
 Split split(std::string_view row, char separator, std::vector<std::string_view>& cells) {

@@ -2,6 +2,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <string>
 #include <string_view>
 #include <vector>
 
@@ -16,6 +17,12 @@ enum class Split : std::uint8_t { done, open_quote, text_after_quote, too_many }
 Split split(std::string_view row, char separator, std::vector<std::string_view>& cells);
 
 std::string_view trim(std::string_view text);
+
+/// With typographic spaces and minus signs as their ASCII kin.
+std::string plain(std::string_view cell);
+
+inline bool is_digit(char c) { return c >= '0' && c <= '9'; }
+inline bool is_letter(char c) { return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z'); }
 
 /// What a cell holds.
 struct Reading {

@@ -1,18 +1,21 @@
 #pragma once
 
-#include <cstddef>
-#include <span>
-#include <vector>
+#include "logs/sheet.hpp"
 
 namespace flexplore::detail {
 
-/// Marks the rows that come after a gap: a step over 3.5 times as long as most of the steps around
-/// it. `follows` says which rows follow from the one before.
-std::vector<bool> find_gaps(std::span<const double> times, const std::vector<bool>& follows);
+/// A step is a gap if it is this many times as long as the usual one.
+constexpr double kGapRatio = 3.5;
 
-/// Marks the rows in which a state, for one or two samples, lies ten times its whole range outside
-/// that range. Each row has `width` values, the states first.
-std::vector<bool> find_spikes(std::span<const double> values, std::size_t width,
-                              std::size_t states);
+/// Breaks where the time does not rise.
+void break_at_setbacks(Sheet& sheet);
+
+/// Breaks at each gap, as measured by most of the steps around it. Where the sensors have rows of
+/// their own, it must also be a gap for the fastest of them.
+void break_at_gaps(Sheet& sheet);
+
+/// Finds where a state, for one or two readings, lies ten times its whole range outside that range.
+/// Either that reading becomes a missing one, or its row is left out.
+void remove_spikes(Sheet& sheet, bool keep_rows);
 
 }  // namespace flexplore::detail

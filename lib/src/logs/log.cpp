@@ -1,110 +1,137 @@
 #include "flexplore/log.hpp"
 
 #include <cerrno>
-#include <cstring>
 #include <fstream>
 #include <system_error>
 #include <utility>
 
 #include "logs/faults.hpp"
-#include "logs/table.hpp"
+#include "logs/missing.hpp"
+#include "logs/order.hpp"
+#include "logs/source.hpp"
+#include "logs/spacing.hpp"
+#include "logs/text.hpp"
+#include "logs/units.hpp"
+#include "support/lines.hpp"
 #include "support/require.hpp"
 
 namespace flexplore {
+namespace detail {
 namespace {
 
-using detail::Lines;
-using detail::require;
-using detail::Table;
+void check_log_options(const LogColumns& columns, const LogOptions& options) {
+  if (options.dt) require_positive("--dt", *options.dt);
+  require(!columns.time.empty() || options.dt,
+          "no time column is named; name one with --time, or give the step with --dt");
+  if (options.time_unit.empty()) return;
+  require(find_time_unit(options.time_unit) != nullptr,
+          "--time-unit is {}; it must be ns, us, ms, s, min, h or d", quote(options.time_unit));
+  require(!columns.time.empty(), "--time-unit needs a time column; --dt is in seconds");
+}
 
-constexpr std::size_t kValueLimit = 500'000'000;
-
-/// Counts places of one kind, for a single warning.
-struct Tally {
-  std::int64_t count = 0;
-  double first = 0;
-
-  void add(double place) {
-    if (count++ == 0) first = place;
+template <class Value>
+void append_to(std::vector<Value>& all, std::vector<Value> more) {
+  if (all.empty()) {
+    all = std::move(more);
+  } else {
+    all.insert(all.end(), more.begin(), more.end());
   }
-  void warn(Log& log, std::string_view file, std::string_view what, std::string_view unit) const {
-    if (count == 0) return;
-    log.warnings.push_back(fmt::format("{}: {} breaks the log {} time{}, first at {} {}", file,
-                                       what, count, count == 1 ? "" : "s", unit, first));
+}
+
+/// Takes files through the stages of reading, and joins them into one log.
+class LogBuilder {
+ public:
+  LogBuilder(const LogColumns& columns, const LogOptions& options)
+      : options_(options), finder_(columns, options.run), log_{.columns = columns} {
+    check_log_options(columns, options);
   }
+
+  void add(std::istream& stream, const std::string& name, const std::filesystem::path& file) {
+    const std::size_t states = log_.columns.states.size();
+    Sheet sheet{.name = name, .states = states, .width = states + log_.columns.inputs.size()};
+    Intake intake(sheet, options_, kValueLimit - log_.values.size());
+    read_source(stream, file, finder_, sheet, intake);
+    intake.finish();
+    require(sheet.rows() > 0 || sheet.incomplete.count > 0, "{}: there is no row below the header",
+            name);
+    require_values(sheet);
+    set_times(sheet);
+    remove_faults(sheet);
+
+    for (std::size_t row = 0; row < sheet.rows(); ++row) {
+      const std::size_t index = log_.times.size() + row;
+      if (index > 0 && (row == 0 || !sheet.follows[row])) log_.breaks.push_back(index);
+    }
+    append_to(log_.times, std::move(sheet.times));
+    append_to(log_.values, std::move(sheet.values));
+    append_to(log_.warnings, std::move(sheet.warnings));
+  }
+
+  /// Messages call the files `name`.
+  Log finish(const std::string& name) {
+    for (Eigen::Index i = 0; i < std::ssize(log_.columns.states); ++i) {
+      require(!log_.points().col(i).array().isNaN().all(), "{}: column {} has no reading", name,
+              quote(log_.columns.states[static_cast<std::size_t>(i)]));
+    }
+    return std::move(log_);
+  }
+
+ private:
+  /// A sensor may be absent from one of several files, if missing readings are kept.
+  void require_values(const Sheet& sheet) const {
+    for (std::size_t i = options_.keep_missing ? sheet.states : 0; i < sheet.width; ++i) {
+      std::size_t row = 0;
+      while (row < sheet.rows() && !sheet.has(row, i)) ++row;
+      const LogColumns& columns = log_.columns;
+      require(row == 0 || row < sheet.rows(), "{}: column {} is empty, so there is no complete row",
+              sheet.name,
+              quote(i < sheet.states ? columns.states[i] : columns.inputs[i - sheet.states]));
+    }
+  }
+
+  void set_times(Sheet& sheet) const {
+    if (log_.columns.time.empty()) return count_times(sheet, *options_.dt);
+    put_oldest_first(sheet);
+    if (options_.keep_missing) merge_sensors(sheet);
+    if (options_.dt) return replace_times(sheet, *options_.dt);
+    undo_rounding(sheet);
+  }
+
+  void remove_faults(Sheet& sheet) const {
+    if (!options_.keep_missing) cut_incomplete_rows(sheet);
+    break_at_setbacks(sheet);
+    break_at_gaps(sheet);
+    sheet.warn(sheet.incomplete, "an empty cell or a missing value breaks the log", sheet.place);
+    sheet.warn(sheet.backwards, "a time that does not rise breaks the log", sheet.place);
+    sheet.warn(sheet.gaps, "a gap breaks the log", "time");
+    if (options_.keep_missing) hold_inputs(sheet);
+    require(sheet.rows() > 0, "{}: there is no {}", sheet.name,
+            options_.keep_missing ? "row with a time and a known input"
+                                  : "complete row below the header");
+    remove_spikes(sheet, options_.keep_missing);
+  }
+
+  const LogOptions& options_;
+  ColumnFinder finder_;
+  Log log_;
 };
 
-/// Appends a file's rows, and says for each whether it follows from the one before.
-std::vector<bool> append_rows(Log& log, std::istream& stream, const std::string& name) {
-  Lines lines(stream, name);
-  Table table(lines, log.columns);
-  Tally incomplete, backwards;
-  std::vector<bool> follows;
-  bool broken = true;
-  for (Table::Row row = table.next(); row != Table::Row::end; row = table.next()) {
-    const auto line = static_cast<double>(table.line());
-    if (row == Table::Row::incomplete) incomplete.add(line);
-    if (row != Table::Row::numbers) {
-      broken = true;
-      continue;
-    }
-    const double time = table.values().front();
-    if (!broken && time <= log.times.back()) {
-      broken = true;
-      // A clock that starts again at 0 marks a new run, which is no fault.
-      if (time != 0) backwards.add(line);
-    }
-    follows.push_back(!std::exchange(broken, false));
-    log.times.push_back(time);
-    log.values.insert(log.values.end(), table.values().begin() + 1, table.values().end());
-    require(log.values.size() <= kValueLimit, "{}: the logs have more than {} values", name,
-            kValueLimit);
-  }
-  require(!follows.empty(), "{}: there is no {}row below the header", name,
-          incomplete.count > 0 ? "complete " : "");
-  incomplete.warn(log, name, "an empty cell or a missing value", "line");
-  backwards.warn(log, name, "a time that does not rise", "line");
-  return follows;
-}
-
-void append(Log& log, std::istream& stream, const std::string& name) {
-  const std::size_t first = log.times.size();
-  const std::vector<bool> follows = append_rows(log, stream, name);
-  const std::size_t states = log.columns.states.size();
-  const std::size_t width = states + log.columns.inputs.size();
-  const std::vector<bool> gap = detail::find_gaps(std::span(log.times).subspan(first), follows);
-  const std::vector<bool> spike =
-      detail::find_spikes(std::span(log.values).subspan(first * width), width, states);
-
-  Tally gaps, spikes;
-  std::size_t kept = first;
-  for (std::size_t i = 0; i < follows.size(); ++i) {
-    const double time = log.times[first + i];
-    if (gap[i]) gaps.add(time);
-    if (spike[i]) {
-      spikes.add(time);
-      continue;
-    }
-    if (kept > 0 && (!follows[i] || gap[i] || spike[i - 1])) log.breaks.push_back(kept);
-    log.times[kept] = time;
-    std::memmove(&log.values[kept++ * width], &log.values[(first + i) * width],
-                 width * sizeof(double));
-  }
-  log.times.resize(kept);
-  log.values.resize(kept * width);
-  gaps.warn(log, name, "a gap", "time");
-  spikes.warn(log, name, "a spike far outside a state's range", "time");
-}
-
 }  // namespace
+}  // namespace detail
 
-Log read_logs(const std::vector<std::filesystem::path>& files, const LogColumns& columns) {
+Log read_logs(const std::vector<std::filesystem::path>& files, const LogColumns& columns,
+              const LogOptions& options) {
+  using detail::Lines;
+  using detail::require;
   require(!files.empty(), "no log is named");
-  Log log{.columns = columns};
+  detail::LogBuilder builder(columns, options);
   for (const std::filesystem::path& file : files) {
     const std::string name = file.string();
     std::error_code error;
-    require(!std::filesystem::is_directory(file, error), "{}: this is a folder, not a log", name);
+    require(!std::filesystem::is_directory(file, error), "{}: this is a folder, not a log{}", name,
+            std::filesystem::exists(file / "metadata.yaml", error)
+                ? "; if it is a ROS 2 bag, export it as CSV with PlotJuggler"
+                : "");
     // A pipe has no size, and is counted as it is read.
     const std::uintmax_t size = std::filesystem::file_size(file, error);
     require(error || size <= Lines::kFileLimit, "{}: the file has {} bytes; the limit is {}", name,
@@ -112,15 +139,24 @@ Log read_logs(const std::vector<std::filesystem::path>& files, const LogColumns&
     std::ifstream stream(file, std::ios::binary);
     if (!stream)
       detail::refuse("{}: cannot read: {}", name, std::generic_category().message(errno));
-    append(log, stream, name);
+    builder.add(stream, name, error ? std::filesystem::path() : file);
   }
-  return log;
+  return builder.finish(files[0].string() + (files.size() > 1 ? " and the other logs" : ""));
+}
+
+Log read_log(std::istream& stream, const std::string& name, const LogColumns& columns,
+             const LogOptions& options) {
+  detail::LogBuilder builder(columns, options);
+  builder.add(stream, name, {});
+  return builder.finish(name);
+}
+
+Log read_logs(const std::vector<std::filesystem::path>& files, const LogColumns& columns) {
+  return read_logs(files, columns, {});
 }
 
 Log read_log(std::istream& stream, const std::string& name, const LogColumns& columns) {
-  Log log{.columns = columns};
-  append(log, stream, name);
-  return log;
+  return read_log(stream, name, columns, {});
 }
 
 }  // namespace flexplore

@@ -8,28 +8,18 @@
 
 #include "logs/cells.hpp"
 #include "logs/header.hpp"
+#include "logs/intake.hpp"
 #include "support/lines.hpp"
 
 namespace flexplore::detail {
 
-/// The rows of a CSV file, as numbers in the columns that were asked for.
+/// Reads a CSV file's rows, as numbers in the columns that were asked for.
 class Table {
  public:
-  enum class Row : std::uint8_t {
-    numbers,
-    incomplete,  ///< a value is missing
-    header,      ///< a new table starts, as where files were joined
-    end,
-  };
-
-  Table(Lines& lines, const LogColumns& columns);
+  Table(Lines& lines, const ColumnFinder& columns, Intake& intake);
 
   /// Throws BadInput for anything that cannot be read in exactly one way.
-  Row next();
-  /// The time, the states and the inputs of the last row.
-  [[nodiscard]] const std::vector<double>& values() const { return values_; }
-  /// Where the last row began.
-  [[nodiscard]] std::int64_t line() const { return line_; }
+  void read();
 
  private:
   /// The first cell with a decimal mark.
@@ -37,24 +27,39 @@ class Table {
     std::int64_t line = 0;
     std::string cell;
   };
+  /// What the cells of one row came to.
+  struct Verdict {
+    std::string problem;
+    bool any_number = false;
+    bool any_text = false;
+  };
 
+  void read_preamble(std::string_view line);
   bool adopt_header(std::string_view line);
-  /// Nothing if the line is not a row of the table.
-  std::optional<Row> read_row(std::string_view line);
+  void start_table(Header header);
+  void read_row(std::string_view line);
   /// Fills cells_, and says what is wrong with them, if anything.
   std::string split_row(std::string_view& row);
+  /// Empty if the row is too short.
+  [[nodiscard]] std::string_view cell_of(const Column& column) const;
+  /// NaN if the cell has no number.
+  double read_number(const Column& column, Verdict& verdict);
+  /// Nothing if the row has no time.
+  std::optional<Stamp> read_time(Verdict& verdict);
   void note_mark(const Reading& reading, std::string_view cell);
   void require_clear_mark() const;
 
   Lines& lines_;
   HeaderFinder finder_;
+  Intake& intake_;
   std::optional<Header> header_;
   std::int64_t header_line_ = 0;
   bool header_is_comment_ = false;
-  bool has_rows_ = false;  ///< since the header
-  std::int64_t line_ = 0;
-  std::size_t searched_ = 0;  ///< bytes above the header
-  std::string joined_;        ///< a row that takes several lines
+  std::vector<std::string> titles_;  ///< the last lines above a table whose columns go by number
+  bool has_rows_ = false;            ///< since the header
+  std::int64_t line_ = 0;            ///< where the last row began
+  std::int64_t empty_line_ = 0;      ///< a row of empty cells since the last row
+  std::string joined_;               ///< a row that takes several lines
   std::vector<std::string_view> cells_;
   std::vector<double> values_;
   char mark_ = 0;

@@ -24,15 +24,10 @@ const char* wide_encoding(std::string_view start) {
   return nullptr;
 }
 
-void require_text(std::string_view start, const std::string& name) {
-  require(!start.starts_with("PK\x03\x04") && !start.starts_with("\xD0\xCF\x11\xE0"),
-          "{}: this is a workbook or an archive; save the table as CSV", name);
-  require(!start.starts_with("\x1F\x8B"), "{}: the file is compressed; unpack it first", name);
-}
-
 }  // namespace
 
-Lines::Lines(std::istream& stream, std::string name) : stream_(stream), name_(std::move(name)) {}
+Lines::Lines(std::istream& stream, std::string name, std::string start)
+    : stream_(stream), name_(std::move(name)), raw_(std::move(start)) {}
 
 std::optional<std::string_view> Lines::next() {
   std::size_t length = 0;
@@ -72,12 +67,11 @@ bool Lines::read_more() {
   raw_.resize(kept + kBytesPerRead);
   stream_.read(raw_.data() + kept, kBytesPerRead);
   require(!stream_.bad(), "{}: cannot read", name_);
-  const auto count = static_cast<std::size_t>(stream_.gcount());
-  raw_.resize(kept + count);
+  raw_.resize(kept + static_cast<std::size_t>(stream_.gcount()));
+  const std::size_t count = raw_.size() - (bytes_ == 0 ? 0 : kept);
   if (raw_.empty()) return false;
 
   if (bytes_ == 0) {
-    require_text(raw_, name_);
     if (const char* encoding = wide_encoding(raw_)) converter_.emplace(encoding, "UTF-8");
   }
   bytes_ += count;

@@ -18,7 +18,8 @@ class Lines {
   static constexpr std::size_t kLineLimit = 1U << 20U;
   static constexpr std::uintmax_t kFileLimit = std::uintmax_t{16} << 30U;
 
-  Lines(std::istream& stream, std::string name);
+  /// `start` is what has been read from the stream already.
+  Lines(std::istream& stream, std::string name, std::string start = {});
 
   /// The next line without its end, valid until the next call.
   std::optional<std::string_view> next();

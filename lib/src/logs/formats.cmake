@@ -1,0 +1,26 @@
+# The optional readers of logs. Without its library, a reader says how to convert the file.
+option(FLEXPLORE_WITH_MATIO "Read MATLAB .mat logs, if matio is found" ON)
+option(FLEXPLORE_WITH_LIBZIP "Read NumPy .npz logs, if libzip is found" ON)
+
+# The arguments after `files` are further libraries that the reader calls.
+function(add_log_reader name header library files)
+  if(FLEXPLORE_WITH_${name})
+    find_path(FLEXPLORE_${name}_INCLUDE_DIR ${header})
+    find_library(FLEXPLORE_${name}_LIBRARY ${library})
+    mark_as_advanced(FLEXPLORE_${name}_INCLUDE_DIR FLEXPLORE_${name}_LIBRARY)
+  endif()
+  if(FLEXPLORE_WITH_${name} AND FLEXPLORE_${name}_INCLUDE_DIR AND FLEXPLORE_${name}_LIBRARY)
+    message(STATUS "${files} logs: ${FLEXPLORE_${name}_LIBRARY}")
+    target_compile_definitions(flexplore PRIVATE FLEXPLORE_HAS_${name}=1)
+    target_include_directories(flexplore SYSTEM PRIVATE ${FLEXPLORE_${name}_INCLUDE_DIR})
+    target_link_libraries(flexplore PRIVATE ${FLEXPLORE_${name}_LIBRARY} ${ARGN})
+  else()
+    message(STATUS "${files} logs: not read, without lib${library}")
+  endif()
+endfunction()
+
+find_package(ZLIB QUIET)
+if(ZLIB_FOUND)
+  add_log_reader(MATIO matio.h matio "MATLAB .mat" ZLIB::ZLIB)
+endif()
+add_log_reader(LIBZIP zip.h zip "NumPy .npz")

@@ -1,0 +1,16 @@
+#pragma once
+
+#include <filesystem>
+#include <iosfwd>
+
+#include "logs/columns.hpp"
+#include "logs/intake.hpp"
+
+namespace flexplore::detail {
+
+/// Hands a stream to the reader of its format, which fills the sheet through the intake. `file` is
+/// where the same bytes can be read again, or empty.
+void read_source(std::istream& stream, const std::filesystem::path& file,
+                 const ColumnFinder& columns, Sheet& sheet, Intake& intake);
+
+}  // namespace flexplore::detail

@@ -17,6 +17,7 @@ PARTS = ["apps", "models", "lib"]
 LAYERS = [
     {"explorer"},
     {"fit", "control"},
+    {"estimation"},
     {"policies", "learners", "observers", "limits"},
     {"information", "dynamics", "logs", "minimizer"},
     {"torch"},

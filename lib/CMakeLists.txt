@@ -4,12 +4,15 @@ file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cpp)
 file(GLOB torch_sources CONFIGURE_DEPENDS src/torch/*.cpp)
 list(REMOVE_ITEM sources ${torch_sources})
 set(assessment "explorer/(checkpoint|stream|refit|timing_check|uncertainty)")
+set(estimation "estimation/|explorer/sensor_")
 foreach(source ${sources})
   file(RELATIVE_PATH name ${CMAKE_CURRENT_SOURCE_DIR}/src ${source})
-  if(name MATCHES "^(compiled/sweeps|dynamics/stage_sum|information/kernels).cpp$")
+  if(name MATCHES "^(compiled/sweeps|dynamics/stage_sum|information/kernels|estimation/(eigen_pairs|linear_start|trust)).cpp$")
     continue()
   elseif(name MATCHES "^(minimizer/|${assessment})")
     set(group assessment)
+  elseif(name MATCHES "^(${estimation})")
+    set(group estimation)
   elseif(name MATCHES "^(policies|limits)/")
     set(group policies)
   elseif(name MATCHES "^(model|compiled|support)/")
@@ -35,7 +38,7 @@ target_link_libraries(flexplore_support INTERFACE flexplore::torch Eigen3::Eigen
 
 # A demo only takes steps, so it links the code of a step and does not wait for the rest.
 set(core_sources ${sources})
-list(FILTER core_sources EXCLUDE REGEX "/src/(control/|fit/|logs/|minimizer/|${assessment})[^/]*$")
+list(FILTER core_sources EXCLUDE REGEX "/src/(control/|fit/|logs/|minimizer/|${assessment}|${estimation})[^/]*$")
 list(REMOVE_ITEM sources ${core_sources})
 set(optimizations -fno-semantic-interposition -fno-math-errno)
 add_library(flexplore_core OBJECT ${core_sources})
@@ -72,3 +75,5 @@ target_link_options(flexplore PRIVATE LINKER:-z,now
 set_target_properties(flexplore PROPERTIES
   VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR}
   LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
+
+include(src/logs/formats.cmake)

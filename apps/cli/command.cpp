@@ -39,6 +39,20 @@ void read(const Flag& /*flag*/, std::string_view word, Integrator& value) {
   value = static_cast<Integrator>(index_of("integrator", detail::kIntegratorNames, word));
 }
 
+void read(const Flag& /*flag*/, std::string_view word, InputHold& value) {
+  value = static_cast<InputHold>(index_of("input hold", detail::kInputHoldNames, word));
+}
+
+void read(const Flag& flag, std::string_view word, Bound& bound) {
+  const std::size_t equals = word.rfind('=');
+  const std::size_t colon = word.find(':', equals);
+  require(equals > 0 && colon != std::string::npos,
+          "{}: '{}' is not name=low:high; either number may be left out", first_name(flag), word);
+  bound.name = word.substr(0, equals);
+  if (colon > equals + 1) read(flag, word.substr(equals + 1, colon - equals - 1), bound.low);
+  if (colon + 1 < word.size()) read(flag, word.substr(colon + 1), bound.high);
+}
+
 void read(const Flag& flag, std::string_view word, Delay& value) {
   if (word == "auto") {
     value = kAutoDelay;
@@ -61,7 +75,9 @@ void read(const Flag& flag, std::string_view word, std::vector<Value>& values) {
   // A positional word may be the name of a file, in which a comma is an ordinary letter.
   const bool split = flag.name.starts_with('-');
   for (std::size_t start = 0; start <= word.size();) {
-    const std::size_t end = split ? std::min(word.find(',', start), word.size()) : word.size();
+    // A parameter's name may have a comma, as in weight[0,1].
+    const std::size_t from = std::is_same_v<Value, Bound> ? word.find('=', start) : start;
+    const std::size_t end = split ? std::min(word.find(',', from), word.size()) : word.size();
     require(end > start, "{}: '{}' has an empty entry", first_name(flag), word);
     read(flag, word.substr(start, end - start), values.emplace_back());
     start = end + 1;
@@ -75,6 +91,12 @@ std::string written(const Value& value) {
 
 std::string written(bool value) { return value ? "true" : ""; }
 std::string written(Integrator value) { return detail::name_of(value); }
+std::string written(InputHold value) {
+  return detail::kInputHoldNames.at(static_cast<std::size_t>(value));
+}
+std::string written(const Bound& bound) {
+  return fmt::format("{}={}:{}", bound.name, bound.low, bound.high);
+}
 std::string written(const Delay& value) { return value.estimated ? "auto" : written(value.steps); }
 
 template <class Value>

@@ -8,6 +8,7 @@
 #include <variant>
 #include <vector>
 
+#include "flexplore/estimate.hpp"
 #include "flexplore/timing.hpp"
 
 namespace flexplore::cli {
@@ -18,7 +19,8 @@ struct Flag {
   using Target =
       std::variant<bool*, int*, double*, std::string*, std::optional<int>*, std::optional<double>*,
                    std::uint64_t*, std::vector<int>*, std::vector<double>*,
-                   std::vector<std::string>*, std::optional<Integrator>*, std::optional<Delay>*>;
+                   std::vector<std::string>*, std::optional<Integrator>*, std::optional<Delay>*,
+                   InputHold*, std::vector<Bound>*>;
 
   std::string name;  ///< or several, joined by commas
   Target target;

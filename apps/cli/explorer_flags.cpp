@@ -117,11 +117,17 @@ std::vector<Flag> ExplorerFlags::flags_with_dt() {
 
 std::vector<Flag> ExplorerFlags::flags() {
   std::vector<Flag> all = flags_with_dt();
-  std::erase_if(all, [](const Flag& flag) { return flag.name == "--dt"; });
+  // A built-in system has its own period, and shows its whole state.
+  std::erase_if(all, [](const Flag& flag) {
+    return flag.name == "--dt" || flag.name == "--measured" || flag.name == "--noise" ||
+           flag.name == "--start";
+  });
   return all;
 }
 
 std::uint64_t ExplorerFlags::seed() const { return std::get<std::uint64_t>(entry("seed").value); }
+
+bool ExplorerFlags::has_measured() const { return entry("measured").given(); }
 
 bool ExplorerFlags::has_setting_of(std::string_view owner) const {
   return std::ranges::any_of(entries_, [&](const Entry& each) {
@@ -146,6 +152,13 @@ Options ExplorerFlags::applied(Options options, const std::string& policy_name,
       std::visit([&](auto* field) { copy_to(field, source.value); }, option.field);
   }
   return options;
+}
+
+Options ExplorerFlags::apply_with_sensors() const {
+  detail::require(
+      learner != "adam" || std::get<std::optional<double>>(entry("learning_rate").value) == 0.0,
+      "the learner adam needs the whole state; with sensors, use gauss-newton");
+  return apply({.learner = learner::GaussNewton{}});
 }
 
 Options ExplorerFlags::apply(const Options& defaults) const {
@@ -177,6 +190,12 @@ std::vector<Options> ExplorerFlags::apply_to_each(const Options& defaults,
 
 Engine parse_engine(const std::string& name) {
   return static_cast<Engine>(index_of("engine", kEngines, name));
+}
+
+Model open_model(const std::string& name, const ModelOptions& options) {
+  // A file of that name was a model before the built-in one was.
+  if (name == "network" && !std::filesystem::is_regular_file(name)) return Model::network(options);
+  return {std::filesystem::path(name), options};
 }
 
 std::string name_of(Engine engine) { return kEngines.at(static_cast<std::size_t>(engine)); }

@@ -34,12 +34,15 @@ class ExplorerFlags {
   std::vector<Flag> flags_with_dt();
 
   [[nodiscard]] std::uint64_t seed() const;
+  [[nodiscard]] bool has_measured() const;
   /// Whether a setting of this policy or learner was given.
   [[nodiscard]] bool has_setting_of(std::string_view owner) const;
 
   /// `defaults` with these flags applied. Throws BadInput for an unknown name, or for a flag that
   /// the chosen policy and learner would ignore.
   [[nodiscard]] Options apply(const Options& defaults) const;
+  /// The same with the default learner for sensors.
+  [[nodiscard]] Options apply_with_sensors() const;
   /// The same for each pair of a policy and a learner, policies outermost. A flag goes to the pairs
   /// that use it, and is refused if none does.
   [[nodiscard]] std::vector<Options> apply_to_each(const Options& defaults,
@@ -52,7 +55,7 @@ class ExplorerFlags {
     /// Each is empty, false or 0 until its flag is given.
     using Value = std::variant<bool, std::uint64_t, std::optional<int>, std::optional<double>,
                                std::vector<int>, std::vector<double>, std::optional<Integrator>,
-                               std::optional<Delay>>;
+                               std::optional<Delay>, InputHold, std::vector<Bound>>;
 
     [[nodiscard]] bool given() const;
 
@@ -71,6 +74,8 @@ class ExplorerFlags {
 };
 
 Engine parse_engine(const std::string& name);
+/// The model in a file, or the built-in one for "network".
+Model open_model(const std::string& name, const ModelOptions& options);
 std::string name_of(Engine engine);
 std::string name_of(const PolicyChoice& policy);
 std::string name_of(const LearnerChoice& learner);

@@ -37,7 +37,9 @@ void add_flag(CLI::App& parser, const Flag& flag) {
       },
       flag.help);
   option->required(flag.required);
-  const bool list = holds<std::vector<int>, std::vector<double>, std::vector<std::string>>(flag);
+  const bool list =
+      holds<std::vector<int>, std::vector<double>, std::vector<std::string>, std::vector<Bound>>(
+          flag);
   if (!flag.name.starts_with('-')) {
     if (list) option->expected(1, -1)->allow_extra_args();
     return;

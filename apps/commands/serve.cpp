@@ -23,13 +23,16 @@ constexpr const char* kServeExamples = R"(Examples:
       --checkpoint run.checkpoint --log run.csv
   flexplore serve --model fitted.pt --states 2 --inputs 1 --dt 0.05 --gamma 1 \
       --warm-start old.csv --columns time,angle,speed,torque
+  flexplore serve --model model.pt --states 2 --inputs 1 --dt 0.05 --gamma 1 --measured 0 \
+      --integrator rk4
 
 Each line of standard input is answered by one line:
   {"x": [0.0, 0.1]}                          {"u": [1.0]}, the input to apply
   {"x": [0.005, 0.15], "u": [0.93]}          the same; "u" is the input that was really applied
   {"x": [0.0, 0.0], "reset": true}           the same; nothing is learned from the jump
   {"x": [0.0, 0.0], "before_jump": [3, 1]}   a reset too; the way up to the jump is learned
-  {"status": true}                           the last step's information gain, the noise, the delay
+  {"x": [0.2, null]}                         with sensors: their readings, and null for a missing one
+  {"status": true}                           the state, the information gain, the noise, the delay
   {"estimates": true}                        the parameters with their standard errors, and warnings
   {"predict": {"x": [1.0, 0.0], "u": [0]}}   the rate there, its deviation, and the next state
   {"save": true}                             writes the files now
@@ -44,7 +47,8 @@ class Serve : public Command {
 
   std::vector<Flag> flags() override {
     std::vector<Flag> all{
-        {"--model", &model_file_, "A TorchScript file; load only trusted ones", true},
+        {"--model", &model_file_,
+         "A TorchScript file (load only trusted ones), or network for a built-in one", true},
         {"--states", &states_, "The number of states", true},
         {"--inputs", &inputs_, "The number of inputs", true},
         {"--save", &files_.model, "Write the learned model to this TorchScript file"},
@@ -53,7 +57,8 @@ class Serve : public Command {
         {"--log", &files_.log, "Append every transition to this CSV file, which fit reads"},
         {"--warm-start", &warm_start_, "Logs that the model was fitted to; seek what they lack"},
         {"--columns", &files_.columns,
-         "The names of the time, states and inputs in these logs (default time,x0,...,u0,...)"},
+         "The names of the time, states and inputs in these logs (default time,x0,...,u0,...; "
+         "y0,... for sensors)"},
     };
     for (Flag& flag : shared_.flags_with_dt()) all.push_back(std::move(flag));
     return all;
@@ -62,14 +67,17 @@ class Serve : public Command {
   void run() override {
     const int output = serve::claim_standard_output();
     check_files();
-    const Options options = shared_.apply({});
-    const Model model(
-        std::filesystem::path(model_file_),
-        {.states = states_, .inputs = inputs_, .engine = parse_engine(shared_.engine)});
+    const Model model =
+        open_model(model_file_,
+                   {.states = states_, .inputs = inputs_, .engine = parse_engine(shared_.engine)});
+    const bool sensors =
+        shared_.has_measured() || model.outputs() > 0 ||
+        model.parameter_name(model.parameter_count() - 1).starts_with("scale_rate");
+    const Options options = sensors ? shared_.apply_with_sensors() : shared_.apply({});
     const std::optional<Timing> saved = model.timing();
     Explorer explorer(model, options);
     explain(explorer);
-    name_columns();
+    name_columns(explorer);
     const bool resumed = !files_.checkpoint.empty() && std::filesystem::exists(files_.checkpoint);
     if (resumed) {
       resume(explorer, options);
@@ -112,18 +120,20 @@ class Serve : public Command {
     }
   }
 
-  void name_columns() {
+  void name_columns(const Explorer& explorer) {
+    const int readings = explorer.reading_size();
     std::vector<std::string>& names = files_.columns;
     require(names.empty() || !files_.log.empty() || !warm_start_.empty(),
             "--columns needs --log or --warm-start");
     if (names.empty()) {
       names.emplace_back("time");
-      for (int i = 0; i < states_; ++i) names.push_back(fmt::format("x{}", i));
+      for (int i = 0; i < readings; ++i)
+        names.push_back(fmt::format("{}{}", explorer.has_sensors() ? "y" : "x", i));
       for (int i = 0; i < inputs_; ++i) names.push_back(fmt::format("u{}", i));
     }
-    require(std::ssize(names) == 1 + states_ + inputs_,
-            "--columns has {} names, expected {}: the time, the states and the inputs",
-            names.size(), 1 + states_ + inputs_);
+    require(std::ssize(names) == 1 + readings + inputs_,
+            "--columns has {} names, expected {}: the time, the {} and the inputs", names.size(),
+            1 + readings + inputs_, explorer.has_sensors() ? "readings" : "states");
   }
 
   /// A checkpoint already holds the warm start of the run that wrote it.
@@ -141,11 +151,12 @@ class Serve : public Command {
 
   void start_warm(Explorer& explorer) const {
     const std::vector<std::string>& names = files_.columns;
-    const auto inputs = names.begin() + 1 + states_;
+    const auto inputs = names.begin() + 1 + explorer.reading_size();
     const Log log = read_logs({warm_start_.begin(), warm_start_.end()},
-                              {names[0], {names.begin() + 1, inputs}, {inputs, names.end()}});
+                              {names[0], {names.begin() + 1, inputs}, {inputs, names.end()}},
+                              {.keep_missing = explorer.has_sensors()});
     for (const std::string& warning : log.warnings) warn(warning);
-    explorer.warm_start(log.points());
+    explorer.warm_start_from(log);
     note(fmt::format("warm start from {} rows", log.times.size()));
   }
 

@@ -26,8 +26,14 @@ constexpr off_t kLongestRow = 1 << 20;
 
 std::string cause() { return std::generic_category().message(errno); }
 
+/// A missing reading is an empty cell.
 std::string cells(VectorIn values) {
-  return fmt::format("{}", fmt::join(values.data(), values.data() + values.size(), ","));
+  std::string text;
+  for (Eigen::Index i = 0; i < values.size(); ++i) {
+    if (i > 0) text += ',';
+    if (!std::isnan(values[i])) text += fmt::format("{}", values[i]);
+  }
+  return text;
 }
 
 std::string row_end(VectorIn input) {

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <array>
 #include <cctype>
+#include <cmath>
 #include <initializer_list>
 #include <nlohmann/json.hpp>
 #include <set>
@@ -79,13 +80,16 @@ void require_keys(const Json& object, std::initializer_list<std::string_view> kn
   }
 }
 
-Vector numbers(const Json& object, const char* key, int count) {
+Vector numbers(const Json& object, const char* key, int count, bool may_miss = false) {
   require(object.contains(key), "{} is missing", key);
   const Json& list = object[key];
+  if (may_miss && list.is_null()) return Vector::Constant(count, std::nan(""));
   require(list.is_array(), "{} is of type {}; expected a list of numbers", key, list.type_name());
   detail::require_size(key, std::ssize(list), count);
   Vector values(count);
   for (int i = 0; i < count; ++i) {
+    values[i] = std::nan("");
+    if (list[i].is_null() && may_miss) continue;
     if (list[i].is_null()) throw NotFinite(fmt::format("{}[{}] is not finite", key, i));
     require(list[i].is_number(), "{}[{}] is of type {}; expected a number", key, i,
             list[i].type_name());
@@ -94,17 +98,18 @@ Vector numbers(const Json& object, const char* key, int count) {
   return values;
 }
 
-std::optional<Vector> optional_numbers(const Json& object, const char* key, int count) {
+std::optional<Vector> optional_numbers(const Json& object, const char* key, int count,
+                                       bool may_miss = false) {
   if (!object.contains(key) || object[key].is_null()) return std::nullopt;
-  return numbers(object, key, count);
+  return numbers(object, key, count, may_miss);
 }
 
-Reading read_reading(const Json& object, int states, int inputs) {
+Reading read_reading(const Json& object, int size, int inputs, bool may_miss) {
   require_keys(object,
                {"x", "u", "reset", "before_jump", "save", "status", "estimates", "predict"});
-  Reading reading{.x = numbers(object, "x", states)};
+  Reading reading{.x = numbers(object, "x", size, may_miss)};
   reading.applied = optional_numbers(object, "u", inputs);
-  reading.before_jump = optional_numbers(object, "before_jump", states);
+  reading.before_jump = optional_numbers(object, "before_jump", size, may_miss);
   if (const auto jump = object.find("reset"); jump != object.end()) {
     require(jump->is_boolean(), "reset must be true or false");
     reading.reset = jump->get<bool>();
@@ -134,14 +139,14 @@ Request read_question(const Json& object, int states, int inputs) {
 
 }  // namespace
 
-Request parse_request(const std::string& line, int states, int inputs) {
+Request parse_request(const std::string& line, int states, int inputs, int sensors) {
   bool question = false;
   try {
     const Json object = parse(line);
     require(object.is_object(), R"(expected an object, such as {{"x": [0.0, 0.1]}})");
     question = is_question(object);
     if (question) return read_question(object, states, inputs);
-    return read_reading(object, states, inputs);
+    return read_reading(object, sensors > 0 ? sensors : states, inputs, sensors > 0);
   } catch (const BadInput& error) {
     if (question) return Refusal{Refusal::Kind::bad_question, error.what()};
     const bool lost = dynamic_cast<const NotFinite*>(&error) != nullptr;

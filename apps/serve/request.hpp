@@ -37,10 +37,11 @@ struct Refusal {
   std::string cause;
 };
 
-/// Every vector in it is finite, and has the model's size.
+/// Every vector in it has the model's size, and is finite but for NaN where a sensor has no
+/// reading.
 using Request = std::variant<Reading, Point, Question, Refusal>;
 
-/// What a line of any bytes asks for.
-Request parse_request(const std::string& line, int states, int inputs);
+/// What a line of any bytes asks for. `sensors` is 0 if the readings are the state.
+Request parse_request(const std::string& line, int states, int inputs, int sensors = 0);
 
 }  // namespace flexplore::serve

@@ -7,6 +7,7 @@
 
 #include "cli/explorer_flags.hpp"
 #include "cli/notes.hpp"
+#include "report/estimates.hpp"
 #include "support/names.hpp"
 #include "support/require.hpp"
 
@@ -41,19 +42,15 @@ Json status(const Explorer& explorer) {
           {"engine", cli::name_of(explorer.model().engine())},
           {"integrator", detail::name_of(explorer.integrator())},
           {"delay", explorer.delay()},
-          {"model_error", last.model_error}};
+          {"model_error", last.model_error},
+          {"state", explorer.state()}};
 }
 
 Json estimates(const Explorer& explorer) {
   const Assessment assessment = explorer.assess();
-  Json list = Json::array();
-  for (const ParameterEstimate& estimate : assessment.estimates) {
-    list.push_back({{"name", estimate.name},
-                    {"value", estimate.value},
-                    {"standard_error", estimate.standard_error},
-                    {"identified", estimate.identified}});
-  }
-  return {{"estimates", list}, {"warnings", assessment.warnings}, {"delay", explorer.delay()}};
+  return {{"estimates", report::to_json(assessment.estimates)},
+          {"warnings", assessment.warnings},
+          {"delay", explorer.delay()}};
 }
 
 Json save(Outputs& outputs) {
@@ -77,7 +74,8 @@ std::string answer_or_error(const auto& answer) {
 std::string Session::answer(const std::string& line) {
   const Model& model = explorer_.model();
   return std::visit([&](const auto& request) { return reply_to(request); },
-                    parse_request(line, model.states(), model.inputs()));
+                    parse_request(line, model.states(), model.inputs(),
+                                  explorer_.has_sensors() ? explorer_.reading_size() : 0));
 }
 
 std::string Session::reply_to(const Reading& reading) {

@@ -53,7 +53,8 @@ bool warns(const FitResult& result, const std::string& text) {
 TEST_CASE("both sweeps give the gradient that central differences give") {
   const Log log = record({.rows = 40, .jitter = 0.5, .noise = 0.1});
   const std::vector<int> angles{0};
-  detail::Simulation simulation({pendulum::physical_model(), Integrator::euler, 1}, 0, log, angles,
+  const Model model = pendulum::physical_model();
+  detail::Simulation simulation({{model, Integrator::euler, 1}, {model, {0, 1}, angles}}, log,
                                 detail::cut(detail::stretches(log), 15));
   const Vector theta = Eigen::Vector3d(9, 0.3, 1);
   Vector expected(3), backward, forward;

@@ -69,7 +69,8 @@ TEST_CASE("both sweeps give the slope in the delay that central differences give
   const test::Machine& machine = test::machines()[1];
   const Log log = test::Rig{machine, 2, 0.01}.shake(40, 3).log;
   const std::vector<int> angles;
-  detail::Simulation simulation({machine.model(0), Integrator::rk4, 1}, 0, log, angles,
+  const Model model = machine.model(0);
+  detail::Simulation simulation({{model, Integrator::rk4, 1}, {model, {0, 1}, angles}}, log,
                                 detail::cut(detail::stretches(log), 15));
   const Vector values{{3, 1, 0.2, 1, 1.3}};
   Vector expected(5), backward, forward;

@@ -88,6 +88,27 @@ const std::vector<Machine>& machines() {
   return all;
 }
 
+const std::vector<Machine>& more_machines() {
+  using std::sin, std::sqrt, std::tanh;
+  static const std::vector<Machine> all{
+      machine("servo", {15, 0.8, 12, 1.5, 25}, {0, 0}, 0.02, {-2}, {2},
+              [](const auto& z, const auto& p) {
+                return std::vector{z[1], p[2] * z[2] - p[0] * sin(z[0]) - p[1] * z[1] -
+                                             p[3] * tanh(2 * z[1]) - p[4] * z[0]};
+              }),
+      machine("drained tanks", {0.05, 0.04}, {0.5, 0.5}, 2, {0.2}, {1.5},
+              [](const auto& z, const auto& p) {
+                return std::vector{0.04 * z[2] - p[0] * sqrt(z[0]),
+                                   p[0] * sqrt(z[0]) - p[1] * sqrt(z[1])};
+              }),
+      machine("flexible shaft", {60, 1, 25, 10}, {0, 0, 0}, 0.02, {-1}, {1},
+              [](const auto& z, const auto& p) {
+                return std::vector{z[1] - z[2], p[3] * z[3] - p[0] * z[0] - p[1] * z[1],
+                                   p[2] * z[0] - 0.2 * z[2]};
+              })};
+  return all;
+}
+
 flexplore::Model Machine::model(std::uint64_t seed, flexplore::Engine engine) const {
   flexplore::Generator generator(seed, 5);
   Numbers theta = truth;

@@ -41,6 +41,8 @@ struct Machine {
 
 /// The pendulum is first, and the stiff motor last.
 const std::vector<Machine>& machines();
+/// Others, whose parameters one sensor can tell.
+const std::vector<Machine>& more_machines();
 
 /// A machine in motion. It has had no input before the start.
 struct Rig {

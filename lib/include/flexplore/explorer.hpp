@@ -8,6 +8,7 @@
 #include <string_view>
 #include <vector>
 
+#include "flexplore/log.hpp"
 #include "flexplore/model.hpp"
 #include "flexplore/options.hpp"
 #include "flexplore/types.hpp"
@@ -37,13 +38,6 @@ struct StepReport {
   std::string model_error{};
 };
 
-struct ParameterEstimate {
-  std::string name;
-  double value = 0;
-  double standard_error = 0;  ///< infinite if the parameter is not identified
-  bool identified = false;    ///< the data, not the regularization, determine the value
-};
-
 struct Assessment {
   std::vector<ParameterEstimate> estimates;
   /// Why errors were widened, with the option that would mend it.
@@ -66,11 +60,16 @@ class Explorer {
   /// input, which is valid until the next step. The input is always finite and within gamma and the
   /// input limits. Throws BadInput for a wrong size or a value that is not finite, and then
   /// changes nothing. With the compiled engine it does not allocate.
+  ///
+  /// With sensors (see Options::measured), x holds their readings, and NaN for a missing one.
   const Vector& step(VectorIn x, const Feedback& feedback = {});
 
   /// Counts points (N x (d + m)) as already learned by the model's current weights, so that
   /// exploration seeks what they lack.
+  /// With sensors, the rows hold readings in place of states, and follow each other by dt.
   void warm_start(MatrixIn points);
+  /// The same for a log, whose times and breaks matter with sensors.
+  void warm_start_from(const Log& log);
 
   [[nodiscard]] const Model& model() const;
   /// The calls of step so far, those before a restored checkpoint included.
@@ -79,6 +78,11 @@ class Explorer {
   [[nodiscard]] Integrator integrator() const;
   /// In steps: as given, or the current estimate.
   [[nodiscard]] double delay() const;
+  /// Whether step takes the readings of sensors, and how many values it takes.
+  [[nodiscard]] bool has_sensors() const;
+  [[nodiscard]] int reading_size() const;
+  /// The state that the last step acted on: the reading, or with sensors the estimate.
+  [[nodiscard]] std::vector<double> state() const;
 
   /// The predicted state one period after x, if u acts all that time.
   [[nodiscard]] Vector next_state(VectorIn x, VectorIn u) const {
@@ -94,7 +98,8 @@ class Explorer {
   /// uncertain weights. It assumes that the model can represent the plant, and is infinite while
   /// there are too few transitions to estimate the noise.
   [[nodiscard]] std::vector<double> predictive_std(VectorIn x, VectorIn u) const;
-  /// For each state, the standard deviation of the measured rates around the model.
+  /// For each state, the standard deviation of the measured rates around the model. With sensors,
+  /// that of each one's readings.
   [[nodiscard]] std::vector<double> noise_std() const;
   /// Each parameter with its standard error, which also covers how far the integrator or a wrong
   /// delay has moved it. Throws BadInput if the information is not exact.

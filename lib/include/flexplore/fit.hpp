@@ -6,13 +6,15 @@
 #include <string>
 #include <vector>
 
+#include "flexplore/estimate.hpp"
 #include "flexplore/log.hpp"
 #include "flexplore/model.hpp"
 
 namespace flexplore {
 
 struct FitOptions {
-  /// Steps in a window. By default 50, or a tenth of a log that is shorter than 500 steps.
+  /// Steps in a window. By default 50, or a tenth of a log that is shorter than 500 steps. With
+  /// sensors, windows grow for as long as the model can follow them.
   std::optional<int> horizon{};
   /// States that wrap around every 2 pi.
   std::vector<int> angles{};
@@ -22,7 +24,7 @@ struct FitOptions {
   /// Of a longer log, windows with this many rows in all are taken, evenly spread.
   int max_rows = 100000;
   /// Fit all of the log, and measure the errors on this one. By default every fifth window is held
-  /// out for that.
+  /// out for that, or with sensors the last fifth of the log.
   const Log* test = nullptr;
   /// Called after each iteration, with the horizon that the fit has reached and its loss there.
   std::function<void(int horizon, double loss)> progress{};
@@ -32,6 +34,19 @@ struct FitOptions {
   /// In rows of the log: up to 1,000, or kAutoDelay, which looks as far as 64. By default that of
   /// Model::timing, or else none.
   std::optional<Delay> delay{};
+
+  /// The log's state columns are noisy readings of these states. A model with `observe` has sensors
+  /// without this, and the columns are its outputs.
+  std::vector<int> measured{};
+  /// Each column's standard deviation. By default it is estimated.
+  std::vector<double> noise{};
+  /// A rough guess of the state, for the hidden ones. By default the model's state of rest.
+  std::vector<double> start{};
+  std::vector<Bound> bounds{};
+  InputHold input_hold = InputHold::zero;
+  /// The first rows of a free run set its state, and are not scored. By default one, or with
+  /// sensors 50, but at most a quarter of the run.
+  std::optional<int> settle{};
 };
 
 struct FitResult {
@@ -48,15 +63,27 @@ struct FitResult {
   std::vector<std::string> warnings;
   Integrator integrator = Integrator::euler;  ///< the one that was used
   double delay = 0;                           ///< in rows, as given or estimated
+
+  /// For each column, the root mean square error of a free run over each unbroken part of the
+  /// held-out rows. It is large or infinite for an unstable plant, however good the model.
+  std::vector<double> simulation_rmse{};
+  /// The held-out rows, and the same with the outputs of that free run. NaN is a missing value.
+  Log held_out{}, simulated{};
+  /// Empty for a network, whose weights mean nothing by themselves.
+  std::vector<ParameterEstimate> estimates{};
+  /// Between the errors of the estimates, row after row. NaN for one that is not identified.
+  std::vector<double> correlations{};
+  /// Why nothing usable came out, or nothing. The model is then as it was.
+  std::string failure{};
 };
 
 /// Sets the model's parameters to those that best simulate the log. Each window starts at a
-/// measured state and is integrated with the logged inputs. Errors count relative to how far each
-/// state moves in a window, and large ones count less than squared. The model keeps the timing.
-/// Throws BadInput, and leaves the model as it was, for a bad option or a log that does not suit
-/// the model.
+/// measured state, or with sensors at an estimated one, and is integrated with the logged inputs.
+/// Errors count relative to how far each state moves in a window, and large ones count less than
+/// squared. The model keeps the timing. Throws BadInput, and leaves the model as it was, for a bad
+/// option or a log that does not suit the model.
 ///
-/// To explore on from there, seeking what the log lacks: explorer.warm_start(log.points()).
+/// To explore on from there, seeking what the log lacks: explorer.warm_start_from(log).
 FitResult fit(Model model, const Log& log, const FitOptions& options = {});
 
 }  // namespace flexplore

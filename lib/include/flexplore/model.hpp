@@ -1,5 +1,6 @@
 #pragma once
 
+#include <concepts>
 #include <cstdint>
 #include <filesystem>
 #include <functional>
@@ -31,8 +32,9 @@ enum class Engine : std::uint8_t {
 
 struct ModelOptions {
   int states = 0;  ///< d
-  int inputs = 0;  ///< m
+  int inputs = 0;  ///< m; only fit takes a model with none
   Engine engine = Engine::automatic;
+  bool observe = true;  ///< use the module's method of that name, if it has one
 };
 
 class Model;
@@ -50,11 +52,13 @@ ModelState& state_of(const Model& model);
 /// mode during our calls. Every method throws BadInput for a wrong size.
 class Model {
  public:
-  /// Wraps a module with forward(z), [N, d + m] -> [N, d], or forward(x, u).
+  /// Wraps a module with forward(z), [N, d + m] -> [N, d], or forward(x, u). A method `observe`
+  /// with the same arguments, -> [N, p], gives what p sensors read.
   /// Throws BadInput if the module cannot serve as a model.
   template <class Module>
   Model(const std::shared_ptr<Module>& module, const ModelOptions& options)
-      : Model(module, forward_of(module.get(), options.states), options) {}
+      : Model(module, forward_of(module.get(), options.states),
+              observe_of(module.get(), options.states), options) {}
 
   /// The same for a module holder, such as torch::nn::Sequential.
   template <class Holder>
@@ -63,6 +67,11 @@ class Model {
 
   /// Loads a TorchScript file onto the CPU. Such a file is a program: load only trusted ones.
   Model(const std::filesystem::path& file, const ModelOptions& options);
+
+  /// A model for a plant of which nothing is known: a linear state-space part plus a small network.
+  /// It takes its scales and its linear start from the first data that fit or an Explorer gives it.
+  /// Measured states keep their units.
+  static Model network(const ModelOptions& options);
 
   /// Writes the model with its current weights and timing as a TorchScript file, atomically.
   void save(const std::filesystem::path& file) const;
@@ -74,6 +83,8 @@ class Model {
   [[nodiscard]] int states() const;
   [[nodiscard]] int inputs() const;
   [[nodiscard]] int parameter_count() const;
+  /// p, or 0 without `observe`.
+  [[nodiscard]] int outputs() const;
 
   /// The engine in use, never `automatic`, and why it is not the compiled one (empty if it is).
   [[nodiscard]] Engine engine() const;
@@ -127,7 +138,8 @@ class Model {
   using Forward = std::function<void(const at::Tensor& z, at::Tensor& rates)>;
   friend detail::ModelState& detail::state_of(const Model& model);
 
-  Model(std::shared_ptr<torch::nn::Module> module, Forward forward, const ModelOptions& options);
+  Model(std::shared_ptr<torch::nn::Module> module, Forward forward, Forward observe,
+        const ModelOptions& options);
   void rate_into(VectorIn x, VectorIn u, VectorOut rate) const;
 
   template <class Module>
@@ -147,6 +159,26 @@ class Model {
                        std::to_string(states) + "], one rate for each state");
       }
     };
+  }
+
+  /// Empty unless `observe` takes what forward takes, and returns a tensor.
+  template <class Module, class Tensor = at::Tensor>
+  static Forward observe_of(Module* module, int states) {
+    if constexpr (requires(const Tensor& z) {
+                    module->forward(z);
+                    { module->observe(z) } -> std::same_as<Tensor>;
+                  }) {
+      return [module](const Tensor& z, Tensor& outputs) { outputs = module->observe(z); };
+    } else if constexpr (requires(const Tensor& z) {
+                           module->forward(z, z);
+                           { module->observe(z, z) } -> std::same_as<Tensor>;
+                         }) {
+      return [module, states](const Tensor& z, Tensor& outputs) {
+        outputs = module->observe(z.slice(1, 0, states), z.slice(1, states));
+      };
+    } else {
+      return {};
+    }
   }
 
   std::shared_ptr<detail::ModelState> state_;

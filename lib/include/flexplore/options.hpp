@@ -7,6 +7,7 @@
 #include <variant>
 #include <vector>
 
+#include "flexplore/estimate.hpp"
 #include "flexplore/timing.hpp"
 
 namespace flexplore {
@@ -154,6 +155,16 @@ struct Options {
   /// Up to 1,000 steps, or kAutoDelay, which looks as far as 32. By default that of a restored
   /// checkpoint, else that of Model::timing, else none.
   std::optional<Delay> delay{};
+
+  /// Readings are noisy measurements of these states, and all states are estimated. A model with
+  /// `observe` has sensors without this. Sensors need Gauss-Newton, which takes the place of the
+  /// default learner, or Adam with a learning rate of 0, which estimates only the state.
+  std::vector<int> measured{};
+  /// Each sensor's standard deviation. By default it is estimated.
+  std::vector<double> noise{};
+  /// With sensors, a rough guess of the first state. By default the model's state of rest.
+  std::vector<double> start{};
+  std::vector<Bound> bounds{};
 };
 
 }  // namespace flexplore

@@ -11,6 +11,12 @@ enum class Integrator : std::uint8_t {
   adaptive,  ///< solves the equation, with time constants down to about dt / 1000
 };
 
+/// What a logged input does between two rows.
+enum class InputHold : std::uint8_t {
+  zero,    ///< it stays, as a controller's does
+  linear,  ///< it moves straight to the next, as a sampled smooth signal nearly does
+};
+
 /// An input acts this many steps after it was returned or logged. It may be fractional: at 2.5, the
 /// input takes over in the middle of a period.
 struct Delay {

@@ -15,9 +15,9 @@ using Eigen::Index;
 
 class CompiledEngine final : public Derivatives {
  public:
-  CompiledEngine(const Graph& graph, Tape tape, const Sparsity& sparsity)
+  CompiledEngine(const Graph& graph, int states, Tape tape, const Sparsity& sparsity)
       : tape_(std::move(tape)),
-        state_tape_(graph, static_cast<int>(graph.outputs.size())),
+        state_tape_(graph, states),
         weights_(tape_.parameters + graph.fixed_weights().size()),
         batch_(tape_, batch_lanes(tape_), false, weights_.data()),
         point_(tape_, kLaneBlock, true, weights_.data()),
@@ -207,11 +207,12 @@ class CompiledEngine final : public Derivatives {
 
 }  // namespace
 
-std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, const Sparsity& sparsity) {
+std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, int states,
+                                                  const Sparsity& sparsity) {
   Tape tape(graph);
   require_memory("the compiled model",
                  8.0 * tape.slots * (2.0 * batch_lanes(tape) + 4 * kLaneBlock));
-  return std::make_unique<CompiledEngine>(graph, std::move(tape), sparsity);
+  return std::make_unique<CompiledEngine>(graph, states, std::move(tape), sparsity);
 }
 
 }  // namespace flexplore::detail

@@ -55,6 +55,8 @@ class Derivatives {
   virtual std::unique_ptr<Pass> make_pass() = 0;
 };
 
-std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, const Sparsity& sparsity);
+/// The first `states` inputs are x.
+std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, int states,
+                                                  const Sparsity& sparsity);
 
 }  // namespace flexplore::detail

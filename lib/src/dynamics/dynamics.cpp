@@ -65,6 +65,16 @@ Dynamics Dynamics::with(const Pairing& pairing) const {
   return other;
 }
 
+Dynamics Dynamics::unpacked() const {
+  if (dense_) return *this;
+  Dynamics other = *this;
+  other.dense_ = std::make_shared<Sparsity>(full_sparsity(d_, model_.parameter_count()));
+  other.width_ = d_;
+  other.solver_ = nullptr;
+  other.solver();
+  return other;
+}
+
 RungeKutta& Dynamics::solver() {
   state_of(model_).current();
   if (solver_) return *solver_;
@@ -158,7 +168,7 @@ void Dynamics::features(MatrixIn points, MatrixOut features, Durations durations
 
 void Dynamics::feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features) {
   const auto body = [&](Index /*first*/, Index /*count*/) {
-    if (integrator_ == Integrator::euler) return model_.feature_slopes(z, directions, features);
+    if (!dense_) return model_.feature_slopes(z, directions, features);
     RungeKutta& steps = solver();
     const Index pairs = directions.cols() * width_;
     for (Index first = 0; first < pairs; first += steps.capacity()) {
@@ -208,7 +218,7 @@ void Dynamics::push(VectorIn z, MatrixIn directions, VectorOut rate, MatrixOut s
 
 void Dynamics::step_slopes(VectorIn z, MatrixIn directions, VectorOut next, MatrixOut slopes) {
   const auto body = [&](Index /*first*/, Index /*count*/) {
-    if (integrator_ == Integrator::euler) return model_.slopes(z, directions, next, slopes);
+    if (!dense_) return model_.slopes(z, directions, next, slopes);
     if (!expansion_) return push(z, directions, next, slopes);
     Expansion& kept = *expansion_;
     if (kept.z != z || kept.theta != model_.parameters()) {
@@ -228,15 +238,17 @@ void Dynamics::step_slopes(VectorIn z, MatrixIn directions, VectorOut next, Matr
 }
 
 void Dynamics::jacobians(MatrixIn points, Durations durations, MatrixOut by_theta,
-                         MatrixOut by_state) {
+                         MatrixOut by_state, Matrix* rates) {
   RungeKutta& steps = solver();
   durations = or_dt(durations);
   const auto body = [&](Index first, Index count) {
     steps.load(points, pairing_, durations, {first, count, d_});
-    steps.solve();
+    const RungeKutta::Rows solved = steps.solve();
     steps.seeds().setZero();
-    for (Index i = 0; i < count; ++i) {
-      steps.seeds()(i, (first + i) % d_) = duration_of(durations, (first + i) / d_);
+    for (Index i = 0, point = first / d_, k = first % d_; i < count; ++i) {
+      steps.seeds()(i, k) = duration_of(durations, point);
+      if (rates != nullptr) (*rates)(point, k) = solved(i, k);
+      if (++k == d_) k = 0, ++point;
     }
     by_state.middleRows(first, count) = steps.pull(cleared(by_theta, first, count));
     for (Index i = first; i < first + count; ++i) by_state(i, i % d_) += 1;
@@ -244,6 +256,7 @@ void Dynamics::jacobians(MatrixIn points, Durations durations, MatrixOut by_thet
   guard(by_theta.cols(), steps.capacity(), body, [&](Index i) {
     by_theta.col(i).setConstant(kUnknown);
     by_state.row(i).setConstant(kUnknown);
+    if (rates != nullptr) rates->row(i / d_).setConstant(kUnknown);
   });
 }
 

@@ -30,6 +30,9 @@ class Dynamics {
   /// The same for other rows.
   [[nodiscard]] Dynamics with(const Pairing& pairing) const;
 
+  /// The same with a feature column for each state, even under Euler.
+  [[nodiscard]] Dynamics unpacked() const;
+
   [[nodiscard]] const Model& model() const { return model_; }
   [[nodiscard]] Integrator integrator() const { return integrator_; }
   [[nodiscard]] double dt() const { return dt_; }
@@ -58,8 +61,9 @@ class Dynamics {
   /// For z = (x, u), whatever the pairing: next = Phi, and slopes = dPhi/dz times the directions.
   void step_slopes(VectorIn z, MatrixIn directions, VectorOut next, MatrixOut slopes);
   /// For state k of point i, column i d + k of `by_theta` (n x N d) and row i d + k of `by_state`
-  /// (N d x d) are the gradients of Phi.
-  void jacobians(MatrixIn points, Durations durations, MatrixOut by_theta, MatrixOut by_state);
+  /// (N d x d) are the gradients of Phi. Row i of `rates`, if given, is F.
+  void jacobians(MatrixIn points, Durations durations, MatrixOut by_theta, MatrixOut by_state,
+                 Matrix* rates = nullptr);
   /// With s the sum of seed'Phi over the points: adds ds/dtheta to `gradient`, and replaces each
   /// seed with ds/dx.
   void pull_back(MatrixIn points, Durations durations, MatrixOut seeds, VectorOut gradient);
@@ -71,9 +75,7 @@ class Dynamics {
 
  private:
   /// Euler's F is f, so it goes straight to the model.
-  [[nodiscard]] bool is_direct() const {
-    return integrator_ == Integrator::euler && pairing_.count == 1;
-  }
+  [[nodiscard]] bool is_direct() const { return !dense_ && pairing_.count == 1; }
   RungeKutta& solver();
   /// F and its slopes, through the solver.
   void push(VectorIn z, MatrixIn directions, VectorOut rate, MatrixOut slopes);
@@ -90,7 +92,7 @@ class Dynamics {
   double dt_, tolerance_;
   int d_, m_, width_;
   Pairing pairing_;
-  std::shared_ptr<const Sparsity> dense_;
+  std::shared_ptr<const Sparsity> dense_;  ///< null if F has the sparsity of f
   std::shared_ptr<RungeKutta> solver_;
   Matrix packing_;  ///< r x d: the outputs in each feature column
   Matrix rates_;
@@ -102,6 +104,21 @@ class Dynamics {
   };
   std::optional<Expansion> expansion_;
 };
+
+/// Carries sensitivities, a column for each state, through a step: adds `before` times the
+/// transpose of `by_state` to `after`.
+template <class Before, class ByState, class After>
+void add_carried(const Before& before, const ByState& by_state, After&& after) {
+  const Eigen::Index size = before.rows();
+  for (Eigen::Index k = 0; k < by_state.rows(); ++k) {
+    double* const to = after.col(k).data();
+    for (Eigen::Index l = 0; l < by_state.cols(); ++l) {
+      const double factor = by_state(k, l);
+      const double* const from = before.col(l).data();
+      for (Eigen::Index i = 0; i < size; ++i) to[i] += factor * from[i];
+    }
+  }
+}
 
 /// A vector as a single point.
 inline Eigen::Map<const Matrix> as_row(VectorIn z) { return {z.data(), 1, z.size()}; }

@@ -2,6 +2,8 @@
 
 #include <cmath>
 
+#include "flexplore/timing.hpp"
+
 namespace flexplore::detail {
 
 /// Which inputs stand beside a state in a row, and when they act.
@@ -19,6 +21,12 @@ struct Pairing {
   /// Rows that serve any delay from `shortest` to `longest`.
   static Pairing between(int shortest, int longest, double delay) {
     return {delay, shortest, longest - shortest + 2, true};
+  }
+
+  /// The same for a log, whose next row is known: as lag -1, if the hold or the sensors need it.
+  [[nodiscard]] Pairing logged(InputHold between_rows, bool reads_new_input) const {
+    const int more = between_rows == InputHold::linear || reads_new_input ? 1 : 0;
+    return {delay, first - more, count + more, open, between_rows, reads_new_input};
   }
 
   [[nodiscard]] int lag() const { return static_cast<int>(delay); }
@@ -46,6 +54,16 @@ struct Pairing {
     return (1 - share) * row.segment(late, inputs) +
            share * row.segment(share > 0 ? late + inputs : late, inputs);
   }
+  /// The input that sensors see at the end of the period.
+  template <class Row>
+  [[nodiscard]] auto last_input(const Row& row, int states, int inputs) const {
+    const int late = column_of(lag(), states, inputs);
+    const double next = hold == InputHold::linear     ? 1 - early_share()
+                        : fresh && early_share() == 0 ? 1
+                                                      : 0;
+    return (1 - next) * row.segment(late, inputs) +
+           next * row.segment(next > 0 ? late - inputs : late, inputs);
+  }
 
   double delay = 0;
   int first = 0;
@@ -53,6 +71,11 @@ struct Pairing {
   /// The delay may change. A last column then says how many of the newest inputs are known; the
   /// older ones are guesses.
   bool open = false;
+  /// If it is linear, the input moves evenly from its delayed value at the start of the period to
+  /// that at the end.
+  InputHold hold = InputHold::zero;
+  /// A reading sees the input of its own row, not the one that acted until then.
+  bool fresh = false;
 };
 
 }  // namespace flexplore::detail

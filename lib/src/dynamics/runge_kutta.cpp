@@ -1,6 +1,7 @@
 #include "dynamics/runge_kutta.hpp"
 
 #include <algorithm>
+#include <numeric>
 #include <utility>
 
 #include "model/state.hpp"
@@ -58,6 +59,7 @@ RungeKutta::RungeKutta(const Model& model, Integrator integrator, double toleran
   lanes_.resize(lanes);
   durations_.resize(lanes, 1);
   shares_.resize(lanes, steps);
+  begins_.resize(lanes, steps);
   start_.resize(lanes * (d_ + 2 * m_), 1);
   directions_.resize(lanes * (d_ + m_), 1);
   points_.resize(lanes * (d_ + m_), 2);
@@ -85,10 +87,19 @@ void RungeKutta::load(MatrixIn points, const Pairing& pairing, std::span<const d
     }
   };
   const int late = pairing.column_of(pairing.lag(), d_, m_);
-  Rows start = rows(start_, 0, d_ + (pairing.early_share() > 0 ? 2 : 1) * m_);
+  const bool linear = pairing.hold == InputHold::linear;
+  const double early = pairing.early_share();
+  Rows start = rows(start_, 0, d_ + (early > 0 || linear ? 2 : 1) * m_);
   for (int j = 0; j < start.cols(); ++j) {
-    gather(points.col(j < d_ ? j : late + j - d_).data(), start.col(j).data());
+    const int column = j < d_ ? j : late + j - d_ - (linear ? m_ : 0);
+    gather(points.col(column).data(), start.col(j).data());
+    if (!linear || j < d_ || early == 0) continue;
+    gather(points.col(column + m_).data(), work_[kSum]);
+    start.col(j) += early * (Vector::Map(work_[kSum], count_) - start.col(j));
   }
+  // Euler takes the mean of the rates under the first input and the last.
+  ramps_ = linear && integrator_ != Integrator::euler;
+  if (linear) pairing_ = Pairing::fixed(ramps_ ? 0 : 0.5);
   if (durations.size() == 1) {
     this->durations() = durations[0];
   } else {
@@ -130,14 +141,16 @@ void RungeKutta::take_stage(int step, int stage, int order) {
   const int age = ages_[step] - tableau_.newer[stage];
   for (int o = 0; o <= order; ++o) {
     Stack& start = o == 0 ? start_ : directions_;
-    const bool at_start = step == 0 && stage == 0 && age == 0;
+    const bool at_start = step == 0 && stage == 0 && age == 0 && !ramps_;
     if (!at_start) {
       write({.base = start[0],
              .outer = durations_[0],
              .middle = step > 0 ? trails_[o][step] : nullptr,
              .inner = shares_[step]},
             stages_[o], tableau_.a[stage], points_[o]);
-      if (std::exchange(ages_in_points_[o], age) != age) {
+      if (ramps_) {
+        write_ramp(step, stage);
+      } else if (std::exchange(ages_in_points_[o], age) != age) {
         std::copy_n(start[0] + (d_ + age * m_) * stride, m_ * stride, points_[o] + d_ * stride);
       }
     }
@@ -147,6 +160,18 @@ void RungeKutta::take_stage(int step, int stage, int order) {
     } else {
       passes_[stage]->push(point, rows(stages_[1], stage));
     }
+  }
+}
+
+void RungeKutta::write_ramp(int step, int stage) {
+  auto begin = Eigen::ArrayXd::Map(begins_[step], count_);
+  if (step > 0) begin = Eigen::ArrayXd::Map(begins_[step - 1], count_) + shares(step - 1);
+  const double node = std::reduce(tableau_.a[stage].begin(), tableau_.a[stage].end());
+  const Rows start = rows(start_, 0, d_ + 2 * m_);
+  for (int j = d_; j < d_ + m_; ++j) {
+    const auto first = start.col(j + m_).array();
+    rows(points_, 0, d_ + m_).col(j) =
+        first + (begin + node * shares(step)) * (start.col(j).array() - first);
   }
 }
 

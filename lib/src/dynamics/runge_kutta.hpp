@@ -101,6 +101,7 @@ class RungeKutta {
   void plan_fixed_steps();
   /// Order 0 is the values, and order 1 their slopes too.
   void take_stage(int step, int stage, int order);
+  void write_ramp(int step, int stage);
   void take_step(int step, int order);
   /// Adds the step to the trail of this order.
   void close_step(int step, int order);
@@ -125,7 +126,9 @@ class RungeKutta {
   std::array<int, 2> ages_in_points_{};
   std::vector<int> ages_;  ///< each step's input: 0 for the late one, 1 for the early one
   Stack durations_, shares_;
-  Stack start_;  ///< x, the late input and the early one
+  bool ramps_ = false;  ///< the early input is that at the start, and the late one that at the end
+  Stack begins_;        ///< the share of the period before each step, if the input ramps
+  Stack start_;         ///< x, the late input and the early one
   Stack directions_, points_, work_;
   std::array<Stack, 2> trails_;  ///< F so far before each step, and its slope
   std::array<Stack, 2> stages_;  ///< f at each stage, and its slope

@@ -1,6 +1,9 @@
 // What a checkpoint holds. A change to the order or meaning of any field, here or in a serialize
 // function, needs a new Stream::kVersion, and Archive::version then tells the readers apart.
-// Version 2 added the timing, the inputs on their way, and what the observer and the store await.
+// Version 2 added the timing, sensors, the inputs on their way, and what the observer and the store
+// await.
+
+#include <fmt/format.h>
 
 #include "explorer/exploration.hpp"
 #include "explorer/stream.hpp"
@@ -100,6 +103,12 @@ void serialize_own_parts(const Options& options, Archive& archive) {
 
 void detail::Exploration::serialize(Stream& stream) {
   stream.expect("model", describe(model));
+  const std::string sensors = !estimator ? "none"
+                              : options.measured.empty()
+                                  ? "observe"
+                                  : fmt::format("measured {}", fmt::join(options.measured, ","));
+  require(stream.version() >= 2 || !estimator, "the checkpoint comes from a run without sensors");
+  if (stream.version() >= 2) stream.expect("set of sensors", sensors);
   stream.expect("policy", detail::name_of(options.policy));
   stream.expect("learner", describe(options.learner));
   stream.expect("dt", fmt::format("{:.17g}", options.dt));
@@ -120,7 +129,8 @@ void detail::Exploration::serialize(Stream& stream) {
   recent.serialize(stream);
   information.serialize(stream);
   if (guard) guard->serialize(stream);
-  training->serialize(stream);
+  if (training) training->serialize(stream);
+  if (estimator) estimator->serialize(stream);
   policy->serialize(stream);
   paired.serialize(stream);
   if (stream.version() < 2) return;
@@ -141,8 +151,8 @@ std::string Explorer::checkpoint() const {
 void Explorer::restore(std::string_view checkpoint) {
   State& s = *state_;
   Stream stream(checkpoint);
-  auto run = std::make_unique<detail::Exploration>(s.model, resumed(s.options, stream));
   const Vector theta = s.model.parameters();
+  auto run = std::make_unique<detail::Exploration>(s.model, resumed(s.options, stream));
   Stream before = Stream::unchecked();
   serialize_own_parts(s.options, before);
   try {
@@ -158,6 +168,8 @@ void Explorer::restore(std::string_view checkpoint) {
   s.input = run->history.asked();
   run->limits.confine(s.input);
   run->history.continue_from(s.input);
+  run->theta_before = theta;
+  run->keep_bounds();
   run->share_timing();
   s.run = std::move(run);
   s.report = {};

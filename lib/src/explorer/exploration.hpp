@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "dynamics/delay_search.hpp"
+#include "explorer/estimator.hpp"
 #include "explorer/witnesses.hpp"
 #include "flexplore/explorer.hpp"
 #include "learners/training.hpp"
@@ -29,6 +30,9 @@ struct Exploration {
   /// Tells the model what its weights are being learned with.
   void share_timing() const;
 
+  /// Moves the parameters within their bounds.
+  void keep_bounds();
+
   void take_in(VectorIn x, const Feedback& feedback, StepReport& report);
   void choose(VectorOut input, StepReport& report);
   void serialize(Stream& stream);
@@ -37,13 +41,16 @@ struct Exploration {
   Model model;
   Generator generator;
   InputLimits limits;
+  ParameterBounds bounds;
   Dynamics planned;  ///< for (x, u), from when u acts
   Dynamics paired;   ///< for transitions, with the inputs that acted in them
   InputHistory history;
   Observer observer;
   GramInverse information;
   std::unique_ptr<StateGuard> guard;
+  // One of these is null.
   std::unique_ptr<Training> training;
+  std::unique_ptr<Estimator> estimator;
   std::shared_ptr<Policy> policy;
   Transitions recent;  ///< for the noise, the delay, and the check of the timing
   Witnesses witnesses;
@@ -52,9 +59,11 @@ struct Exploration {
   std::int64_t steps = 0;
   Vector first_theta;  ///< the weights at the start of the run
   Vector theta_before;
+  Vector bounded_theta;
   Matrix point, features;
 
  private:
+  void follow(VectorIn x, const Feedback& feedback, StepReport& report);
   bool learn(StepReport& report);
   /// False if the model threw inside a user's policy or learner.
   template <class Call>

@@ -20,6 +20,17 @@ void Explorer::warm_start(MatrixIn points) {
   detail::Exploration& run = *state_->run;
   const int d = run.model.states();
   const int m = run.model.inputs();
+  if (run.estimator) {
+    const int p = run.estimator->sensors();
+    detail::require_shape("points", points, points.rows(), p + m);
+    Log log{{"", std::vector<std::string>(p), std::vector<std::string>(m)}};
+    for (Eigen::Index i = 0; i < points.rows(); ++i) {
+      log.times.push_back(static_cast<double>(i) * run.options.dt);
+      for (int j = 0; j < p + m; ++j) log.values.push_back(points(i, j));
+    }
+    run.estimator->warm_start(log);
+    return;
+  }
   detail::require_shape("points", points, points.rows(), d + m);
   detail::require(points.allFinite(), "points has a value that is not finite");
   // Each point counts as if its input had been held for long, which suits every delay.
@@ -38,6 +49,21 @@ void Explorer::warm_start(MatrixIn points) {
   }
 }
 
+void Explorer::warm_start_from(const Log& log) {
+  const std::size_t width = log.columns.states.size() + log.columns.inputs.size();
+  detail::require_size("the log's values", std::ssize(log.values),
+                       static_cast<Eigen::Index>(log.times.size() * width));
+  detail::require(std::ssize(log.columns.states) == reading_size() &&
+                      std::ssize(log.columns.inputs) == model().inputs(),
+                  "the log has {} readings and {} inputs in a row, expected {} and {}",
+                  log.columns.states.size(), log.columns.inputs.size(), reading_size(),
+                  model().inputs());
+  if (has_sensors()) return state_->run->estimator->warm_start(log);
+  for (Eigen::Index i = 0; i < log.points().rows(); ++i) {
+    if (!log.points().row(i).hasNaN()) warm_start(log.points().row(i));
+  }
+}
+
 void Explorer::next_state_into(VectorIn x, VectorIn u, VectorOut next) const {
   detail::Exploration& run = *state_->run;
   detail::require_finite("x", x, run.model.states());
@@ -51,6 +77,17 @@ std::int64_t Explorer::steps() const { return state_->run->steps; }
 const StepReport& Explorer::last_step() const { return state_->report; }
 Integrator Explorer::integrator() const { return state_->run->planned.integrator(); }
 double Explorer::delay() const { return state_->run->delay(); }
+bool Explorer::has_sensors() const { return state_->run->estimator != nullptr; }
+
+int Explorer::reading_size() const {
+  return has_sensors() ? state_->run->estimator->sensors() : model().states();
+}
+
+std::vector<double> Explorer::state() const {
+  const Vector x = state_->run->observer.state();
+  return {x.begin(), x.end()};
+}
+
 bool Explorer::information_is_exact() const { return state_->run->information.is_exact(); }
 
 }  // namespace flexplore

@@ -4,7 +4,9 @@
 
 #include "explorer/exploration.hpp"
 #include "model/state.hpp"
+#include "model/state_space.hpp"
 #include "policies/policies.hpp"
+#include "support/names.hpp"
 #include "support/option_table.hpp"
 #include "support/require.hpp"
 
@@ -13,14 +15,48 @@ namespace {
 
 constexpr int kRecent = 256;
 
+bool has_sensors(const Options& options, const Model& model) {
+  return !options.measured.empty() || model.outputs() > 0;
+}
+
+/// With sensors, the default learner gives way, and the built-in network measures every state.
+void settle_sensors(Options& options, const Model& model) {
+  if (options.measured.empty() && model.outputs() == 0 && StateSpace::of(model)) {
+    for (int k = 0; k < model.states(); ++k) options.measured.push_back(k);
+  }
+  if (!has_sensors(options, model)) {
+    require(options.noise.empty() && options.start.empty(),
+            "{} needs sensors: give measured, or a model with the method observe",
+            options.noise.empty() ? "start" : "noise");
+    return;
+  }
+  require(options.measured.empty() || model.outputs() == 0,
+          "the model's method observe says what the sensors read, so do not give measured");
+  require(options.smoothing == 1, "smoothing is of no use with sensors, whose noise is filtered");
+  const auto* adam = std::get_if<learner::Adam>(&options.learner);
+  if (adam != nullptr && adam->learning_rate == 0) return;
+  const learner::Adam usual;
+  if (adam != nullptr && adam->learning_rate == usual.learning_rate && adam->batch == usual.batch) {
+    options.learner = learner::GaussNewton{};
+  }
+  require(std::holds_alternative<learner::GaussNewton>(options.learner),
+          "the learner {} needs the whole state; with sensors, use gauss-newton",
+          name_of(options.learner));
+}
+
 Options settled(Options options, const Model& model) {
   check_options(options);
+  require_between("inputs", model.inputs(), 1, 1'000);
+  settle_sensors(options, model);
+  const auto obstacle_with = [&](Integrator integrator) {
+    return has_sensors(options, model) ? "" : obstacle_to(options, model, integrator);
+  };
   if (!options.integrator) {
     const Integrator remembered = remembered_integrator(model);
-    const bool usable = obstacle_to(options, model, remembered).empty();
+    const bool usable = obstacle_with(remembered).empty();
     options.integrator = usable ? remembered : Integrator::euler;
   }
-  const std::string obstacle = obstacle_to(options, model, *options.integrator);
+  const std::string obstacle = obstacle_with(*options.integrator);
   require(obstacle.empty(), "{}", obstacle);
 
   const double remembered = remembered_delay(model, options.dt);
@@ -33,6 +69,12 @@ Options settled(Options options, const Model& model) {
     options.delay->steps = std::min<double>(remembered, kLongestSoughtDelay);
   }
   return options;
+}
+
+/// A reading depends on every parameter, through the states before it.
+Dynamics dynamics_for(const Options& options, const Model& model) {
+  const Dynamics dynamics(model, *options.integrator, options.dt);
+  return has_sensors(options, model) ? dynamics.unpacked() : dynamics;
 }
 
 Pairing pairing_for(const Delay& delay) {
@@ -57,7 +99,8 @@ Exploration::Exploration(Model learned, const Options& given)
       model(std::move(learned)),
       generator(options.seed),
       limits(model.inputs(), options.gamma, options.limits),
-      planned(model, *options.integrator, options.dt),
+      bounds(model, options.bounds),
+      planned(dynamics_for(options, model)),
       paired(planned.with(pairing_for(*options.delay))),
       history(limits.rest(), paired.pairing()),
       observer(options, paired, history),
@@ -68,15 +111,29 @@ Exploration::Exploration(Model learned, const Options& given)
       witnesses(model.states(), paired.columns()),
       first_theta(model.parameters()),
       theta_before(model.parameter_count()),
+      bounded_theta(first_theta),
       point(Matrix::Zero(1, planned.columns())),
       features(model.parameter_count(), planned.feature_width()) {
-  const Learning learning{options, paired, information};
-  training = std::visit([&](const auto& choice) { return make_training(choice, learning); },
-                        options.learner);
   const Parts parts{model, planned, history, observer, information, limits, guard.get(), generator};
-  policy =
-      std::visit([&](const auto& choice) { return make_policy(choice, parts); }, options.policy);
-  if (paired.pairing().open) delay_search.emplace(paired, kRecent);
+  bounds.clamp(bounded_theta);
+  try {
+    if (bounds.any()) model.set_parameters(bounded_theta);
+    if (has_sensors(options, model)) {
+      estimator = make_estimator(*this);
+      policy = estimator->make_policy(parts);
+    } else {
+      const Learning learning{options, paired, information, bounds};
+      training = std::visit([&](const auto& choice) { return make_training(choice, learning); },
+                            options.learner);
+      policy = std::visit([&](const auto& choice) { return make_policy(choice, parts); },
+                          options.policy);
+      if (paired.pairing().open) delay_search.emplace(paired, kRecent);
+    }
+  } catch (...) {
+    if (bounds.any()) model.set_parameters(first_theta);
+    throw;
+  }
+  first_theta = bounded_theta;
 }
 
 void Exploration::share_timing() const {

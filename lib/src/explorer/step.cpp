@@ -9,11 +9,24 @@ namespace flexplore {
 
 using detail::require_finite;
 
+namespace {
+
+void require_reading(std::string_view name, VectorIn x, const detail::Exploration& run) {
+  if (!run.estimator) return require_finite(name, x, run.model.states());
+  detail::require_size(name, x.size(), run.estimator->sensors());
+  for (Eigen::Index i = 0; i < x.size(); ++i) {
+    detail::require(!std::isinf(x[i]), "{}[{}] is {}; it must be finite, or NaN if it is missing",
+                    name, i, x[i]);
+  }
+}
+
+}  // namespace
+
 const Vector& Explorer::step(VectorIn x, const Feedback& feedback) {
   State& s = *state_;
-  require_finite("x", x, s.model.states());
+  require_reading("x", x, *s.run);
   if (feedback.applied) require_finite("u", *feedback.applied, s.model.inputs());
-  if (feedback.before_jump) require_finite("before_jump", *feedback.before_jump, s.model.states());
+  if (feedback.before_jump) require_reading("before_jump", *feedback.before_jump, *s.run);
   s.run->theta_before = s.model.parameters();
 
   [[maybe_unused]] const detail::NoSubnormals no_subnormals;
@@ -21,6 +34,7 @@ const Vector& Explorer::step(VectorIn x, const Feedback& feedback) {
   failure.clear();
   s.report = {};
   s.run->take_in(x, feedback, s.report);
+  if (s.run->estimator) s.run->estimator->conclude();
   s.run->choose(s.input, s.report);
   s.run->share_timing();
   ++s.run->steps;
@@ -29,6 +43,9 @@ const Vector& Explorer::step(VectorIn x, const Feedback& feedback) {
 }
 
 namespace detail {
+
+/// The mean steps for which a random input is held, while there is no model to plan with.
+constexpr int kBlindHold = 4;
 
 template <class Call>
 bool Exploration::survive(const Call& call) {
@@ -43,22 +60,51 @@ bool Exploration::survive(const Call& call) {
 void Exploration::take_in(VectorIn x, const Feedback& feedback, StepReport& report) {
   const bool has_transition = steps > 0 && (feedback.before_jump || !feedback.reset);
   if (has_transition) {
-    const Observer::Verdict verdict =
-        observer.follow(feedback.before_jump ? *feedback.before_jump : x, feedback.applied);
-    report.learned = verdict == Observer::Verdict::ready && learn(report);
-    report.rejected = verdict != Observer::Verdict::waiting && !report.learned;
+    follow(feedback.before_jump ? *feedback.before_jump : x, feedback, report);
     if (!feedback.before_jump) return;
   }
 
-  observer.jump(x);
   history.doubt();
-  if (!feedback.applied) return;
-  // The rig has this input now, whatever was asked before the jump.
-  Eigen::Map<Vector> input(point.data(), model.inputs());
-  input = *feedback.applied;
-  limits.confine(input);
-  history.continue_from(input);
-  if (!has_transition) history.assume(input);
+  if (feedback.applied) {
+    // The rig has this input now, whatever was asked before the jump.
+    Eigen::Map<Vector> input(point.data(), model.inputs());
+    input = *feedback.applied;
+    limits.confine(input);
+    history.continue_from(input);
+    if (!has_transition) history.assume(input);
+  }
+  if (estimator) {
+    estimator->jump(x);
+  } else {
+    observer.jump(x);
+  }
+}
+
+void Exploration::follow(VectorIn x, const Feedback& feedback, StepReport& report) {
+  if (estimator) {
+    if (feedback.applied && limits.is_credible(*feedback.applied)) {
+      history.correct(*feedback.applied);
+    } else if (feedback.applied) {
+      history.doubt();
+    }
+    estimator->follow(x, report);
+    return;
+  }
+  const Observer::Verdict verdict = observer.follow(x, feedback.applied);
+  report.learned = verdict == Observer::Verdict::ready && learn(report);
+  report.rejected = verdict != Observer::Verdict::waiting && !report.learned;
+  if (bounds.any()) keep_bounds();
+}
+
+void Exploration::keep_bounds() {
+  bounded_theta = model.parameters();
+  if (bounds.contain(bounded_theta)) return;
+  // Least squares goes by M. The others find their own way along a bound.
+  if (std::holds_alternative<learner::LeastSquares>(options.learner)) {
+    bounds.project(bounded_theta, information);
+  }
+  bounds.clamp(bounded_theta);
+  if (!try_parameters(model, bounded_theta)) model.set_parameters(theta_before);
 }
 
 bool Exploration::learn(StepReport& report) {
@@ -95,9 +141,18 @@ void Exploration::choose(VectorOut input, StepReport& report) {
   limits.count_from(history.asked());
   if (guard) guard->prepare(information, observer.state(), observer.is_familiar(), delay());
   input = history.applied(0);
-  if (!survive([&] { return policy->choose(context(), arrival, input), true; })) input.setZero();
+  if (estimator && !estimator->can_plan()) {
+    if (steps == 0 || generator.below(kBlindHold) == 0) {
+      for (double& value : input) value = generator.uniform(-1, 1);
+      limits.from_cube(input);
+    } else {
+      input = history.asked();
+    }
+  } else if (!survive([&] { return policy->choose(context(), arrival, input), true; })) {
+    input.setZero();
+  }
   enforce_limits();
-  if (guard && guard->steer(generator, arrival, input)) {
+  if (guard && (!estimator || estimator->can_plan()) && guard->steer(generator, arrival, input)) {
     report.steered = true;
     enforce_limits();
   }

@@ -56,6 +56,7 @@ std::vector<double> square_roots(const Vector& variances) {
 }  // namespace
 
 std::vector<double> Explorer::noise_std() const {
+  if (has_sensors()) return square_roots(state_->run->estimator->noise_std().cwiseAbs2());
   return square_roots(noise_variances(*state_->run));
 }
 
@@ -65,6 +66,10 @@ std::vector<double> Explorer::predictive_std(VectorIn x, VectorIn u) const {
   detail::require_finite("u", u, s.model.inputs());
   s.point << x.transpose(), u.transpose();
   const Vector leverage = leverages(s.planned, s.information, s.point);
+  // With sensors, M is the information itself, with the noise in it.
+  if (s.estimator) {
+    return square_roots(s.estimator->can_plan() ? leverage : Vector::Constant(x.size(), HUGE_VAL));
+  }
   // Averaged transitions overlap, so only one in `smoothing` is independent.
   const Vector noise = s.options.smoothing * noise_variances(s);
   return square_roots((leverage.array() == 0).select(0, leverage.cwiseProduct(noise)));
@@ -79,6 +84,7 @@ Assessment Explorer::assess() const {
                   "standard errors need the exact Gram inverse; raise exact_limit above the "
                   "model's {} parameters",
                   s.model.parameter_count());
+  if (s.estimator) return s.estimator->assess();
   const Vector noise = s.options.smoothing * noise_variances(s);
 
   // A parameter inherits each output's noise in proportion to that output's influence on it.
@@ -126,6 +132,7 @@ Assessment Explorer::assess() const {
   }
   Assessment assessment{std::move(result), {}};
   detail::allow_for_timing(s, assessment);
+  s.bounds.warn(s.model, assessment.warnings);
   return assessment;
 }
 

@@ -4,8 +4,13 @@
 #include <numbers>
 #include <utility>
 
+#include "estimation/linear_start.hpp"
+#include "fit/scoring.hpp"
+#include "fit/symptoms.hpp"
 #include "fit/timing_choice.hpp"
+#include "fit/uncertainty.hpp"
 #include "model/state.hpp"
+#include "model/state_space.hpp"
 #include "support/option_table.hpp"
 #include "support/require.hpp"
 
@@ -15,29 +20,78 @@ namespace {
 using detail::count_rows;
 using detail::count_steps;
 using detail::cut;
+using detail::FitTask;
 using detail::require;
-using detail::Simulation;
+using detail::Sensors;
 using detail::thin;
+using detail::Window;
 using detail::Windows;
 
 constexpr int kUsualHorizon = 50;
 constexpr std::size_t kHoldOutEvery = 5;
-/// A model that was good already may come out a little worse by chance.
-constexpr double kRefitMargin = 1.25;
+/// With sensors, a log that is too long is cut into about this many blocks.
+constexpr int kLongBlocks = 10;
+/// The rows of a free run, for the compiled engine and for autograd.
+constexpr std::int64_t kMostFreeRows = 2'000'000, kMostSlowFreeRows = 5000;
 
-void check(const Model& model, const Log& log) {
-  const LogColumns& columns = log.columns;
-  require(
-      std::ssize(columns.states) == model.states() && std::ssize(columns.inputs) == model.inputs(),
-      "the log has {} states and {} inputs, and the model has {} and {}", columns.states.size(),
-      columns.inputs.size(), model.states(), model.inputs());
+bool has_sensors(const Model& model, const FitOptions& options) {
+  return model.outputs() > 0 || !options.measured.empty();
 }
 
-void check(const Model& model, const FitOptions& options) {
-  detail::check_options(options);
-  for (const int angle : options.angles) {
-    detail::require_between("an index in angles", angle, 0, model.states() - 1);
+Sensors sensors_of(const Model& model, const FitOptions& options) {
+  std::vector<int> measured = options.measured;
+  if (!has_sensors(model, options)) {
+    for (int k = 0; k < model.states(); ++k) measured.push_back(k);
   }
+  if (model.outputs() > 0) measured.clear();
+  if (detail::StateSpace::of(model)) detail::require_distinct(measured);
+  return {model, measured, options.angles};
+}
+
+void check(const Model& model, const Sensors& sensors, const FitOptions& options, const Log& log) {
+  const LogColumns& columns = log.columns;
+  require(
+      std::ssize(columns.states) == sensors.size() && std::ssize(columns.inputs) == model.inputs(),
+      "the log has {} {} and {} inputs, and the model has {} and {}", columns.states.size(),
+      has_sensors(model, options) ? "outputs" : "states", columns.inputs.size(), sensors.size(),
+      model.inputs());
+}
+
+/// Refuses a column without a reading, and says whether any reading is missing.
+bool lacks_readings(const Log& log) {
+  bool any = false;
+  for (Eigen::Index j = 0; j < std::ssize(log.columns.states); ++j) {
+    const Eigen::Index missing = log.points().col(j).array().isNaN().count();
+    require(missing < log.points().rows(), "the column {} has no reading", log.columns.states[j]);
+    any = any || missing > 0;
+  }
+  return any;
+}
+
+/// The log's stretches, broken where it jumps. Adds what else it shows to the warnings.
+Windows examine(const Log& log, const FitTask& task, std::vector<std::string>& warnings) {
+  const detail::Symptoms symptoms =
+      detail::find_symptoms(task.model, log, task.sensors.measured(), task.angles);
+  for (const std::string& warning : symptoms.warnings) {
+    warnings.push_back(&log == &task.log ? warning : "in the test log, " + warning);
+  }
+  return detail::stretches(log, symptoms.jumps);
+}
+
+/// Moves the last fifth of the rows to the result, unless that is too little to simulate.
+Windows hold_out_end(Windows& blocks, int states) {
+  std::int64_t wanted = count_steps(blocks) / kHoldOutEvery;
+  Windows held;
+  if (wanted < 4 * states) return held;
+  while (wanted >= 4 * states || held.empty()) {
+    Window& last = blocks.back();
+    const auto steps = static_cast<int>(
+        last.steps - wanted < 4 * states && blocks.size() > 1 ? last.steps : wanted);
+    held.insert(held.begin(), {last.first + last.steps - steps, steps, last.since});
+    wanted -= steps;
+    if ((last.steps -= steps) == 0) blocks.pop_back();
+  }
+  return held;
 }
 
 /// Moves every fifth block, or the last of a few, to the result.
@@ -51,126 +105,168 @@ Windows hold_out(Windows& blocks) {
   return held;
 }
 
-/// The states on which `errors` are larger than `margin` times a rival's, as text.
-std::string losses(const Log& log, const std::vector<double>& errors,
-                   const std::vector<double>& rival, double margin) {
-  std::string text;
-  for (std::size_t i = 0; i < errors.size(); ++i) {
-    // A state that never moves cannot be predicted better.
-    if (errors[i] <= margin * rival[i] || (rival[i] == 0 && std::isfinite(errors[i]))) continue;
-    text += fmt::format("{}{} ({:.3g} against {:.3g})", text.empty() ? "" : ", ",
-                        log.columns.states[i], errors[i], rival[i]);
-  }
-  return text;
-}
-
-/// Simulates with the parameters at the start and then with the fitted ones. Returns a warning if
-/// the fit loses to no model or to no fit.
-std::string judge(Simulation& simulation, const Log& log, int steps, VectorIn start,
-                  VectorIn fitted) {
-  const std::vector<double>& none = simulation.rmse_no_model();
-  simulation.loss(start);
-  std::vector<double> before = simulation.rmse();
-  // Errors as small as rounding do not count.
-  for (std::size_t i = 0; i < none.size(); ++i) before[i] = std::max(before[i], 1e-4 * none[i]);
-  simulation.loss(fitted);
-
-  const char* rival = "no model";
-  std::string lost = losses(log, simulation.rmse(), none, 1);
-  if (lost.empty()) {
-    rival = "the model did before it";
-    lost = losses(log, simulation.rmse(), before, kRefitMargin);
-  }
-  if (lost.empty()) return {};
-  return fmt::format(
-      "over {} step{} the fit predicts worse than {}: {}. Check the columns, the unit of time and "
-      "the model; with noisy sensors, lengthen the horizon",
-      steps, steps == 1 ? "" : "s", rival, lost);
-}
-
-void warn_of_wrapping(const Log& log, const Windows& stretches, const FitOptions& options,
-                      FitResult& result) {
+void warn_of_wrapping(const FitTask& task, const Windows& stretches, FitResult& result) {
+  const Log& log = task.log;
+  const std::vector<int>& measured = task.sensors.measured();
   constexpr double kTurn = 2 * std::numbers::pi;
   const auto points = log.points();
-  for (int i = 0; i < std::ssize(log.columns.states); ++i) {
-    const double range = points.col(i).maxCoeff() - points.col(i).minCoeff();
-    if (std::ranges::count(options.angles, i) > 0 || range > 1.01 * kTurn) continue;
+  for (int i = 0; i < std::ssize(measured); ++i) {
+    const double range = points.col(i).maxCoeff<Eigen::PropagateNumbers>() -
+                         points.col(i).minCoeff<Eigen::PropagateNumbers>();
+    if (task.sensors.wraps(i) || range > 1.01 * kTurn) continue;
     const auto jumps = [&](const detail::Window& stretch) {
       const auto values = points.col(i).segment(stretch.first, stretch.steps + 1);
-      return (values.tail(stretch.steps) - values.head(stretch.steps)).cwiseAbs().maxCoeff() >
-             0.85 * kTurn;
+      return ((values.tail(stretch.steps) - values.head(stretch.steps)).array().abs() >
+              0.85 * kTurn)
+          .any();
     };
     if (std::ranges::any_of(stretches, jumps)) {
       result.warnings.push_back(
           fmt::format("{} jumps by about 2 pi; if it is an angle that wraps, add {} to the angles",
-                      log.columns.states[i], i));
+                      log.columns.states[i], measured[i]));
     }
   }
 }
 
-FitResult fit_and_score(Model& model, const Log& log, const FitOptions& options) {
-  const Log* const test = options.test;
-  check(model, options);
-  check(model, log);
-  if (test != nullptr) check(model, *test);
-  const Windows whole = detail::stretches(log);
+FitTask task_for(const Model& model, const Log& log, const FitOptions& options) {
+  detail::check_options(options);
+  const Sensors sensors = sensors_of(model, options);
+  if (!options.noise.empty())
+    detail::require_size("noise", std::ssize(options.noise), sensors.size());
+  if (!options.start.empty())
+    detail::require_size("start", std::ssize(options.start), model.states());
+  bool gaps = false;
+  for (const Log* each : {options.test, &log}) {
+    if (each == nullptr) continue;
+    check(model, sensors, options, *each);
+    detail::stretches(*each);
+    gaps = lacks_readings(*each) || gaps;
+  }
+  std::vector<int> angles;
+  for (int j = 0; j < sensors.size(); ++j) {
+    if (sensors.wraps(j)) angles.push_back(j);
+  }
+  return {.model = model,
+          .log = log,
+          .options = options,
+          .sensors = sensors,
+          .bounds = {model, options.bounds},
+          .angles = angles,
+          .estimates_starts = gaps || has_sensors(model, options) || detail::StateSpace::of(model),
+          .period = 0,
+          .horizon = options.horizon};
+}
+
+/// Divides the rows into those to fit, which it returns, and those to hold out.
+Windows divide(FitTask& task, detail::HeldOut& held, FitResult& result) {
+  const FitOptions& options = task.options;
+  const Windows whole = examine(task.log, task, result.warnings);
+  warn_of_wrapping(task, whole, result);
   const auto usual =
       static_cast<int>(std::clamp<std::int64_t>(count_steps(whole) / 10, 1, kUsualHorizon));
-  FitResult result;
-  const int horizon = result.horizon = options.horizon.value_or(usual);
-  // A fit to short windows can win on those and lose on long ones, so it is judged on both.
-  const int block = horizon * ((usual + horizon - 1) / horizon);
+  int block = std::max(task.horizon.value_or(1), options.max_rows / kLongBlocks);
+  if (!task.estimates_starts) {
+    const int horizon = *(task.horizon = options.horizon.value_or(usual));
+    block = horizon * ((usual + horizon - 1) / horizon);
+  }
+  const auto blocks_of = [&](const Windows& windows) {
+    return task.estimates_starts && count_steps(windows) <= options.max_rows ? windows
+                                                                             : cut(windows, block);
+  };
 
-  Windows fitted = cut(whole, block);
-  Windows held = test != nullptr ? cut(detail::stretches(*test), block) : hold_out(fitted);
-  fitted = thin(fitted, options.max_rows);
-  held = thin(held, options.max_rows);
+  Windows fitted = task.estimates_starts ? whole : cut(whole, block);
+  if (options.test != nullptr) {
+    held.stretches = examine(*options.test, task, result.warnings);
+  } else {
+    held.stretches =
+        task.estimates_starts ? hold_out_end(fitted, task.model.states()) : hold_out(fitted);
+  }
+  fitted = thin(blocks_of(fitted), options.max_rows);
+  held.blocks = thin(blocks_of(held.stretches), options.max_rows);
   Windows used = fitted;
-  if (test == nullptr) used.insert(used.end(), held.begin(), held.end());
+  if (options.test == nullptr) used.insert(used.end(), held.blocks.begin(), held.blocks.end());
   result.rows_used = count_rows(used);
-  result.rows_held_out = count_rows(held);
-  if (held.empty()) {
-    held = fitted;
+  result.rows_held_out = count_rows(held.blocks);
+  if (held.blocks.empty()) {
+    held.stretches = held.blocks = fitted;
     result.warnings.emplace_back("the log is one window, so the errors are those of fitted rows");
   }
-  warn_of_wrapping(log, whole, options, result);
 
+  const int longest = std::ranges::max(held.stretches, {}, &Window::steps).steps;
+  require(
+      options.settle.value_or(0) <= longest,
+      "settle is {}, and the longest held-out run has only {} rows; lower it, or give a test log",
+      options.settle.value_or(0), longest + 1);
+  const std::int64_t most =
+      task.model.engine() == Engine::compiled ? kMostFreeRows : kMostSlowFreeRows;
+  if (longest > most) {
+    result.warnings.push_back(
+        fmt::format("the free run is cut into parts of {} rows, to save time", most));
+  }
+  held.stretches = thin(cut(held.stretches, static_cast<int>(most)),
+                        std::max<std::int64_t>(most, options.max_rows));
+  return fitted;
+}
+
+/// Why the solution is of no use, or nothing.
+std::string failure_of(const detail::Fitter& fitter, const detail::Solution& solution,
+                       const FitResult& result) {
+  if (std::ranges::none_of(result.rmse, [](double error) { return std::isinf(error); })) return {};
+  const detail::Simulation::Setup setup = fitter.setup(solution);
+  detail::Simulation simulation(setup, fitter.task().log,
+                                fitter.windows(solution.horizon, solution.delay));
+  simulation.settle(solution.theta.head(setup.learned.value_or(0)));
+  if (simulation.runaways() == 0) return {};
+  return fmt::format(
+      "the simulation runs away in {:.0f}% of the fitted windows, even with the best parameters "
+      "that were "
+      "found. Check the unit of time (--time-unit), the model's starting values, and the "
+      "integrator "
+      "(--integrator adaptive)",
+      std::ceil(100 * simulation.runaways()));
+}
+
+FitResult fit_and_score(Model& model, const Log& log, const FitOptions& options) {
   const Vector start = model.parameters();
+  FitTask task = task_for(model, log, options);
+  FitResult result;
+  if (model.outputs() > 0 && !options.measured.empty()) {
+    result.warnings.emplace_back(
+        "the columns are the outputs of the model's observe, so measured is not used");
+  }
+  detail::HeldOut held{options.test != nullptr ? *options.test : log, {}, {}};
+  Windows fitted = divide(task, held, result);
+  task.period = detail::usual_period(log, fitted);
+
   std::string& failure = detail::state_of(model).source->failure;
   failure.clear();
-  const double period = detail::usual_period(log, fitted);
-  const detail::Fitter fitter(model, log, fitted, horizon, options);
-  const detail::Solution solution =
-      fit_with_timing(fitter, model, options, period, result.warnings);
-  result.converged = solution.converged;
-  result.integrator = solution.integrator;
-  result.delay = solution.delay;
-  if (!result.converged && options.iterations > 0) {
+  const detail::Fitter fitter(task, std::move(fitted));
+  detail::Solution solution = fit_with_timing(fitter, result.warnings);
+  if (!solution.converged && options.iterations > 0) {
     result.warnings.push_back(
         fmt::format("the fit was still improving after {} iterations", options.iterations));
   }
-
-  const Vector& theta = solution.theta;
-  const Log& unseen = test != nullptr ? *test : log;
-  const auto simulate = [&](const Windows& windows) {
-    const Windows known = with_known_inputs(windows, solution.delay);
-    return fitter.simulation(solution, unseen, known.empty() ? windows : known);
-  };
-  Simulation score = simulate(cut(held, horizon));
-  std::string verdict = judge(score, unseen, horizon, start, theta);
-  result.rmse = score.rmse();
-  result.rmse_no_model = score.rmse_no_model();
-  if (verdict.empty() && block > horizon) {
-    Simulation longer = simulate(held);
-    verdict = judge(longer, unseen, block, start, theta);
-  }
-  if (!verdict.empty()) result.warnings.push_back(verdict);
+  assess_fit(fitter, solution, result);
+  score_fit(fitter, solution, held, result);
+  result.horizon = solution.horizon;
+  result.integrator = solution.integrator;
+  result.delay = solution.delay;
+  result.converged = solution.converged && std::ranges::none_of(result.rmse, [](double error) {
+                       return std::isinf(error);
+                     });
   if (!failure.empty()) {
     result.warnings.push_back("forward threw at some simulated states, which count as run away: " +
                               failure);
   }
-  model.set_parameters(theta);
-  detail::state_of(model).timing = {solution.integrator, solution.delay, period};
+  if (options.iterations > 0) result.failure = failure_of(fitter, solution, result);
+  if (!result.failure.empty()) {
+    result.estimates.clear();
+    result.correlations.clear();
+    model.set_parameters(start);
+    return result;
+  }
+  model.set_parameters(solution.theta);
+  detail::state_of(model).timing = {solution.integrator, solution.delay, task.period};
   return result;
 }
 

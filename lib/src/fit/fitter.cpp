@@ -4,10 +4,9 @@
 #include <cmath>
 #include <utility>
 
-#include "dynamics/delay_search.hpp"
+#include "estimation/opening.hpp"
 #include "model/parameter_kinds.hpp"
-#include "support/angles.hpp"
-#include "support/option_table.hpp"
+#include "model/state_space.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
@@ -15,48 +14,147 @@ namespace {
 
 /// The shorter horizons only find a start for the next, so they get less work.
 constexpr int kStageRatio = 4, kStageRows = 10000, kStageIterations = 20;
-constexpr int kRoughRows = 3000;
-constexpr int kLongestLoggedDelay = 64;
-/// Losses that differ by less than this differ by the integrator's own error.
-constexpr double kLeastLoss = 1e-11;
+constexpr double kStageTolerance = 1e-3;
+/// A network never stops gaining a little.
+constexpr double kNetworkTolerance = 5e-3;
+constexpr int kRoughRows = 3000, kRoughBlock = 1000;
+/// Windows with estimated starts begin with this many readings for each state.
+constexpr int kReadingsForState = 6;
+/// They stop growing when a window has forgotten its start, when the next would make too much of
+/// it, or when the model can no longer follow.
+constexpr double kForgotten = 0.01, kExplosive = 1e4;
+constexpr double kLostMisfit = 0.3, kLostRatio = 2.5;
+/// Autograd's time goes by the steps of the longest window.
+constexpr int kLongestSlowHorizon = 256;
+/// Short windows may say little, so a physical constant is kept within about this many times
+/// itself.
+constexpr double kStageDeviation = 2;
+/// Estimated starts follow Levenberg-Marquardt steps much better than those of L-BFGS.
+constexpr int kDenseLimitWithStarts = 1000, kLargeRounds = 5;
+
+/// Adds half the weighted squares of the values' distances from an origin.
+class Decayed final : public LeastSquaresProblem {
+ public:
+  Decayed(LeastSquaresProblem& problem, Vector weights, Vector origin)
+      : problem_(problem), weights_(std::move(weights)), origin_(std::move(origin)) {}
+
+  double loss(VectorIn values) override {
+    pull_ = weights_.cwiseProduct(values - origin_);
+    return problem_.loss(values) + pull_.dot(values - origin_) / 2;
+  }
+  void gradient(Vector& gradient) override {
+    problem_.gradient(gradient);
+    gradient += pull_;
+  }
+  void normal_equations(Vector& gradient, Matrix& curvature) override {
+    problem_.normal_equations(gradient, curvature);
+    gradient += pull_;
+    curvature.diagonal() += weights_;
+  }
+
+ private:
+  LeastSquaresProblem& problem_;
+  Vector weights_, origin_, pull_;
+};
+
+int shortest_horizon_of(const FitTask& task) {
+  const auto readings = task.log.points().leftCols(task.sensors.size());
+  const double for_row = static_cast<double>((!readings.array().isNaN()).count()) /
+                         static_cast<double>(readings.rows());
+  return static_cast<int>(std::clamp(kReadingsForState * task.model.states() / for_row, 8.0, 1e6));
+}
+
+int learned_of(const Model& model) {
+  const auto network = StateSpace::of(model);
+  return network ? network->offset(StateSpace::kOffset) : model.parameter_count();
+}
 
 }  // namespace
 
-Fitter::Fitter(Model model, const Log& log, Windows blocks, int horizon, const FitOptions& options)
-    : model_(std::move(model)),
-      log_(log),
+Fitter::Fitter(const FitTask& task, Windows blocks)
+    : task_(&task),
+      model_(task.model),
       blocks_(std::move(blocks)),
-      horizon_(horizon),
-      iterations_(options.iterations),
-      options_(options),
+      iterations_(task.options.iterations),
+      learned_(learned_of(model_)),
+      shortest_horizon_(shortest_horizon_of(task)),
       start_(model_.parameters()),
-      dynamics_(std::make_shared<decltype(dynamics_)::element_type>()) {}
+      raw_units_(model_, task.log, task.sensors.measured(), task.angles),
+      dynamics_(std::make_shared<decltype(dynamics_)::element_type>()) {
+  task.bounds.clamp(start_);
+}
 
 Fitter Fitter::rough() const {
   Fitter other = *this;
-  other.blocks_ = thin(blocks_, kRoughRows);
+  other.blocks_ = thin(task_->estimates_starts ? cut(blocks_, kRoughBlock) : blocks_, kRoughRows);
   other.iterations_ = std::min(iterations_, kStageIterations);
   other.rough_ = true;
   return other;
 }
 
+Solution Fitter::start(Integrator integrator, double delay) const {
+  Solution solution{.integrator = integrator, .delay = delay, .theta = start_};
+  if (task_->estimates_starts)
+    solution.trajectory = std::make_shared<Trajectory>(first_guess(solution));
+  return solution;
+}
+
 Dynamics Fitter::dynamics(const Solution& solution) const {
   std::optional<Dynamics>& kept = dynamics_->at(static_cast<std::size_t>(solution.integrator));
   // Rows with two inputs make the workspace at once, so that all copies share it.
-  if (!kept) kept = Dynamics(model_, solution.integrator, 1).with({.count = 2});
-  return *kept;
+  if (!kept) kept = Dynamics(model_, solution.integrator, task_->period).with({.count = 2});
+  return kept->with(
+      Pairing::fixed(solution.delay).logged(task_->options.input_hold, solution.fresh));
 }
 
-Simulation Fitter::simulation(const Solution& solution, const Log& log, Windows windows) const {
-  return {dynamics(solution), solution.delay, log, options_.angles, std::move(windows)};
+Simulation::Setup Fitter::setup(const Solution& solution) const {
+  Model(model_).set_parameters(solution.theta);
+  return {.dynamics = dynamics(solution),
+          .sensors = task_->sensors,
+          .guess = solution.trajectory.get(),
+          .learned = learned_,
+          .noise = task_->options.noise};
 }
 
-MinimizeOptions Fitter::limits(int horizon, int iterations) const {
-  return {.iterations = iterations,
-          .sizes = physical_sizes(model_, start_),
-          .progress = [this, horizon](double loss) {
-            if (options_.progress) options_.progress(horizon, loss);
-          }};
+Trajectory Fitter::first_guess(const Solution& solution) const {
+  constexpr int kInputs = 16;
+  Model(model_).set_parameters(solution.theta);
+  const auto rows = task_->log.points();
+  const int p = task_->sensors.size();
+  Matrix inputs(model_.inputs(), kInputs);
+  for (int i = 0; i < kInputs; ++i)
+    inputs.col(i) = rows.row(i * rows.rows() / kInputs).tail(inputs.rows());
+  Vector reading = rows.row(blocks_[0].first).head(p);
+  for (Eigen::Index row = 0; row < rows.rows() && reading.hasNaN(); ++row) {
+    reading = reading.array().isNaN().select(rows.row(row).head(p).transpose(), reading);
+  }
+  Dynamics plain = dynamics(solution).with({});
+  Opening opening(plain, task_->sensors, task_->options.start);
+  opening.rehearse(reading, inputs);
+
+  // A rehearsal may move far less than the log does.
+  double ratio = 0;
+  for (int j = 0; j < p; ++j) {
+    const auto apart = rows.col(j).array() - reading[j];
+    const double spread = std::sqrt(apart.isNaN().select(0, apart.square()).sum() /
+                                    (1e-9 + (!apart.isNaN()).count()));
+    ratio = std::fmax(ratio, spread / opening.output_spread[j]);
+  }
+  return {opening.guess, std::clamp(ratio, 1.0, 1e6) * opening.spread};
+}
+
+MinimizeOptions Fitter::limits(int horizon, int iterations, int learned) const {
+  MinimizeOptions options{.iterations = iterations,
+                          .sizes = physical_sizes(model_, start_).head(learned),
+                          .progress = [this, horizon](double loss) {
+                            if (task_->options.progress) task_->options.progress(horizon, loss);
+                          }};
+  if (task_->estimates_starts) options.dense_limit = kDenseLimitWithStarts;
+  if (task_->bounds.any()) {
+    options.lowest = task_->bounds.low().head(learned);
+    options.highest = task_->bounds.high().head(learned);
+  }
+  return options;
 }
 
 Windows Fitter::windows(int steps, double delay) const {
@@ -68,119 +166,114 @@ Windows Fitter::windows(int steps, double delay) const {
   return all;
 }
 
-/// Long windows have many local minima, so the horizon grows in stages.
-Solution Fitter::fit(const Solution& from) const {
-  std::vector<int> stages{horizon_};
-  while (stages.back() > 1) stages.push_back(std::max(1, stages.back() / kStageRatio));
-  std::ranges::reverse(stages);
-
-  Solution result = from;
-  for (const int steps : stages) {
-    const bool last = steps == horizon_;
-    const Windows all = windows(steps, from.delay);
-    Simulation problem = simulation(from, log_, last ? all : thin(all, kStageRows));
-    // Noise can mislead short windows so far that the start was better.
-    if (problem.loss(from.theta) < problem.loss(result.theta)) result.theta = from.theta;
-    const int iterations = last ? iterations_ : std::min(iterations_, kStageIterations);
-    result.converged = minimize(problem, result.theta, limits(steps, iterations));
-  }
-  return result;
-}
-
-Solution Fitter::fit_with_delay(const Solution& from) const {
-  const Eigen::Index n = from.theta.size();
-  const double longest = rough_ ? std::max<double>(kLongestLoggedDelay, from.delay)
-                                : std::min(std::round(from.delay) + 1, kLongestDelay);
-  const Windows all = windows(horizon_, longest);
-  Simulation problem = simulation(from, log_, all);
-  MinimizeOptions bounded = limits(horizon_, iterations_);
-  bounded.lowest = Vector::Constant(n + 1, -HUGE_VAL);
-  bounded.highest = Vector::Constant(n + 1, HUGE_VAL);
-  bounded.sizes.conservativeResize(n + 1);
-  bounded.sizes[n] = 1;
-  bounded.lowest[n] = 0;
-  bounded.highest[n] = longest;
-  Vector values(n + 1);
-  values << from.theta, from.delay;
-  minimize(problem, values, bounded);
-
-  // The loss has a kink at each whole delay, where the parameters may have stopped short.
-  Solution result{from.integrator, values[n], values.head(n)};
-  Simulation fixed = simulation(result, log_, all);
-  result.converged = minimize(fixed, result.theta, limits(horizon_, iterations_));
-  return result;
-}
-
-/// This finds a delay even where the wrong one has spoilt the parameters, but noise may hide it.
-double Fitter::delay_by_single_steps(const Solution& from) const {
-  const double delay = std::min<double>(from.delay, kLongestLoggedDelay);
-  Dynamics open = dynamics(from).with(Pairing::between(0, kLongestLoggedDelay, delay));
-  const Windows steps = thin(cut(blocks_, 1), kRoughRows);
-  const int d = model_.states();
-  Matrix points(steps.size(), open.columns());
-  Matrix rates(steps.size(), d);
-  std::vector<double> durations;
-  Vector point(open.columns());
-  for (Eigen::Index i = 0; i < points.rows(); ++i) {
-    const std::int64_t row = steps[i].first;
-    write_point(log_, row, steps[i].since, open.pairing(), point);
-    points.row(i) = point;
-    durations.push_back(log_.times[row + 1] - log_.times[row]);
-    rates.row(i) = (log_.points().row(row + 1) - log_.points().row(row)).head(d);
-    for (const int k : options_.angles) rates(i, k) = wrapped(rates(i, k));
-    rates.row(i) /= durations.back();
-  }
-  Model(model_).set_parameters(from.theta);
-  DelaySearch(open, static_cast<int>(points.rows())).settle(open, {points, rates, durations});
-  return open.pairing().delay;
-}
-
-/// This sees through noise, but needs parameters that are roughly right.
-double Fitter::delay_by_scanning(const Solution& from) const {
-  Simulation problem = simulation(from, log_, cut(blocks_, horizon_));
-  Vector values(from.theta.size() + 1);
-  std::pair best(HUGE_VAL, 0);
-  for (int delay = 0; delay <= kLongestLoggedDelay; delay += 1 + delay / 4) {
-    values << from.theta, delay;
-    best = std::min(best, {problem.loss(values), delay});
-  }
-  return best.second;
-}
-
-Solution Fitter::seek_delay(const Solution& from) const {
-  const auto loss = [&](const Solution& solution) {
-    return simulation(solution, log_, cut(blocks_, horizon_)).loss(solution.theta);
-  };
-  Solution best = fit_with_delay(from);
-  std::vector<double> tried{best.delay};
-  for (const double delay : {delay_by_single_steps(from), delay_by_scanning(from)}) {
-    if (std::ranges::any_of(tried, [&](double old) { return std::abs(old - delay) < 0.5; }))
-      continue;
-    tried.push_back(delay);
-    Solution start{from.integrator, delay, start_};
-    if (const Solution fitted{from.integrator, delay, from.theta}; loss(fitted) < loss(start)) {
-      start = fitted;
+Fitter::Staged Fitter::run(const Stage& stage, const Solution& from, const Vector& other) const {
+  const Windows all = windows(stage.horizon, from.delay);
+  const Windows used = stage.is_last ? all : thin(all, kStageRows);
+  Simulation::Setup how = setup(from);
+  how.learned = stage.learned;
+  std::optional<Simulation> problem(std::in_place, how, task_->log, used);
+  Vector values = from.theta.head(stage.learned);
+  double loss = problem->settle(values);
+  // Noise can mislead short windows so far that the start was better.
+  if (other != from.theta) {
+    Simulation rival(how, task_->log, used);
+    if (rival.settle(other.head(stage.learned)) < loss) {
+      values = other.head(stage.learned);
+      problem.emplace(std::move(rival));
     }
-    if (const Solution rival = fit_with_delay(fit(start)); loss(rival) < loss(best)) best = rival;
+  }
+
+  Staged result{from, 0, 0};
+  MinimizeOptions options = limits(stage.horizon, stage.iterations, stage.learned);
+  const bool starts = task_->estimates_starts;
+  if (starts && !stage.is_last) options.tolerance = kStageTolerance;
+  if (stage.is_last && stage.deviations.size() > 0) options.tolerance = kNetworkTolerance;
+  options.near = starts && stage.horizon > shortest_horizon_ && !is_plain_network(model_);
+  const int rounds = starts && stage.learned > options.dense_limit ? kLargeRounds : 1;
+  options.iterations = (options.iterations + rounds - 1) / rounds;
+  for (int round = 0; round < rounds; ++round) {
+    loss = round == 0 ? problem->loss(values) : problem->settle(values);
+    if (stage.deviations.size() == 0) {
+      result.solution.converged = raw_units_.minimize(*problem, values, options);
+      continue;
+    }
+    // The prior has the weight that it has against so many independent errors of this size.
+    const double weight = std::min(2 * loss, 1.0) * problem->correlation_length() /
+                          (problem->rows() * task_->sensors.size());
+    Decayed decayed(*problem, weight * stage.deviations.cwiseAbs2().cwiseInverse(), stage.origin);
+    result.solution.converged = minimize(decayed, values, options);
+  }
+  result.loss = problem->settle(values, 1);
+  result.solution.theta.head(stage.learned) = values;
+  result.solution.horizon = stage.horizon;
+  if (!starts) return result;
+  result.solution.trajectory = std::make_shared<Trajectory>(problem->trajectory());
+  result.misfit = std::sqrt(2 * result.loss / task_->sensors.size());
+  result.amplification = problem->amplification(1);
+  result.next_amplification = problem->amplification(kStageRatio);
+  return result;
+}
+
+int Fitter::longest_horizon() const {
+  const int longest = std::ranges::max(blocks_, {}, &Window::steps).steps;
+  const bool slow = model_.engine() != Engine::compiled;
+  return task_->horizon.value_or(slow ? std::min(longest, kLongestSlowHorizon) : longest);
+}
+
+Fitter::Staged Fitter::grow(Stage stage, const Solution& from) const {
+  const int longest = longest_horizon();
+  stage.horizon = std::min(stage.horizon, longest);
+  Staged best = run(stage, from, from.theta);
+  while (stage.horizon < longest) {
+    const bool chooses = !task_->horizon && stage.horizon >= stage.least_horizon;
+    if (chooses && (best.amplification < kForgotten || best.next_amplification > kExplosive) &&
+        best.misfit < kLostMisfit) {
+      break;
+    }
+    // The last step may be a little longer, to reach the whole.
+    stage.horizon =
+        stage.horizon > longest / (kStageRatio + 2) ? longest : kStageRatio * stage.horizon;
+    Staged longer = run(stage, best.solution, from.theta);
+    if (chooses && longer.misfit > std::max(kLostMisfit, kLostRatio * best.misfit)) break;
+    best = std::move(longer);
   }
   return best;
 }
 
-bool Fitter::is_clearly_better(const Solution& rival, const Solution& other, double ratio,
-                               double standard_errors) const {
-  const Windows all = windows(horizon_, std::max(rival.delay, other.delay));
-  const auto losses = [&](const Solution& solution) {
-    Simulation problem = simulation(solution, log_, all);
-    problem.loss(solution.theta);
-    return problem.window_losses();
-  };
-  const Vector before = losses(other);
-  const Vector gains = before - losses(rival);
-  const double spread = (gains.array() - gains.mean()).matrix().norm();
-  // A gain of orders of magnitude needs no statistics, even if a few windows hold all of it.
-  const bool overwhelming = gains.sum() > 0.9 * before.sum();
-  return gains.sum() > (1 - ratio) * before.sum() + kLeastLoss &&
-         (overwhelming || gains.sum() > standard_errors * spread);
+/// Long windows have many local minima, so the horizon grows in stages.
+Solution Fitter::fit(const Solution& from) const {
+  if (StateSpace::of(model_)) return fit_network(from);
+  Stage stage{.learned = learned_, .iterations = std::min(iterations_, kStageIterations)};
+  Solution result = from;
+  if (iterations_ > 0 && is_plain_network(model_)) {
+    Simulation problem(setup(from), task_->log,
+                       thin(windows(shortest_horizon_, from.delay), kRoughRows));
+    result.theta = raw_units_.start(problem, from.theta);
+  }
+  const Vector first = result.theta;
+  if (task_->estimates_starts) {
+    stage.horizon = shortest_horizon_;
+    if (!is_plain_network(model_)) {
+      const Vector sizes = physical_sizes(model_, first);
+      stage.deviations = (sizes.array() > 1e-100).select(kStageDeviation * sizes, 1e100);
+      stage.origin = first;
+    }
+    result = grow(stage, result).solution;
+  } else {
+    std::vector<int> horizons{task_->horizon.value_or(1)};
+    while (horizons.back() > 1) horizons.push_back(std::max(1, horizons.back() / kStageRatio));
+    for (; horizons.size() > 1; horizons.pop_back()) {
+      stage.horizon = horizons.back();
+      result = run(stage, result, first).solution;
+    }
+    result.horizon = horizons[0];
+  }
+  return run({.horizon = result.horizon,
+              .is_last = true,
+              .learned = learned_,
+              .iterations = iterations_},
+             result, task_->estimates_starts ? result.theta : first)
+      .solution;
 }
 
 }  // namespace flexplore::detail

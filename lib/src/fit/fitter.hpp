@@ -4,8 +4,10 @@
 #include <memory>
 #include <optional>
 
+#include "fit/raw_units.hpp"
 #include "fit/simulation.hpp"
 #include "flexplore/fit.hpp"
+#include "limits/parameter_bounds.hpp"
 
 namespace flexplore::detail {
 
@@ -15,15 +17,38 @@ struct Solution {
   double delay;
   Vector theta;
   bool converged = false;
+  bool fresh = false;  ///< as in Pairing
+  int horizon = 0;
+  /// Null where windows start at their readings.
+  std::shared_ptr<const Trajectory> trajectory{};
+};
+
+/// What a fit is asked to do. The log and the options must outlive it.
+struct FitTask {
+  Model model;
+  const Log& log;
+  const FitOptions& options;
+  Sensors sensors;
+  ParameterBounds bounds;
+  std::vector<int> angles;  ///< the columns that wrap
+  bool estimates_starts;
+  double period;
+  /// Of the last stage. Without it, windows grow for as long as that helps.
+  std::optional<int> horizon;
 };
 
 /// Fits a model to some blocks of a log. Every call leaves the model with any parameters.
 class Fitter {
  public:
-  /// The log and the options must outlive it.
-  Fitter(Model model, const Log& log, Windows blocks, int horizon, const FitOptions& options);
+  /// The task must outlive it.
+  Fitter(const FitTask& task, Windows blocks);
   /// The same on a small part of the blocks, with few iterations.
   [[nodiscard]] Fitter rough() const;
+
+  [[nodiscard]] const FitTask& task() const { return *task_; }
+  [[nodiscard]] const Windows& blocks() const { return blocks_; }
+  /// The model's parameters at the start, under this timing.
+  [[nodiscard]] Solution start(Integrator integrator, double delay) const;
 
   /// The best parameters for the timing of `from`.
   [[nodiscard]] Solution fit(const Solution& from) const;
@@ -36,25 +61,62 @@ class Fitter {
   /// the differences between their windows.
   [[nodiscard]] bool is_clearly_better(const Solution& rival, const Solution& other, double ratio,
                                        double standard_errors) const;
-  /// A simulation of other windows under this timing.
-  [[nodiscard]] Simulation simulation(const Solution& solution, const Log& log,
-                                      Windows windows) const;
 
- private:
   [[nodiscard]] Dynamics dynamics(const Solution& solution) const;
-  [[nodiscard]] MinimizeOptions limits(int horizon, int iterations) const;
+  /// For a simulation under this timing. The solution must outlive the call that takes it.
+  [[nodiscard]] Simulation::Setup setup(const Solution& solution) const;
+  /// A first guess of the states in the log, from the model alone.
+  [[nodiscard]] Trajectory first_guess(const Solution& solution) const;
   /// The windows whose inputs are known under this delay. A rough fit guesses the others.
   [[nodiscard]] Windows windows(int steps, double delay) const;
+
+ private:
+  /// One fit to windows of one length.
+  struct Stage {
+    int horizon = 0;
+    bool is_last = false;
+    int learned = 0;  ///< as in Simulation::Setup
+    /// Empty, or how far each learned parameter is expected to be from `origin`.
+    Vector deviations{}, origin{};
+    int iterations = 0;
+    int least_horizon = 0;  ///< windows grow at least this far
+  };
+  struct Staged {
+    Solution solution;
+    double misfit;  ///< the error over that without a model
+    double loss;
+    /// Of an error in a window's first state, in this stage and in the next.
+    double amplification = 1, next_amplification = 1;
+  };
+
+  /// It starts from `from`, or from the other parameters if those are better.
+  [[nodiscard]] Staged run(const Stage& stage, const Solution& from, const Vector& other) const;
+  /// Stages of growing windows, from that of `stage` on.
+  [[nodiscard]] Staged grow(Stage stage, const Solution& from) const;
+  [[nodiscard]] int longest_horizon() const;
+  [[nodiscard]] MinimizeOptions limits(int horizon, int iterations, int learned) const;
+
+  // In delay_fit.cpp.
+  [[nodiscard]] int compared_horizon(const Solution& solution) const;
+  [[nodiscard]] double loss(const Solution& solution) const;
   [[nodiscard]] double delay_by_single_steps(const Solution& from) const;
   [[nodiscard]] double delay_by_scanning(const Solution& from) const;
 
+  // In network_fit.cpp.
+  [[nodiscard]] Solution fit_network(const Solution& from) const;
+  [[nodiscard]] Solution fit_linear_part(const Solution& from) const;
+  [[nodiscard]] Stage network_stage(const Vector& theta, int learned, int iterations) const;
+  [[nodiscard]] Solution with_network(Solution solution, const Vector& theta) const;
+
+  const FitTask* task_;
   Model model_;
-  const Log& log_;
   Windows blocks_;
-  int horizon_, iterations_;
+  int iterations_;
+  int learned_;           ///< the built-in network's scales are not
+  int shortest_horizon_;  ///< of a window that can tell its first state
   bool rough_ = false;
-  const FitOptions& options_;
   Vector start_;
+  RawUnits raw_units_;
   std::shared_ptr<std::array<std::optional<Dynamics>, 3>> dynamics_;  ///< made when first needed
 };
 

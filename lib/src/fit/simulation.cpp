@@ -3,9 +3,10 @@
 #include <algorithm>
 #include <cmath>
 #include <functional>
+#include <numeric>
 #include <utility>
 
-#include "support/angles.hpp"
+#include "estimation/samples.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -13,208 +14,300 @@ namespace {
 using Eigen::Index;
 
 constexpr std::size_t kBatch = 256;
-/// The forward sweep takes fewer windows at once if their sensitivities would exceed this.
-constexpr std::size_t kMostSensitivities = 1 << 18;
 /// The |e|^2 at which a window has run away.
 constexpr double kRunaway = 1e12;
 
 }  // namespace
 
-void write_point(const Log& log, std::int64_t row, std::int64_t since, const Pairing& pairing,
-                 VectorOut point) {
-  const Index d = std::ssize(log.columns.states);
-  const Index m = std::ssize(log.columns.inputs);
-  const auto rows = log.points();
-  point.head(d) = rows.row(row).head(d);
-  for (int i = 0; i < pairing.count; ++i) {
-    point.segment(d + i * m, m) = rows.row(std::max(since, row - pairing.first - i)).tail(m);
-  }
-  if (pairing.open) point[point.size() - 1] = static_cast<double>(row - since + 1);
-}
-
-Simulation::Simulation(const Dynamics& dynamics, double delay, const Log& log,
-                       const std::vector<int>& angles, Windows windows)
-    : dynamics_(dynamics.with(Pairing::fixed(delay))),
-      model_(dynamics.model()),
+Simulation::Simulation(Setup setup, const Log& log, Windows windows)
+    : dynamics_(setup.dynamics),
+      sensors_(setup.sensors),
+      model_(dynamics_.model()),
       log_(log),
-      angles_(angles),
-      states_(model_.states()),
+      d_(model_.states()),
+      m_(model_.inputs()),
+      p_(sensors_.size()),
+      learned_(setup.learned.value_or(model_.parameter_count())),
+      estimates_starts_(setup.guess != nullptr),
       windows_(std::move(windows)),
       good_steps_(windows_.size()),
-      simulated_(states_, count_steps(windows_)),
-      errors_(states_, simulated_.cols()),
       window_losses_(windows_.size()),
-      inverse_scale_(states_) {
+      starts_(d_, windows_.size()) {
   std::ranges::stable_sort(windows_, std::greater(), &Window::steps);
-  std::int64_t column = 0;
   for (const Window& window : windows_) {
-    offsets_.push_back(column);
-    for (int k = 1; k <= window.steps; ++k) {
-      difference(measured(window.first), window.first + k, errors_.col(column++));
+    offsets_.push_back(std::ssize(durations_));
+    for (std::int64_t row = window.first; row < window.first + window.steps; ++row) {
+      durations_.push_back(log.times[row + 1] - log.times[row]);
     }
+    durations_.push_back(0);
   }
-  for (int i = 0; i < states_; ++i) {
-    const double error = Vector(errors_.row(i)).stableNorm() / std::sqrt(column);
+  rows_ = static_cast<double>(durations_.size() - (estimates_starts_ ? 0 : windows_.size()));
+  errors_.setZero(p_, std::ssize(durations_));
+  write_inputs();
+  measure_scales(setup);
+  if (estimates_starts_) {
+    guess_starts(*setup.guess);
+  } else {
+    for (Index w = 0; w < starts_.cols(); ++w) starts_.col(w) = reading(windows_[w].first);
+  }
+}
+
+Eigen::Map<const Vector> Simulation::reading(std::int64_t row) const {
+  return {log_.values.data() + row * (p_ + m_), p_};
+}
+
+void Simulation::measure_scales(const Setup& setup) {
+  scales_.resize(p_);
+  for (int j = 0; j < p_; ++j) {
+    std::vector<double> changes;
+    for (const Window& window : windows_) {
+      double first = std::nan("");
+      for (std::int64_t row = window.first; row <= window.first + window.steps; ++row) {
+        const double change = sensors_.difference(j, reading(row)[j], first);
+        if (!std::isnan(change)) changes.push_back(change);
+        if (std::isnan(first)) first = reading(row)[j];
+      }
+    }
+    const auto count = std::ssize(changes);
+    const double error =
+        count > 0 ? Vector::Map(changes.data(), count).stableNorm() / std::sqrt(count) : 0;
     rmse_no_model_.push_back(error);
-    inverse_scale_[i] = std::isnormal(error) ? 1 / error : 1;
+    scales_[j] = std::isnormal(error) ? error : 1;
+  }
+  if (!setup.noise.empty()) {
+    const auto noise = Vector::Map(setup.noise.data(), p_);
+    scales_ = scales_.cwiseQuotient(noise).maxCoeff() * noise;
+  }
+  if (setup.scales.size() > 0) scales_ = setup.scales;
+}
+
+void Simulation::guess_starts(const Trajectory& guess) {
+  centre_ = guess.centre;
+  spread_ = guess.spread;
+  pull_ = Vector::Zero(d_);
+  eliminations_.resize(windows_.size());
+  for (std::size_t w = 0; w < windows_.size(); ++w) {
+    const Window& window = windows_[w];
+    const std::optional<Vector> known = guess.at(window.first);
+    starts_.col(w) = known.value_or(centre_);
+    if (known) continue;
+    Vector first = reading(window.first);
+    for (int k = 1; k <= window.steps && first.hasNaN(); ++k) {
+      first = first.array().isNaN().select(reading(window.first + k), first);
+    }
+    sensors_.match(first, seen_.col(offsets_[w]), spread_, starts_.col(w));
+  }
+}
+
+void Simulation::write_inputs() {
+  const Pairing& pairing = dynamics_.pairing();
+  points_.resize(dynamics_.columns(), errors_.cols());
+  seen_.resize(m_, errors_.cols());
+  Vector point(points_.rows());
+  for (std::size_t w = 0; w < windows_.size(); ++w) {
+    const Window& window = windows_[w];
+    for (int k = -1; k < window.steps; ++k) {
+      detail::write_inputs(log_, window.first + k, window.since, pairing,
+                           point.tail(point.size() - d_));
+      seen_.col(offsets_[w] + k + 1) = pairing.last_input(point, d_, m_);
+      if (k >= 0) points_.col(offsets_[w] + k) = point;
+    }
+    points_.col(offsets_[w] + window.steps) = point;
   }
 }
 
 double Simulation::loss(VectorIn values) {
-  const int n = model_.parameter_count();
+  Vector theta = model_.parameters();
+  theta.head(learned_) = values.head(learned_);
   try {
-    model_.set_parameters(values.head(n));
+    model_.set_parameters(theta);
   } catch (const BadInput&) {
     return HUGE_VAL;
   }
-  delay_is_free_ = values.size() > n;
+  if (values_.size() == values.size() && values_ == values) return loss_;
+  values_ = values;
+  delay_is_free_ = values.size() > learned_;
   if (delay_is_free_) {
     // Both inputs stand in a row even at a whole delay, for the slope.
-    dynamics_ =
-        dynamics_.with({.delay = values[n], .first = static_cast<int>(values[n]), .count = 2});
+    const Pairing old = dynamics_.pairing();
+    const Pairing pairing{
+        .delay = values[learned_], .first = static_cast<int>(values[learned_]), .count = 2};
+    dynamics_ = dynamics_.with(pairing.logged(old.hold, old.fresh));
+    write_inputs();
   }
+  if (eliminated_at_.size() == values.size()) {
+    // The minimiser tries ever shorter steps, and the first states' own step must shrink with them.
+    const Vector move = values - eliminated_at_;
+    const double share = move.isZero(0) ? 0 : own_share_;
+    own_share_ /= 2;
+    for (Index w = 0; w < starts_.cols(); ++w) {
+      const Elimination& own = eliminations_[w];
+      starts_.col(w) = own.start + share * own.own_step + own.by_values * move;
+    }
+  }
+  return simulate();
+}
+
+double Simulation::simulate() {
   for (std::size_t begin = 0; begin < windows_.size(); begin += kBatch) {
     simulate(begin, std::min(begin + kBatch, windows_.size()));
   }
-  return window_losses_.sum();
-}
-
-std::vector<std::size_t> Simulation::alive(std::size_t begin, std::size_t end, int k) const {
-  std::vector<std::size_t> windows;
-  for (std::size_t w = begin; w < end; ++w) {
-    if (good_steps_[w] > k) windows.push_back(w);
+  if (estimates_starts_) {
+    window_losses_ += (starts_.colwise() - centre_).cwiseAbs2().transpose() * pull_;
   }
-  return windows;
+  window_losses_ /= 2 * rows_;
+  return loss_ = window_losses_.sum();
 }
 
-Simulation::Front Simulation::front(const std::vector<std::size_t>& windows, int k) const {
-  Front at{Matrix(windows.size(), dynamics_.columns()), {}};
-  Vector point(dynamics_.columns());
-  for (const std::size_t w : windows) {
-    const std::int64_t row = windows_[w].first + k;
-    write_point(log_, row, windows_[w].since, dynamics_.pairing(), point);
-    point.head(states_) = simulated_.col(offsets_[w] + k);
-    at.points.row(std::ssize(at.durations)) = point;
-    at.durations.push_back(log_.times[row + 1] - log_.times[row]);
+bool Simulation::note_error(std::size_t window, int step, VectorOut x, VectorIn output) {
+  const auto measured = reading(windows_[window].first + step);
+  auto error = errors_.col(offsets_[window] + step);
+  for (int j = 0; j < p_; ++j) {
+    error[j] = std::isnan(measured[j]) ? 0 : sensors_.difference(j, output[j], measured[j]);
+    // The model sees an angle on the same turn as the log has it.
+    if (sensors_.wraps(j) && !sensors_.measured().empty() && !std::isnan(measured[j])) {
+      x[sensors_.measured()[j]] = measured[j] + error[j];
+    }
+    error[j] /= scales_[j];
   }
-  return at;
+  const double squared = error.squaredNorm();
+  if (!(squared < kRunaway) || !std::isfinite(x.sum())) {
+    good_steps_[window] = step - 1;
+    window_losses_[window] += (windows_[window].steps - step + 1) * std::log1p(kRunaway);
+    return false;
+  }
+  window_losses_[window] += std::log1p(squared);
+  return step < windows_[window].steps;
 }
 
+/// The windows go side by side.
 void Simulation::simulate(std::size_t begin, std::size_t end) {
-  for (std::size_t w = begin; w < end; ++w) {
-    simulated_.col(offsets_[w]) = measured(windows_[w].first);
+  std::vector<std::size_t> alive(end - begin);
+  std::iota(alive.begin(), alive.end(), begin);
+  for (const std::size_t w : alive) {
+    points_.col(offsets_[w]).head(d_) = starts_.col(w);
     good_steps_[w] = windows_[w].steps;
     window_losses_[w] = 0;
   }
-  Vector x(states_), error(states_);
-  for (int k = 0; k < windows_[begin].steps; ++k) {
-    const std::vector<std::size_t> windows = alive(begin, end, k);
-    Front at = front(windows, k);
-    dynamics_.advance(at.points, at.points.leftCols(states_), at.durations);
-    for (Index i = 0; i < at.points.rows(); ++i) {
-      const std::size_t w = windows[i];
-      const std::int64_t row = windows_[w].first + k + 1, column = offsets_[w] + k;
-      x = at.points.row(i).head(states_);
-      difference(x, row, error);
-      errors_.col(column) = error.cwiseProduct(inverse_scale_);
-      const double squared = errors_.col(column).squaredNorm();
-      if (!(squared < kRunaway)) {
-        good_steps_[w] = k;
-        window_losses_[w] += (windows_[w].steps - k) * std::log1p(kRunaway);
-        continue;
-      }
-      window_losses_[w] += std::log1p(squared);
-      // The model sees an angle on the same turn as the log has it.
-      if (k + 1 < windows_[w].steps) simulated_.col(column + 1) = measured(row) + error;
+  Matrix front(alive.size(), points_.rows()), seen(alive.size(), d_ + m_),
+      outputs(alive.size(), p_);
+  std::vector<double> durations(alive.size());
+  Vector output(p_);
+  for (Index i = 0; i < front.rows(); ++i) front.row(i).head(d_) = starts_.col(alive[i]);
+  for (int k = 0; !alive.empty(); ++k) {
+    Index count = std::ssize(alive);
+    if (sensors_.measured().empty()) {
+      seen.topLeftCorner(count, d_) = front.topLeftCorner(count, d_);
+      for (Index i = 0; i < count; ++i) seen.row(i).tail(m_) = seen_.col(offsets_[alive[i]] + k);
     }
+    sensors_.read((sensors_.measured().empty() ? seen : front).topRows(count),
+                  outputs.topRows(count));
+    count = 0;
+    for (Index i = 0; i < std::ssize(alive); ++i) {
+      const std::size_t w = alive[i];
+      auto point = points_.col(offsets_[w] + k);
+      point.head(d_) = front.row(i).head(d_);
+      output = outputs.row(i);
+      if (!note_error(w, k, point.head(d_), output)) continue;
+      front.row(count) = point;
+      durations[count] = durations_[offsets_[w] + k];
+      alive[count++] = w;
+    }
+    alive.resize(count);
+    if (count == 0) break;
+    dynamics_.advance(front.topRows(count), front.topLeftCorner(count, d_),
+                      {durations.data(), alive.size()});
   }
-  window_losses_.segment(begin, end - begin) /= static_cast<double>(2 * errors_.cols());
 }
 
-std::vector<double> Simulation::rmse() const {
-  const bool ran_away = !std::ranges::equal(good_steps_, windows_, {}, {}, &Window::steps);
-  std::vector<double> result(states_, HUGE_VAL);
-  for (int i = 0; i < states_ && !ran_away; ++i) {
-    result[i] = errors_.row(i).norm() / std::sqrt(errors_.cols()) / inverse_scale_[i];
+double Simulation::runaways() const {
+  double count = 0;
+  for (std::size_t w = 0; w < windows_.size(); ++w)
+    count += good_steps_[w] < windows_[w].steps ? 1 : 0;
+  return count / static_cast<double>(windows_.size());
+}
+
+std::vector<double> Simulation::rmse(int skipped) const {
+  std::vector<double> result(p_, HUGE_VAL);
+  if (runaways() > 0) return result;
+  for (int j = 0; j < p_; ++j) {
+    double sum = 0, count = 0;
+    for (std::size_t w = 0; w < windows_.size(); ++w) {
+      for (int k = std::max(skipped, estimates_starts_ ? 0 : 1); k <= windows_[w].steps; ++k) {
+        sum += std::pow(errors_(j, offsets_[w] + k), 2);
+        count += std::isnan(reading(windows_[w].first + k)[j]) ? 0 : 1;
+      }
+    }
+    result[j] = std::sqrt(sum / count) * scales_[j];
   }
   return result;
 }
 
-Matrix Simulation::delay_slopes(const Front& at) {
-  Matrix rates(at.points.rows(), states_);
-  Matrix slopes = rates;
-  dynamics_.predict(at.points, rates, at.durations);
-  dynamics_.delay_slopes(at.points, rates, slopes, at.durations);
-  return Vector::Map(at.durations.data(), rates.rows()).asDiagonal() * slopes;
+/// The sum of the autocorrelations, until they first fall to zero.
+double Simulation::correlation_length() const {
+  const Index size = errors_.cols();
+  const double power = errors_.squaredNorm();
+  double length = 1;
+  for (Index lag = 1, width = 1; lag < size / 4 && power > 0 && runaways() == 0;
+       lag += width, width = 1 + lag / 4) {
+    const double correlation =
+        errors_.leftCols(size - lag).cwiseProduct(errors_.rightCols(size - lag)).sum() / power;
+    if (correlation <= 0) break;
+    length += 2 * correlation * static_cast<double>(width);
+  }
+  return length;
 }
 
-void Simulation::gradient(Vector& gradient) {
-  const int n = model_.parameter_count();
-  gradient.setZero(n + (delay_is_free_ ? 1 : 0));
-  Vector part(gradient.size());
-  for (std::size_t begin = 0; begin < windows_.size(); begin += kBatch) {
-    const std::size_t end = std::min(begin + kBatch, windows_.size());
-    Matrix pulls = Matrix::Zero(end - begin, states_);  // the slope of the loss in each state
-    for (int k = windows_[begin].steps - 1; k >= 0; --k) {
-      std::vector<std::size_t> windows = alive(begin, end, k);
-      std::erase_if(windows, [&](std::size_t w) { return !pulls.row(w - begin).allFinite(); });
-      Matrix seeds(windows.size(), states_);
-      for (Index i = 0; i < seeds.rows(); ++i) {
-        const auto error = errors_.col(offsets_[windows[i]] + k);
-        seeds.row(i) = pulls.row(windows[i] - begin) +
-                       error.cwiseProduct(inverse_scale_).transpose() / (1 + error.squaredNorm());
+Trajectory Simulation::trajectory() const {
+  Trajectory result{.centre = centre_, .spread = spread_, .states = points_.topRows(d_)};
+  std::vector<std::size_t> order(windows_.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::ranges::sort(order, {}, [&](std::size_t w) { return windows_[w].first; });
+  Vector sum = Vector::Zero(d_), squares = sum;
+  double count = 0;
+  for (const std::size_t w : order) {
+    if (good_steps_[w] < windows_[w].steps) continue;
+    result.windows.push_back(windows_[w]);
+    result.offsets.push_back(offsets_[w]);
+    const Matrix apart =
+        result.states.middleCols(offsets_[w], windows_[w].steps + 1).colwise() - centre_;
+    sum += apart.rowwise().sum();
+    squares += apart.rowwise().squaredNorm();
+    count += windows_[w].steps + 1;
+  }
+  if (count == 0) return result;
+  result.centre += sum / count;
+  const Vector variances = squares / count - (sum / count).cwiseAbs2();
+  result.spread = variances.cwiseMax(0).cwiseSqrt().cwiseMax(0.1 * spread_).cwiseMax(1e-100);
+  return result;
+}
+
+Log Simulation::as_log(Content content) const {
+  std::vector<std::size_t> order(windows_.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::ranges::sort(order, {}, [&](std::size_t w) { return windows_[w].first; });
+  Log log{log_.columns};
+  Matrix seen(1, d_ + m_), output(1, p_);
+  for (const std::size_t w : order) {
+    if (!log.times.empty()) log.breaks.push_back(log.times.size());
+    for (int k = 0; k <= windows_[w].steps; ++k) {
+      const std::int64_t row = windows_[w].first + k, column = offsets_[w] + k;
+      Vector values = log_.points().row(row);
+      if (content == Content::errors) {
+        values.head(p_) = 0 * values.head(p_) - errors_.col(column).cwiseProduct(scales_);
+      } else if (content == Content::outputs) {
+        seen.leftCols(d_) = points_.col(column).head(d_).transpose();
+        seen.rightCols(m_) = seen_.col(column).transpose();
+        sensors_.read(seen, output);
+        values.head(p_) = output.transpose();
       }
-      const Front at = front(windows, k);
-      part.setZero();
-      if (delay_is_free_) part[n] = delay_slopes(at).cwiseProduct(seeds).sum();
-      dynamics_.pull_back(at.points, at.durations, seeds, part.head(n));
-      if (part.allFinite()) gradient += part / static_cast<double>(errors_.cols());
-      for (Index i = 0; i < seeds.rows(); ++i) pulls.row(windows[i] - begin) = seeds.row(i);
+      if (content != Content::readings && k > good_steps_[w])
+        values.head(p_).setConstant(std::nan(""));
+      log.times.push_back(log_.times[row]);
+      log.values.insert(log.values.end(), values.begin(), values.end());
     }
   }
-}
-
-void Simulation::normal_equations(Vector& gradient, Matrix& curvature) {
-  const int n = model_.parameter_count();
-  const int size = n + (delay_is_free_ ? 1 : 0);
-  const Index d = states_;
-  const double share = 1 / static_cast<double>(errors_.cols());
-  gradient.setZero(size);
-  curvature.setZero(size, size);
-  const std::size_t batch = std::clamp<std::size_t>(kMostSensitivities / (size * d), 1, kBatch);
-  for (std::size_t begin = 0; begin < windows_.size(); begin += batch) {
-    const std::size_t end = std::min(begin + batch, windows_.size());
-    Matrix sensitivities = Matrix::Zero(size, (end - begin) * d);  // a column for each state
-    for (int k = 0; k < windows_[begin].steps; ++k) {
-      const std::vector<std::size_t> windows = alive(begin, end, k);
-      const Front at = front(windows, k);
-      Matrix rows(size, at.points.rows() * d);
-      Matrix by_state(rows.cols(), d);
-      dynamics_.jacobians(at.points, at.durations, rows.topRows(n), by_state);
-      if (delay_is_free_) rows.row(n) = delay_slopes(at).transpose().reshaped().transpose();
-      for (Index i = 0; i < at.points.rows(); ++i) {
-        auto own = rows.middleCols(i * d, d);
-        auto sensitivity = sensitivities.middleCols((windows[i] - begin) * d, d);
-        if (k > 0) own += sensitivity.lazyProduct(by_state.middleRows(i * d, d).transpose());
-        sensitivity = own;
-        const auto error = errors_.col(offsets_[windows[i]] + k);
-        const double weight = 1 / std::sqrt(1 + error.squaredNorm());
-        own = weight * sensitivity * inverse_scale_.asDiagonal();
-        if (!std::isfinite(own.squaredNorm())) own.setZero();
-        gradient += share * weight * own.lazyProduct(error);
-      }
-      if (!windows.empty()) curvature.selfadjointView<Eigen::Lower>().rankUpdate(rows, share);
-    }
-  }
-}
-
-void Simulation::difference(VectorIn x, std::int64_t row, VectorOut error) const {
-  error = x - measured(row);
-  for (const int i : angles_) error[i] = wrapped(error[i]);
-}
-
-Eigen::Map<const Vector> Simulation::measured(std::int64_t row) const {
-  return {log_.values.data() + row * (states_ + model_.inputs()), states_};
+  return log;
 }
 
 }  // namespace flexplore::detail

@@ -22,15 +22,23 @@ constexpr int kMostCheckedParameters = 30;
 
 }  // namespace
 
-Solution fit_with_timing(const Fitter& fitter, const Model& model, const FitOptions& options,
-                         double period, std::vector<std::string>& warnings) {
-  const double remembered = std::min(remembered_delay(model, period), kLongestDelay);
-  const bool estimated = options.delay && options.delay->estimated;
-  const double delay = options.delay && !estimated ? options.delay->steps : remembered;
-  const Vector start = model.parameters();
+Solution fit_with_timing(const Fitter& fitter, std::vector<std::string>& warnings) {
+  const FitTask& task = fitter.task();
+  const Model& model = task.model;
+  const FitOptions& options = task.options;
+  const double remembered = std::min(remembered_delay(model, task.period), kLongestDelay);
+  const bool estimated = options.delay && options.delay->estimated && model.inputs() > 0;
+  const double delay =
+      options.delay && !options.delay->estimated ? options.delay->steps : remembered;
   const Fitter rough = fitter.rough();
   const auto solve = [&](Integrator integrator) {
-    const Solution from{integrator, delay, start};
+    Solution from = fitter.start(integrator, delay);
+    // A controller reads its sensors before it sets the input, and a recorder may do so after.
+    if (task.sensors.see_inputs() && options.input_hold == InputHold::zero) {
+      const Solution before = rough.fit(from);
+      from.fresh = true;
+      from.fresh = !rough.is_clearly_better(before, rough.fit(from), 1, 0);
+    }
     return estimated ? fitter.fit_with_delay(rough.seek_delay(rough.fit(from))) : fitter.fit(from);
   };
 
@@ -43,7 +51,9 @@ Solution fit_with_timing(const Fitter& fitter, const Model& model, const FitOpti
     if (fitter.is_clearly_better(euler, best, 1, kErrorsForEuler)) best = euler;
   }
 
-  if (estimated || scoring || model.parameter_count() > kMostCheckedParameters) return best;
+  if (estimated || scoring || model.inputs() == 0 ||
+      model.parameter_count() > kMostCheckedParameters)
+    return best;
   const Solution late = rough.seek_delay(best);
   if (std::abs(late.delay - best.delay) >= kLeastDelayDifference &&
       rough.is_clearly_better(late, best, kRatioForDelay, kErrorsForDelay)) {

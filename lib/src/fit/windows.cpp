@@ -8,19 +8,25 @@
 
 namespace flexplore::detail {
 
-Windows stretches(const Log& log) {
+Windows stretches(const Log& log, const std::vector<std::size_t>& jumps) {
   const std::size_t rows = log.times.size();
   const std::size_t width = log.columns.states.size() + log.columns.inputs.size();
   require(rows <= std::numeric_limits<int>::max(), "the log has too many rows: {}", rows);
   require(log.values.size() == rows * width, "the log has {} values, expected {} rows of {}",
           log.values.size(), rows, width);
   for (std::size_t i = 0; i < log.values.size(); ++i) {
-    require(std::isfinite(log.values[i]), "row {} of the log is not finite", i / width);
+    const bool missing = std::isnan(log.values[i]) && i % width < log.columns.states.size();
+    require(missing || std::isfinite(log.values[i]), "row {} of the log is not finite", i / width);
   }
+  std::vector<std::size_t> ends = log.breaks;
+  if (!jumps.empty()) {
+    ends.insert(ends.end(), jumps.begin(), jumps.end());
+    std::ranges::sort(ends);
+  }
+  ends.push_back(rows);
   Windows windows;
   std::size_t begin = 0;
-  for (std::size_t i = 0; i <= log.breaks.size(); ++i) {
-    const std::size_t end = i < log.breaks.size() ? log.breaks[i] : rows;
+  for (const std::size_t end : ends) {
     require(begin <= end && end <= rows, "the log's breaks must be rows, in rising order");
     for (std::size_t row = begin + 1; row < end; ++row) {
       const double step = log.times[row] - log.times[row - 1];
@@ -34,6 +40,19 @@ Windows stretches(const Log& log) {
   }
   require(!windows.empty(), "the log has no two rows that follow each other, so no transition");
   return windows;
+}
+
+Windows joined(Windows windows) {
+  std::ranges::sort(windows, {}, &Window::first);
+  Windows whole;
+  for (const Window& window : windows) {
+    if (!whole.empty() && whole.back().first + whole.back().steps == window.first) {
+      whole.back().steps += window.steps;
+    } else {
+      whole.push_back(window);
+    }
+  }
+  return whole;
 }
 
 Windows cut(const Windows& windows, int steps) {

@@ -16,8 +16,12 @@ struct Window {
 
 using Windows = std::vector<Window>;
 
-/// A log's unbroken stretches. Throws BadInput if the log is not as Log describes it.
-Windows stretches(const Log& log);
+/// A log's unbroken stretches. They also break before each of the `jumps`, which are in rising
+/// order. Throws BadInput if the log is not as Log describes it.
+Windows stretches(const Log& log, const std::vector<std::size_t>& jumps = {});
+
+/// Joins the windows that follow each other in a stretch.
+Windows joined(Windows windows);
 
 /// Cuts each window into consecutive ones of `steps` steps, and what is left.
 Windows cut(const Windows& windows, int steps);

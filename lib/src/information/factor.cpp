@@ -21,11 +21,13 @@ void Triangle::add_outer(const double* vectors, int count) {
 }
 
 Factor::Factor(int size, double precision) : upper_(size), diagonal_(stride()), roots_(stride()) {
-  for (int j = 0; j < size; ++j) {
-    upper_.column(j)[j] = 1;
-    diagonal_[j] = 1 / precision;
-  }
-  refresh_roots();
+  for (int j = 0; j < size; ++j) restart(j, precision);
+}
+
+void Factor::restart(int j, double precision) {
+  *std::fill_n(upper_.column(j), j, 0) = 1;
+  diagonal_[j] = 1 / precision;
+  roots_[j] = std::sqrt(diagonal_[j]);
 }
 
 void Factor::refresh_roots() { kernel::square_roots(diagonal_.data(), roots_.data(), size()); }
@@ -54,6 +56,15 @@ void Factor::solve(double* vector, double* scratch) const {
   std::fill_n(scratch, stride(), 0);
   kernel::project(upper_.column(0), size(), diagonal_.data(), vector, 0, 1, scratch, 0);
   kernel::combine(upper_.column(0), size(), scratch, vector);
+}
+
+double Factor::squared_length(double* vector) const {
+  double sum = 0;
+  for (int j = size() - 1; j >= 0; --j) {
+    for (int i = 0; i < j; ++i) vector[i] -= vector[j] * upper_.column(j)[i];
+    sum += vector[j] * vector[j] / diagonal_[j];
+  }
+  return sum;
 }
 
 void Factor::invert_column(const Triangle& gram, double shift, int j, double* scratch) {

@@ -52,6 +52,8 @@ class Factor {
   /// M += v v' for each vector. Returns the increase of log det M. `scratch` holds
   /// count (stride + 1) doubles.
   double add(const double* vectors, int count, double* scratch);
+  /// Makes row and column j of M that of a diagonal matrix. Do so for every j.
+  void restart(int j, double precision);
   /// M *= factor.
   void scale(double factor);
 
@@ -60,6 +62,8 @@ class Factor {
   void whiten(const double* vectors, int count, double* whitened, std::ptrdiff_t out_stride) const;
   /// v = M^-1 v. `scratch` holds stride doubles.
   void solve(double* vector, double* scratch) const;
+  /// v' M v. It overwrites v.
+  double squared_length(double* vector) const;
 
   /// Sets column j for M = gram + diag(shift), given the columns before it. Doing so for each j
   /// inverts M in pieces that can be spread over time. `scratch` holds 2 stride doubles. The shift

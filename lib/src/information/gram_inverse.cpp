@@ -135,6 +135,15 @@ double GramInverse::add(MatrixIn features) {
   return sum / 2;
 }
 
+void GramInverse::restart(VectorIn prior) {
+  prior_ = prior;
+  prior_is_chosen_ = 1;
+  for (const Block& block : blocks_) {
+    Factor& factor = factors_[block.factor];
+    for (int j = 0; j < factor.size(); ++j) factor.restart(j, prior[block.parameters[j]]);
+  }
+}
+
 void GramInverse::forget() {
   const double keep = settings_.forgetting;
   if (keep == 1 || prior_is_chosen_ == 0) return;
@@ -200,6 +209,15 @@ void GramInverse::solve(MatrixOut features) {
       }
     });
   }
+}
+
+double GramInverse::squared_length(VectorIn v) {
+  double sum = 0;
+  for (const Block& block : blocks_) {
+    gather(block, v.data(), 1, rows_.data());
+    sum += factors_[block.factor].squared_length(rows_.data());
+  }
+  return sum;
 }
 
 void GramInverse::replace(std::vector<Factor>& factors, VectorIn weights, VectorIn prior) {

@@ -38,6 +38,8 @@ class GramInverse final : public Information {
   [[nodiscard]] static bool can_take(MatrixIn features);
   /// Adds the features of some points. Returns half the increase of log det M.
   double add(MatrixIn features);
+  /// Makes M this diagonal. No factor may be shared.
+  void restart(VectorIn prior);
   /// Forgets by one transition.
   void forget();
 
@@ -46,6 +48,9 @@ class GramInverse final : public Information {
   [[nodiscard]] int dimension() const override { return dimension_; }
   /// Replaces each column v with W^2 M^-1 v.
   void solve(MatrixOut features);
+
+  /// v' M v.
+  double squared_length(VectorIn v);
 
   [[nodiscard]] bool is_exact() const { return exact_; }
   [[nodiscard]] double bytes() const;

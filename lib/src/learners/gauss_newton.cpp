@@ -37,6 +37,7 @@ class GaussNewton final : public Training {
  public:
   GaussNewton(int capacity, const Learning& parts)
       : information_(parts.information),
+        bounds_(parts.bounds),
         latest_(parts.dynamics),
         dynamics_(latest_),
         costs_(dynamics_, information_),
@@ -199,6 +200,7 @@ class GaussNewton final : public Training {
     trial_ = theta;
     scratch_ = weighting_.prior.cwiseProduct(theta - weighting_.origin);
     equations_.add_step(information_.blocks(), scratch_, trial_);
+    bounds_.project(trial_, information_);
     if (can_be_parameters(trial_)) {
       trial_loss_ = weighting_.penalty(trial_);
       enter(kEvaluate);
@@ -248,6 +250,7 @@ class GaussNewton final : public Training {
   }
 
   GramInverse& information_;
+  ParameterBounds& bounds_;
   Dynamics& latest_;
   Dynamics dynamics_;  ///< keeps its delay throughout an iteration
   WorkCosts costs_;

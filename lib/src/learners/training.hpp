@@ -5,7 +5,7 @@
 #include "dynamics/dynamics.hpp"
 #include "flexplore/extend.hpp"
 #include "flexplore/options.hpp"
-#include "information/gram_inverse.hpp"
+#include "limits/parameter_bounds.hpp"
 
 namespace flexplore::detail {
 
@@ -29,6 +29,7 @@ struct Learning {
   const Options& options;
   Dynamics& dynamics;  ///< its delay may change between two steps, if the pairing is open
   GramInverse& information;
+  ParameterBounds& bounds;
 };
 
 /// Why this learner cannot work with this integrator, or nothing.

@@ -37,6 +37,11 @@ class InputLimits final : public InputSet {
   /// Half the range of each input.
   [[nodiscard]] auto amplitude() const { return (always_.high - always_.low) / 2; }
 
+  /// Whether a rig could have applied this: it is within ten times the range of what is allowed.
+  [[nodiscard]] bool is_credible(VectorIn u) const {
+    return ((u - rest_).array().abs() <= 20 * amplitude().array() + rest_.array().abs()).all();
+  }
+
   [[nodiscard]] bool has_rate() const { return has_rate_; }
   /// The share of the way from one input to another that a single step may go.
   template <class From, class To>

@@ -14,6 +14,8 @@ constexpr int kLastingReadings = 4;
 // The margin's least and greatest share of the room.
 constexpr double kLeastMargin = 0.05;
 constexpr double kMostMargin = 0.5;
+/// The standard deviations of an estimate that the margin covers.
+constexpr double kDeviations = 2;
 
 }  // namespace
 
@@ -37,6 +39,7 @@ StateGuard::StateGuard(const Planning& planning, Vector low, Vector high, int ho
       lasting_room_(room_),
       distances_(Matrix::Zero(low_.size(), kLastingReadings)),
       errors_(room_),
+      offsets_(low_.size(), low_.size()),
       backup_(planning.limits.rest().replicate(1, horizon)),
       next_backup_(backup_),
       margins_(Matrix::Zero(horizon + 1, low_.size())),
@@ -58,6 +61,12 @@ void StateGuard::observe(Dynamics& dynamics, VectorIn point, VectorIn rate) {
   if (predicted_.sum() < 1e100) errors_ += 0.05 * (predicted_.transpose() - errors_);
 }
 
+void StateGuard::doubt(MatrixIn state_root, VectorIn rate_variances) {
+  estimated_ = true;
+  offsets_ = state_root.transpose();
+  if (rate_variances.sum() < 1e100) errors_ = rate_variances;
+}
+
 void StateGuard::prepare(Information& information, VectorIn x, bool familiar, double delay) {
   const int d = static_cast<int>(x.size());
   const int horizon = plans_.horizon();
@@ -66,12 +75,14 @@ void StateGuard::prepare(Information& information, VectorIn x, bool familiar, do
     if (c < d) bias_(c, c) = std::sqrt(errors_[c]);
   }
   starts_.leftCols(d).rowwise() = x.transpose();
+  if (estimated_) starts_.topLeftCorner(d, d) += offsets_;
   planning_.history.play_out(planning_.dynamics, delay, starts_, &bias_);
   disturbed_.roll_out(starts_.leftCols(d), bias_);
   // exp(gain) is the factor by which the predictive deviation exceeds that of familiar points.
   planning_.dynamics.features(disturbed_.at((horizon + 1) / 2).middleRows(d, 1), features_);
   const double novelty =
-      std::exp(information.gain(features_) / static_cast<double>(features_.cols()));
+      estimated_ ? kDeviations
+                 : std::exp(information.gain(features_) / static_cast<double>(features_.cols()));
 
   for (const int k : bounded_) {
     const double range = high_[k] - low_[k];

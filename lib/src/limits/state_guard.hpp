@@ -19,6 +19,9 @@ class StateGuard {
 
   /// Notes the model's error on a transition that it has not learned yet.
   void observe(Dynamics& dynamics, VectorIn point, VectorIn rate);
+  /// In place of that, where the state is estimated: a square root of its covariance, and the
+  /// variance of each rate.
+  void doubt(MatrixIn state_root, VectorIn rate_variances);
   /// Computes this step's margins, from the state now. They cover the delay as well as the horizon.
   /// Only a `familiar` state is remembered.
   void prepare(Information& information, VectorIn x, bool familiar, double delay);
@@ -40,7 +43,9 @@ class StateGuard {
   Vector lasting_room_;  ///< the largest distance that has lasted
   Matrix distances_;     ///< of the latest familiar states, the newest first
   Vector errors_;        ///< the recent mean square of each predicted rate's error
-  Matrix backup_;        ///< the plan that made the last input safe
+  Matrix offsets_;       ///< a row for each way in which an estimated state may be wrong
+  bool estimated_ = false;
+  Matrix backup_;  ///< the plan that made the last input safe
   Matrix next_backup_, margins_;
   Plans plans_, disturbed_;
   Matrix bias_, starts_, predicted_, features_;

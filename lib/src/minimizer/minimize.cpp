@@ -9,20 +9,24 @@
 namespace flexplore::detail {
 namespace {
 
-constexpr int kDenseLimit = 300;
 constexpr int kCheapStepsPerIteration = 5;
 constexpr std::size_t kHistory = 20;
 constexpr int kTries = 30;
+constexpr int kPatience = 3;
+constexpr double kNearDamping = 1e-6;
 
 /// Says when several steps in a row have gained next to nothing.
 class Stall {
  public:
-  bool after(double old_loss, double new_loss) {
-    count_ = old_loss - new_loss > 1e-6 * old_loss + 1e-24 ? 0 : count_ + 1;
-    return count_ >= 3;
+  explicit Stall(double tolerance) : tolerance_(tolerance) {}
+
+  bool after(double old_loss, double new_loss, int patience = kPatience) {
+    count_ = old_loss - new_loss > tolerance_ * old_loss + 1e-24 ? 0 : count_ + 1;
+    return count_ >= patience;
   }
 
  private:
+  double tolerance_;
   int count_ = 0;
 };
 
@@ -49,14 +53,14 @@ enum class Damping : std::uint8_t { equal, scaled };
 
 bool levenberg_marquardt(LeastSquaresProblem& problem, Vector& values, Damping kind,
                          int& iterations, const MinimizeOptions& options) {
-  double loss = problem.loss(values), damping = 1e-2;
+  double loss = problem.loss(values), damping = options.near ? kNearDamping : 1e-2;
   Vector gradient, trial;
   Matrix curvature, damped;
   Vector units = Vector::Ones(values.size());  // squared
   if (options.sizes.size() > 0) {
     units = (options.sizes.array() > 1e-100).select(options.sizes.cwiseAbs2(), 1);
   }
-  for (Stall stall; iterations > 0; --iterations) {
+  for (Stall stall(options.tolerance); iterations > 0; --iterations) {
     if (options.stop && options.stop(loss)) return true;
     problem.normal_equations(gradient, curvature);
     hold_at_bounds(values, options, gradient, &curvature);
@@ -78,7 +82,8 @@ bool levenberg_marquardt(LeastSquaresProblem& problem, Vector& values, Damping k
     damping = std::max(damping / 5, 1e-12);
     values = trial;
     if (options.progress) options.progress(lower);
-    if (stall.after(std::exchange(loss, lower), lower)) return true;
+    const bool undamped = options.near && kind == Damping::scaled && damping < kNearDamping;
+    if (stall.after(std::exchange(loss, lower), lower, undamped ? 1 : kPatience)) return true;
   }
   return false;
 }
@@ -111,7 +116,7 @@ bool lbfgs(LeastSquaresProblem& problem, Vector& values, int iterations,
   problem.gradient(gradient);
   hold_at_bounds(values, options, gradient);
   std::deque<Pair> history;
-  for (Stall stall; iterations > 0; --iterations) {
+  for (Stall stall(options.tolerance); iterations > 0; --iterations) {
     if (options.stop && options.stop(loss)) return true;
     Vector step = descent(history, gradient);
     Vector trial = within_bounds(values + step, options);
@@ -146,10 +151,11 @@ bool lbfgs(LeastSquaresProblem& problem, Vector& values, int iterations,
 
 bool minimize(LeastSquaresProblem& problem, Vector& values, const MinimizeOptions& options) {
   int iterations = options.iterations;
-  if (values.size() > kDenseLimit) {
+  if (values.size() > options.dense_limit) {
     return lbfgs(problem, values, kCheapStepsPerIteration * iterations, options);
   }
-  return levenberg_marquardt(problem, values, Damping::equal, iterations, options) &&
+  return (options.near ||
+          levenberg_marquardt(problem, values, Damping::equal, iterations, options)) &&
          levenberg_marquardt(problem, values, Damping::scaled, iterations, options);
 }
 

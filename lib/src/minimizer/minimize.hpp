@@ -33,6 +33,13 @@ struct MinimizeOptions {
   std::function<bool(double loss)> stop{};
   /// Called after each iteration.
   std::function<void(double loss)> progress{};
+  /// With more values than this, a problem is large.
+  int dense_limit = 300;
+  /// A step that gains less than this share of the loss gains nothing.
+  double tolerance = 1e-6;
+  /// The start is near the minimum. Steps are hardly damped, and the first that gains nothing is
+  /// the last.
+  bool near = false;
 };
 
 /// Lowers the loss from `values` on, and says whether it reached a minimum. Small problems take

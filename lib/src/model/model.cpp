@@ -27,6 +27,7 @@ const std::optional<Timing>& Model::timing() const { return state_->timing; }
 int Model::states() const { return state_->d; }
 int Model::inputs() const { return state_->m; }
 int Model::parameter_count() const { return state_->n; }
+int Model::outputs() const { return state_->observation ? state_->observation->outputs() : 0; }
 Engine Model::engine() const {
   return state_->reason.empty() ? Engine::compiled : Engine::autograd;
 }
@@ -48,7 +49,7 @@ void Model::set_parameters(VectorIn theta) {
           "theta has a value that is not finite in the module's dtype");
   s.theta = theta;
   s.source->write(s.theta);
-  s.engine->set_parameters(s.theta);
+  s.share_parameters();
 }
 
 std::string Model::parameter_name(int index) const {

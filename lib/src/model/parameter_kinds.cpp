@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "model/state.hpp"
+#include "model/state_space.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -17,7 +18,7 @@ bool is_weight(const Source::Tensor& tensor) {
 bool is_plain_network(const Model& model) {
   const std::vector<Source::Tensor> tensors = state_of(model).source->tensors();
   const auto weights = std::ranges::count_if(tensors, is_weight);
-  return weights >= 2 && 2 * weights >= std::ssize(tensors);
+  return (weights >= 2 && 2 * weights >= std::ssize(tensors)) || StateSpace::of(model);
 }
 
 Vector physical_sizes(const Model& model, VectorIn theta) {

@@ -30,6 +30,12 @@ class Source {
 
   virtual ~Source() = default;
 
+  /// The values in a row of the result.
+  [[nodiscard]] virtual int outputs() const = 0;
+  /// The method `observe` as a source of its own, on the same tensors, or null. It must not outlive
+  /// this one.
+  virtual std::unique_ptr<Source> observation() = 0;
+
   [[nodiscard]] virtual std::vector<Tensor> tensors() const = 0;
   [[nodiscard]] virtual int parameter_count() const = 0;
   [[nodiscard]] virtual std::string parameter_name(int index) const = 0;

@@ -15,12 +15,13 @@ namespace flexplore::detail {
 
 const ModelOptions& checked(const ModelOptions& options) {
   require_between("states", options.states, 1, 10'000);
-  require_between("inputs", options.inputs, 1, 1'000);
+  require_between("inputs", options.inputs, 0, 1'000);
   return options;
 }
 
 ModelState::ModelState(std::unique_ptr<Source> module, const ModelOptions& options)
     : source(std::move(module)),
+      observation(source->observation()),
       d(options.states),
       m(options.inputs),
       n(source->parameter_count()),
@@ -33,9 +34,10 @@ ModelState::ModelState(std::unique_ptr<Source> module, const ModelOptions& optio
             source->parameter_name(i), theta[i]);
   }
   choose_engine(options);
+  if (observation) choose_observation_engine(options);
   require(options.engine != Engine::compiled || reason.empty(), "the model cannot be compiled: {}",
           reason);
-  engine->set_parameters(theta);
+  share_parameters();
   packed.resize(n, sparsity.width);
   if (!reason.empty()) cover_missing_derivatives();
 }
@@ -50,7 +52,7 @@ void ModelState::choose_engine(const ModelOptions& options) {
   reason = options.engine == Engine::autograd ? "autograd was asked for" : recording.obstacle;
   if (!recording.graph || !reason.empty()) return;
 
-  auto compiled = make_compiled_engine(*recording.graph, sparsity);
+  auto compiled = make_compiled_engine(*recording.graph, d, sparsity);
   reason = find_disagreement(*compiled, *engine, *source, options, sparsity.width);
   if (reason.empty()) {
     engine = std::move(compiled);
@@ -59,6 +61,29 @@ void ModelState::choose_engine(const ModelOptions& options) {
     sparsity = full_sparsity(d, n);
     engine = source->make_autograd_engine(sparsity);
   }
+}
+
+void ModelState::choose_observation_engine(const ModelOptions& options) {
+  const Recording recording = observation->record();
+  branches = branches || recording.branches;
+  const Sparsity dense = full_sparsity(observation->outputs(), n);
+  observation_engine = observation->make_autograd_engine(dense);
+  if (!reason.empty()) return;
+  reason = recording.obstacle;
+  if (reason.empty() && recording.graph) {
+    auto compiled = make_compiled_engine(*recording.graph, d, dense);
+    reason = find_disagreement(*compiled, *observation_engine, *observation, options, dense.width,
+                               false);
+    if (reason.empty()) observation_engine = std::move(compiled);
+  }
+  if (reason.empty()) return;
+  reason = "in observe: " + reason;
+  engine = source->make_autograd_engine(sparsity);
+}
+
+void ModelState::share_parameters() {
+  engine->set_parameters(theta);
+  if (observation) observation_engine->set_parameters(theta);
 }
 
 /// Autograd finds out that an operator has no derivative only when it needs one. So every kind is
@@ -101,7 +126,7 @@ void ModelState::cover_missing_derivatives() {
 Derivatives& ModelState::current() {
   if (source->edited()) [[unlikely]] {
     source->read(theta);
-    engine->set_parameters(theta);
+    share_parameters();
   }
   if (const std::string* name = source->edited_constant(); name != nullptr && reason.empty()) {
     refuse(

@@ -14,7 +14,12 @@ struct ModelState {
   /// The engine, after taking in what the user has written into the module.
   Derivatives& current();
 
+  /// Gives theta to the engines.
+  void share_parameters();
+
   std::unique_ptr<Source> source;
+  std::unique_ptr<Source> observation;              ///< null without `observe`
+  std::unique_ptr<Derivatives> observation_engine;  ///< of the same kind as the other
   int d, m, n;
   Vector theta;
   std::optional<Timing> timing;
@@ -26,6 +31,7 @@ struct ModelState {
 
  private:
   void choose_engine(const ModelOptions& options);
+  void choose_observation_engine(const ModelOptions& options);
   void cover_missing_derivatives();
 };
 

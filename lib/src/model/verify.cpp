@@ -27,14 +27,14 @@ double largest_finite(MatrixIn values) {
 
 class Comparison {
  public:
-  Comparison(Derivatives& engine, Derivatives& reference, const ModelOptions& sizes, int parameters,
-             int width, bool single_precision)
+  Comparison(Derivatives& engine, Derivatives& reference, const Source& source,
+             const ModelOptions& sizes, int width)
       : engines_{&engine, &reference},
-        d_(sizes.states),
+        d_(source.outputs()),
         columns_(sizes.states + sizes.inputs),
-        n_(parameters),
+        n_(source.parameter_count()),
         width_(width),
-        tolerance_(single_precision ? 2e-3 : 1e-9) {}
+        tolerance_(source.single_precision() ? 2e-3 : 1e-9) {}
 
   Matrix draw(Index rows, Index columns, double low, double high) {
     return Matrix::NullaryExpr(rows, columns, [&] { return generator_.uniform(low, high); });
@@ -60,18 +60,20 @@ class Comparison {
     compare("the loss gradient", n_, 1, 1, 0, [&](Derivatives& engine, Matrix& out) {
       engine.loss_gradient(points, targets, out.col(0));
     });
-    compare("df/dz", d_, 1 + axes.cols(), 1, 0, [&](Derivatives& engine, Matrix& out) {
-      engine.slopes(z, axes, out.col(0), out.rightCols(axes.cols()));
-    });
+    const double slope =
+        compare("df/dz", d_, 1 + axes.cols(), 1, 0, [&](Derivatives& engine, Matrix& out) {
+          engine.slopes(z, axes, out.col(0), out.rightCols(axes.cols()));
+        });
     const double size =
         compare("df/dtheta", n_, 2 * width_, 1, 0,
                 [&](Derivatives& engine, Matrix& out) { engine.features(points.topRows(2), out); });
-    derivatives_compared = derivatives_compared || size > 0;
+    derivatives_compared = derivatives_compared || size > 0 || (slope > 0 && !needs_parameters);
     compare("d2f/dz dtheta", n_, 2 * width_, 1, size,
             [&](Derivatives& engine, Matrix& out) { engine.feature_slopes(z, direction, out); });
   }
 
   std::string disagreement;
+  bool needs_parameters = true;
   bool derivatives_compared = false;
 
  private:
@@ -111,7 +113,7 @@ class Comparison {
 }  // namespace
 
 std::string find_disagreement(Derivatives& engine, Derivatives& reference, Source& source,
-                              const ModelOptions& sizes, int width) {
+                              const ModelOptions& sizes, int width, bool needs_parameters) {
   const int n = source.parameter_count();
   Vector original(n);
   source.read(original);
@@ -122,7 +124,8 @@ std::string find_disagreement(Derivatives& engine, Derivatives& reference, Sourc
     reference.set_parameters(theta);
   };
 
-  Comparison comparison(engine, reference, sizes, n, width, source.single_precision());
+  Comparison comparison(engine, reference, source, sizes, width);
+  comparison.needs_parameters = needs_parameters;
   try {
     use(original);
     for (const double scale : {0.0, 1e-3, 1.0, 10.0, 1e3}) comparison.values(-scale, scale);

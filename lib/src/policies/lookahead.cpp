@@ -14,8 +14,9 @@ constexpr int kPointsScored = 6;
 
 class Lookahead final : public Policy {
  public:
-  Lookahead(const policy::Lookahead& options, const Parts& parts)
+  Lookahead(const policy::Lookahead& options, const Parts& parts, std::unique_ptr<PlanJudge> judge)
       : dynamics_(parts.dynamics),
+        judge_(std::move(judge)),
         guard_(parts.guard),
         gentle_(guard_ != nullptr || !features_are_affine_in_inputs(parts.model, parts.limits) ? 1
                                                                                                : 0),
@@ -28,6 +29,7 @@ class Lookahead final : public Policy {
   void choose(const Context& context, VectorIn x, VectorOut u) override {
     plans_.draw(context.generator, best_, gentle_ != 0);
     plans_.roll_out(x);
+    if (judge_) judge_->follow(plans_);
     // Safety comes first. If nothing tells the plans apart, the last one, a fresh draw, is played.
     int chosen = plans_.count() - 1;
     std::pair best(HUGE_VAL, 0.0);
@@ -51,6 +53,7 @@ class Lookahead final : public Policy {
 
  private:
   double gain(const Context& context, int c) {
+    if (judge_) return judge_->gain(c);
     // The scored steps are fixed in time, so a plan cannot put off its informative part for ever.
     const int count = static_cast<int>(points_.rows());
     const int spacing = plans_.horizon() / count;
@@ -63,6 +66,7 @@ class Lookahead final : public Policy {
   }
 
   Dynamics& dynamics_;
+  std::unique_ptr<PlanJudge> judge_;
   const StateGuard* guard_;
   int gentle_;  ///< 1 if plans may use less than the full amplitude
   Plans plans_;
@@ -71,10 +75,11 @@ class Lookahead final : public Policy {
 
 }  // namespace
 
-std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts) {
+std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts,
+                                    std::unique_ptr<PlanJudge> judge) {
   require_memory("lookahead", 8.0 * kPointsScored * parts.model.parameter_count() *
                                   parts.dynamics.feature_width());
-  return std::make_shared<Lookahead>(options, parts);
+  return std::make_shared<Lookahead>(options, parts, std::move(judge));
 }
 
 }  // namespace flexplore::detail

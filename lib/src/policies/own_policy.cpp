@@ -75,7 +75,7 @@ class OwnPolicy final : public Policy, private Information {
 
 std::shared_ptr<Policy> make_policy(const std::shared_ptr<Policy>& own, const Parts& parts) {
   require(own != nullptr, "the policy is null");
-  if (parts.dynamics.integrator() == Integrator::euler) return own;
+  if (&parts.dynamics.sparsity() == &sparsity_of(parts.model)) return own;
   return std::make_shared<OwnPolicy>(own, parts);
 }
 

@@ -12,6 +12,17 @@ namespace flexplore::detail {
 
 class StateGuard;
 
+/// Tells what plans would teach, where that is not a sum over their points.
+class PlanJudge {
+ public:
+  virtual ~PlanJudge() = default;
+
+  /// Takes plans that have been rolled out.
+  virtual void follow(const Plans& plans) = 0;
+  /// Half the increase of log det M under one of them.
+  virtual double gain(int plan) = 0;
+};
+
 /// The parts of the explorer that a built-in policy may keep. They outlive it.
 struct Parts {
   [[nodiscard]] Planning planning() const { return {dynamics, limits, history}; }
@@ -27,7 +38,8 @@ struct Parts {
 };
 
 std::shared_ptr<Policy> make_policy(const policy::Flex& options, const Parts& parts);
-std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts);
+std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts,
+                                    std::unique_ptr<PlanJudge> judge = nullptr);
 std::shared_ptr<Policy> make_policy(const policy::Episodic& options, const Parts& parts);
 std::shared_ptr<Policy> make_policy(const policy::Uniform& options, const Parts& parts);
 std::shared_ptr<Policy> make_policy(const policy::Random& options, const Parts& parts);

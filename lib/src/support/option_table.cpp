@@ -132,6 +132,16 @@ Option delay_row(std::optional<Delay>& delay) {
           "An input acts this many steps late, whole or not; auto estimates it"};
 }
 
+Rows sensor_rows(std::vector<int>& measured, std::vector<double>& noise, std::vector<double>& start,
+                 std::vector<Bound>& bounds) {
+  return {{"measured", &measured, kByItsPart,
+           "Readings are noisy measurements of these states, counted from 0"},
+          {"noise", &noise, kPositive, "Each sensor's standard deviation; estimated by default"},
+          {"start", &start, between(-1e15, 1e15),
+           "With sensors, a rough guess of the first state; by default the state of rest"},
+          {"bounds", &bounds, kByItsPart, "Bounds on parameters, each as name=low:high"}};
+}
+
 void check_value(const Option& row, double value) {
   if (row.rule.kind == Rule::Kind::positive) require_positive(row.name, value);
   if (row.rule.kind == Rule::Kind::between) {
@@ -140,6 +150,14 @@ void check_value(const Option& row, double value) {
 }
 
 void check_value(const Option& row, Integrator value) { check_value(row, static_cast<int>(value)); }
+void check_value(const Option& row, InputHold value) { check_value(row, static_cast<int>(value)); }
+
+void check_value(const Option& /*row*/, const Bound& bound) {
+  require(bound.low <= bound.high && bound.low < HUGE_VAL && bound.high > -HUGE_VAL,
+          "the bounds of {} are {} and {}, and no number lies between them", bound.name, bound.low,
+          bound.high);
+}
+
 void check_value(const Option& row, const Delay& value) { check_value(row, value.steps); }
 
 template <class Value>
@@ -162,7 +180,8 @@ void check_rows(const Rows& rows) {
 
 std::vector<Option> table_of(Options& options) {
   auto& [dt, gamma, policy_choice, learner_choice, limits, angles, smoothing, regularization,
-         forgetting, exact_limit, seed, integrator, delay] = options;
+         forgetting, exact_limit, seed, integrator, delay, measured, noise, start, bounds] =
+      options;
   Rows rows{{"dt", &dt, kPositive, "The time between two states"},
             {"gamma", &gamma, kByItsPart,
              "The largest norm of an input; not needed if every input has both bounds"},
@@ -178,7 +197,8 @@ std::vector<Option> table_of(Options& options) {
              "Multiplies the Gram matrix at each step; from 0.5 to 1"},
             {"exact_limit", &exact_limit, between(1, 1e9),
              "Above this many coupled parameters, the Gram matrix is block-diagonal"}};
-  for (const Rows& more : {rows_of(limits), rows_of(policy_choice), rows_of(learner_choice)}) {
+  for (const Rows& more : {sensor_rows(measured, noise, start, bounds), rows_of(limits),
+                           rows_of(policy_choice), rows_of(learner_choice)}) {
     rows.insert(rows.end(), more.begin(), more.end());
   }
   return rows;
@@ -186,15 +206,24 @@ std::vector<Option> table_of(Options& options) {
 
 std::vector<Option> table_of(FitOptions& options) {
   // The test log and the callback are not values that one could write down.
-  auto& [horizon, angles, iterations, max_rows, test, progress, integrator, delay] = options;
-  return {integrator_row(integrator),
-          delay_row(delay),
-          {"horizon", &horizon, between(1, 1e6), "Steps in a simulated window (default 50)"},
-          angles_row(angles),
-          {"iterations", &iterations, between(0, 1e6),
-           "The most iterations; 0 only measures the error"},
-          {"max_rows", &max_rows, between(2, 1e8),
-           "Of longer logs, fit this many rows, evenly spread"}};
+  auto& [horizon, angles, iterations, max_rows, test, progress, integrator, delay, measured, noise,
+         start, bounds, input_hold, settle] = options;
+  Rows rows{
+      integrator_row(integrator),
+      delay_row(delay),
+      {"horizon", &horizon, between(1, 1e6),
+       "Steps in a simulated window (default 50; with sensors, as many as work)"},
+      angles_row(angles),
+      {"iterations", &iterations, between(0, 1e6),
+       "The most iterations; 0 only measures the error"},
+      {"max_rows", &max_rows, between(2, 1e8), "Of longer logs, fit this many rows, evenly spread"},
+      {"input_hold", &input_hold, between(0, kInputHoldNames.size() - 1),
+       "What the input does between two rows: zero, linear"},
+      {"settle", &settle, between(0, 1e9),
+       "The first rows of a free run set its state, and are not scored"}};
+  const Rows more = sensor_rows(measured, noise, start, bounds);
+  rows.insert(rows.end(), more.begin(), more.end());
+  return rows;
 }
 
 void check_options(const Options& options) {

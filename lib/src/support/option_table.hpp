@@ -28,7 +28,8 @@ struct Rule {
 struct Option {
   using Field = std::variant<bool*, int*, double*, std::uint64_t*, std::optional<int>*,
                              std::optional<double>*, std::vector<int>*, std::vector<double>*,
-                             std::optional<Integrator>*, std::optional<Delay>*>;
+                             std::optional<Integrator>*, std::optional<Delay>*, InputHold*,
+                             std::vector<Bound>*>;
 
   std::string_view name;  ///< the member's
   Field field;

@@ -11,7 +11,7 @@ using Eigen::Index;
 class AutogradEngine final : public Derivatives {
  public:
   AutogradEngine(Network& network, const Sparsity& sparsity)
-      : network_(network), seeds_(Matrix::Zero(sparsity.width, network.states())) {
+      : network_(network), seeds_(Matrix::Zero(sparsity.width, network.outputs())) {
     for (const Sparsity::Block& block : sparsity.blocks) {
       for (Index c = 0; c < std::ssize(block.outputs); ++c) seeds_(c, block.outputs[c]) = 1;
     }
@@ -87,7 +87,7 @@ class AutogradEngine final : public Derivatives {
   void expand_at(VectorIn z) {
     if (expansion_.z.size() > 0 && expansion_.z == z && network_.edited_constant() == nullptr)
       return;
-    const Index d = network_.states();
+    const Index d = network_.outputs();
     const at::Tensor copies =
         to_tensor(z.transpose().replicate(d, 1), network_.dtype()).requires_grad_();
     const at::Tensor rates = network_.forward(copies);

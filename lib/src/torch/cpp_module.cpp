@@ -14,9 +14,12 @@ using ModuleForward = std::function<void(const at::Tensor& z, at::Tensor& rates)
 
 class CppModule final : public Network {
  public:
-  CppModule(std::shared_ptr<torch::nn::Module> module, ModuleForward forward,
+  CppModule(std::shared_ptr<torch::nn::Module> module, ModuleForward forward, ModuleForward observe,
             const ModelOptions& options)
-      : Network(options), module_(std::move(module)), forward_(std::move(forward)) {
+      : Network(options),
+        module_(std::move(module)),
+        forward_(std::move(forward)),
+        observe_(std::move(observe)) {
     parts_.emplace_back(module_, false);
     for (auto& part : module_->modules(false)) parts_.emplace_back(std::move(part), false);
     for (const auto& entry : module_->named_parameters()) {
@@ -54,26 +57,30 @@ class CppModule final : public Network {
     CppModule& owner_;
   };
 
-  at::Tensor run(const at::Tensor& z) override {
+  at::Tensor call(const ModuleForward& method, const at::Tensor& z) {
     const EvalMode mode(*this);
-    at::Tensor rates;
-    forward_(z, rates);
-    return rates;
+    at::Tensor result;
+    method(z, result);
+    return result;
   }
+  at::Tensor run(const at::Tensor& z) override { return call(forward_, z); }
+  [[nodiscard]] bool observes() const override { return static_cast<bool>(observe_); }
+  at::Tensor run_observe(const at::Tensor& z) override { return call(observe_, z); }
 
   std::shared_ptr<torch::nn::Module> module_;
-  ModuleForward forward_;
+  ModuleForward forward_, observe_;
   std::vector<std::pair<std::shared_ptr<torch::nn::Module>, bool>> parts_;  ///< parents first
 };
 
 }  // namespace
 }  // namespace flexplore::detail
 
-flexplore::Model::Model(std::shared_ptr<torch::nn::Module> module, Forward forward,
+flexplore::Model::Model(std::shared_ptr<torch::nn::Module> module, Forward forward, Forward observe,
                         const ModelOptions& options) {
   detail::require(module != nullptr, "the module is null");
   state_ = std::make_shared<detail::ModelState>(
       std::make_unique<detail::CppModule>(std::move(module), std::move(forward),
+                                          options.observe ? std::move(observe) : nullptr,
                                           detail::checked(options)),
       options);
 }

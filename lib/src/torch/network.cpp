@@ -10,6 +10,8 @@
 namespace flexplore::detail {
 namespace {
 
+constexpr int kMostSensors = 10'000;
+
 std::string shape_of(const at::Tensor& tensor) {
   std::ostringstream text;
   text << tensor.sizes();
@@ -101,15 +103,19 @@ at::Tensor Network::checked_forward(const at::Tensor& z) {
   } catch (const BadInput&) {
     throw;
   } catch (const std::exception& error) {
-    refuse("forward failed for an input of {} ({} states, then {} inputs): {}", shape_of(z),
+    refuse("{} failed for an input of {} ({} states, then {} inputs): {}", method_, shape_of(z),
            states_, columns_ - states_, cause_of(error));
   }
-  require(rates.defined(), "forward returned an undefined tensor");
+  require(rates.defined(), "{} returned an undefined tensor", method_);
+  if (outputs_ == 0 && rates.dim() == 2 && rates.size(1) <= kMostSensors) {
+    outputs_ = static_cast<int>(rates.size(1));
+  }
   require(
-      rates.dim() == 2 && rates.size(0) == z.size(0) && rates.size(1) == states_,
-      "forward returned shape {} for an input of {}; expected [{}, {}], one rate for each state",
-      shape_of(rates), shape_of(z), z.size(0), states_);
-  require(rates.is_floating_point(), "forward returned the dtype {}; expected float or double",
+      rates.dim() == 2 && rates.size(0) == z.size(0) && rates.size(1) == outputs_ && outputs_ > 0,
+      "{} returned shape {} for an input of {}; expected [{}, {}], one {}", method_,
+      shape_of(rates), shape_of(z), z.size(0), outputs_ > 0 ? std::to_string(outputs_) : "p",
+      method_ == std::string_view("forward") ? "rate for each state" : "value for each sensor");
+  require(rates.is_floating_point(), "{} returned the dtype {}; expected float or double", method_,
           c10::toString(rates.scalar_type()));
   return rates;
 }
@@ -137,21 +143,49 @@ void Network::validate() {
   } catch (const BadInput& error) {
     for (const int count : {1, 2, 3, 4, 5, 6, 7, 8, 10, 16, 20, 32, 50, 64, 100, 128, 256}) {
       require(!works_for(count),
-              "forward works for a batch of {} but not for every batch size, as when a trace has "
+              "{} works for a batch of {} but not for every batch size, as when a trace has "
               "its batch size baked in; use -1 for that dimension, or script the model. {}",
-              count, error.what());
+              method_, count, error.what());
     }
     throw;
   }
   for (int repeat = 0; repeat < 3; ++repeat) {
     require(at::allclose(forward(points), together, 0, 0, true),
-            "forward gives different results for the same input, even in eval mode; remove its "
-            "randomness or its memory (and call eval() before tracing)");
+            "{} gives different results for the same input, even in eval mode; remove its "
+            "randomness or its memory (and call eval() before tracing)",
+            method_);
   }
   const double size = at::nan_to_num(together, 0, 0, 0).abs().max().item<double>();
   require(at::allclose(alone, together.slice(0, 1, 2), 0, 1e-3 * size, true),
-          "forward mixes the rows of a batch; each row of the result must depend on that row of z "
-          "alone (and call eval() before tracing batch norm)");
+          "{} mixes the rows of a batch; each row of the result must depend on that row of z "
+          "alone (and call eval() before tracing batch norm)",
+          method_);
+}
+
+class Network::Observation final : public Network {
+ public:
+  explicit Observation(Network& owner)
+      : Network({owner.states_, owner.columns_ - owner.states_}), owner_(owner) {
+    outputs_ = 0;
+    method_ = "observe";
+    parameter_count_ = owner.parameter_count_;
+    trainable_ = owner.trainable_;
+    constants_ = owner.constants_;
+    validate();
+  }
+
+  std::string script(bool branches, const std::string& note) override {
+    return owner_.script(branches, note);
+  }
+
+ private:
+  at::Tensor run(const at::Tensor& z) override { return owner_.run_observe(z); }
+
+  Network& owner_;
+};
+
+std::unique_ptr<Source> Network::observation() {
+  return observes() ? std::make_unique<Observation>(*this) : nullptr;
 }
 
 std::vector<Source::Tensor> Network::tensors() const {

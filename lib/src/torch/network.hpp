@@ -78,6 +78,8 @@ class Network : public Source {
   /// Repeatable points in (0.1, 0.9), where most models are defined.
   [[nodiscard]] at::Tensor test_points(int count) const;
 
+  [[nodiscard]] int outputs() const override { return outputs_; }
+  std::unique_ptr<Source> observation() override;
   [[nodiscard]] std::vector<Tensor> tensors() const override;
   [[nodiscard]] int parameter_count() const override { return parameter_count_; }
   [[nodiscard]] std::string parameter_name(int index) const override;
@@ -91,17 +93,23 @@ class Network : public Source {
 
  protected:
   explicit Network(const ModelOptions& options)
-      : states_(options.states), columns_(options.states + options.inputs) {}
+      : states_(options.states), columns_(options.states + options.inputs), outputs_(states_) {}
 
   void add_tensor(std::string name, const at::Tensor& tensor, bool is_parameter);
   /// Throws BadInput unless this is a deterministic map from each row of z to d rates.
   void validate();
 
  private:
+  class Observation;
+
   virtual at::Tensor run(const at::Tensor& z) = 0;
+  [[nodiscard]] virtual bool observes() const { return false; }
+  virtual at::Tensor run_observe(const at::Tensor& /*z*/) { return {}; }
   at::Tensor checked_forward(const at::Tensor& z);
 
   int states_, columns_;
+  int outputs_;  ///< 0 until the first call of observe has shown it
+  const char* method_ = "forward";
   int parameter_count_ = 0;
   bool differentiates_ = false;  ///< forward itself calls autograd, as a Hamiltonian network does
   std::vector<Named> trainable_, constants_;

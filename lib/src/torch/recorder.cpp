@@ -264,7 +264,7 @@ Recording Network::record() {
   Recording recording{{}, recorder.obstacle, recorder.branches};
   if (!recorder.lost) {
     const Nodes outputs = recorder.shadow.read(rates);
-    for (int k = 0; k < states_; ++k) {
+    for (int k = 0; k < outputs_; ++k) {
       graph.outputs.push_back(static_cast<int>(outputs.data_ptr<std::int64_t>()[k]));
     }
     recording.graph = std::move(graph);

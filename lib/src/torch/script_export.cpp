@@ -31,24 +31,22 @@ jit::Module mirror(const torch::nn::Module& module,
   return copy;
 }
 
-jit::Module trace(const torch::nn::Module& module, Network& network, const char* method, int rows) {
-  const auto unit = std::make_shared<jit::CompilationUnit>();
-  jit::Module script = mirror(module, unit);
+/// Adds the network's pass to the script as a method.
+void trace(jit::Module& script, Network& network, const std::string& method, int rows) {
   const auto traced = jit::tracer::trace(
       {network.test_points(rows)},
       [&](const jit::Stack& in) -> jit::Stack { return {network.forward(in[0].toTensor())}; },
       [](const at::Tensor&) { return std::string(); }, true, false, &script, {"z"});
-  script.type()->addMethod(unit->create_function(
+  script.type()->addMethod(script._ivalue()->compilation_unit()->create_function(
       script.type()->name()->qualifiedName() + "." + method, traced.first->graph));
-  return script;
 }
 
-bool reproduces(jit::Module script, Network& network) {
+bool reproduces(const jit::Module& script, Network& network, const std::string& method) {
   try {
     for (const int rows : {1, 5}) {
       const at::Tensor z = network.test_points(rows) * 3 - 1;
       const at::Tensor expected = network.forward(z);
-      const at::Tensor found = script.forward({z}).toTensor();
+      const at::Tensor found = script.get_method(method)({z}).toTensor();
       if (found.sizes() != expected.sizes() || !at::allclose(found, expected, 1e-4, 1e-6, true)) {
         return false;
       }
@@ -59,6 +57,31 @@ bool reproduces(jit::Module script, Network& network) {
   }
 }
 
+/// In C++ z.size(0) is a plain integer, which a trace bakes in. Such a file goes row by row.
+bool add_method(jit::Module& script, Network& network, const std::string& method, bool by_rows) {
+  trace(script, network, by_rows ? method + "_row" : method, by_rows ? 1 : 3);
+  if (by_rows) {
+    script.define(
+        fmt::format("def {0}(self, z: Tensor) -> Tensor:\n"
+                    "    return torch.cat([self.{0}_row(row) for row in z.split(1)])\n",
+                    method));
+  }
+  return reproduces(script, network, method);
+}
+
+jit::Module script_of(const torch::nn::Module& module, Network& network) {
+  const std::unique_ptr<Source> observation = network.observation();
+  for (const bool by_rows : {false, true}) {
+    jit::Module script = mirror(module, std::make_shared<jit::CompilationUnit>());
+    if (add_method(script, network, "forward", by_rows) &&
+        (!observation ||
+         add_method(script, dynamic_cast<Network&>(*observation), "observe", by_rows))) {
+      return script;
+    }
+  }
+  refuse("its trace gives other results");
+}
+
 }  // namespace
 
 std::string export_script(const torch::nn::Module& module, Network& network,
@@ -67,15 +90,7 @@ std::string export_script(const torch::nn::Module& module, Network& network,
   const jit::GraphOptimizerEnabledGuard no_optimizer(false);
   std::ostringstream bytes;
   try {
-    jit::Module script = trace(module, network, "forward", 3);
-    if (!reproduces(script, network)) {
-      // In C++ z.size(0) is a plain integer, which a trace bakes in. Such a file goes row by row.
-      script = trace(module, network, "forward_row", 1);
-      script.define(
-          "def forward(self, z: Tensor) -> Tensor:\n"
-          "    return torch.cat([self.forward_row(row) for row in z.split(1)])\n");
-      require(reproduces(script, network), "its trace gives other results");
-    }
+    jit::Module script = script_of(module, network);
     if (!note.empty()) script.register_attribute(kNoteAttribute, c10::StringType::get(), note);
     script.save(bytes);
   } catch (const std::exception& error) {

@@ -69,40 +69,74 @@ void move_to_cpu(jit::Block* block) {
   }
 }
 
+/// A method that takes z, or x and u.
+struct ScriptMethod {
+  explicit ScriptMethod(const jit::Method& method) {
+    const auto& arguments = method.function().getSchema().arguments();
+    for (std::size_t i = 1; i < arguments.size(); ++i) {
+      if (arguments[i].default_value()) {
+        defaults.push_back(*arguments[i].default_value());
+      } else {
+        ++tensors;
+      }
+    }
+    // The bare interpreter has no profiling runs and no fusion, so every call is alike.
+    const jit::GraphOptimizerEnabledGuard no_optimizer(false);
+    const auto graph = method.graph()->copy();
+    jit::Inline(*graph);
+    move_to_cpu(graph->block());
+    code = jit::Code(graph, method.name());
+  }
+
+  [[nodiscard]] c10::IValue call(const jit::Module& module, const at::Tensor& z, int states) const {
+    jit::Stack stack{module._ivalue()};
+    if (tensors == 1) {
+      stack.emplace_back(z);
+    } else {
+      stack.emplace_back(z.slice(1, 0, states));
+      stack.emplace_back(z.slice(1, states));
+    }
+    stack.insert(stack.end(), defaults.begin(), defaults.end());
+    jit::InterpreterState(code).run(stack);
+    return stack.back();
+  }
+
+  jit::Code code;
+  int tensors = 0;
+  std::vector<c10::IValue> defaults;
+};
+
+jit::Method forward_method(const jit::Module& module) {
+  const auto method = module.find_method("forward");
+  if (!method) {
+    refuse(
+        "the file has weights but no forward method, as from torch::save; in C++ use "
+        "Model::save. {}",
+        kHowToExport);
+  }
+  return *method;
+}
+
 class ScriptModule final : public Network {
  public:
   ScriptModule(const jit::Module& module, const ModelOptions& options)
-      : Network(options), module_(module) {
+      : Network(options), module_(module), forward_(forward_method(module)) {
     for (const jit::Module& part : module_.modules()) {
       if (part.hasattr("training")) part._ivalue()->setAttr("training", false);
     }
     for (const auto& entry : module_.named_parameters()) add_tensor(entry.name, entry.value, true);
     for (const auto& entry : module_.named_buffers()) add_tensor(entry.name, entry.value, false);
-
-    const auto method = module_.find_method("forward");
-    if (!method) {
-      refuse(
-          "the file has weights but no forward method, as from torch::save; in C++ use "
-          "Model::save. {}",
-          kHowToExport);
-    }
-    const auto& arguments = method->function().getSchema().arguments();
-    for (std::size_t i = 1; i < arguments.size(); ++i) {
-      if (arguments[i].default_value()) {
-        defaults_.push_back(*arguments[i].default_value());
-      } else {
-        ++tensors_;
+    require(forward_.tensors == 1 || forward_.tensors == 2,
+            "forward takes {} arguments; expected forward(z) or forward(x, u)", forward_.tensors);
+    if (const auto method = module_.find_method("observe"); method && options.observe) {
+      // A method that takes or returns something else only happens to have that name.
+      const auto& returns = method->function().getSchema().returns();
+      observe_.emplace(*method);
+      if (observe_->tensors != forward_.tensors || returns.size() != 1 ||
+          returns[0].type()->kind() != c10::TypeKind::TensorType) {
+        observe_.reset();
       }
     }
-    require(tensors_ == 1 || tensors_ == 2,
-            "forward takes {} arguments; expected forward(z) or forward(x, u)", tensors_);
-
-    // The bare interpreter has no profiling runs and no fusion, so every call is alike.
-    const jit::GraphOptimizerEnabledGuard no_optimizer(false);
-    const auto graph = method->graph()->copy();
-    jit::Inline(*graph);
-    move_to_cpu(graph->block());
-    code_ = jit::Code(graph, "forward");
     validate();
   }
 
@@ -123,28 +157,22 @@ class ScriptModule final : public Network {
 
  private:
   at::Tensor run(const at::Tensor& z) override {
-    jit::Stack stack{module_._ivalue()};
-    if (tensors_ == 1) {
-      stack.emplace_back(z);
-    } else {
-      stack.emplace_back(z.slice(1, 0, states()));
-      stack.emplace_back(z.slice(1, states()));
-    }
-    stack.insert(stack.end(), defaults_.begin(), defaults_.end());
-    jit::InterpreterState(code_).run(stack);
-    if (!stack.back().isTensor()) {
+    const c10::IValue result = forward_.call(module_, z, states());
+    if (!result.isTensor()) {
       refuse(
           "forward returned {}{}; expected one tensor of shape [{}, {}], one rate for each state",
-          stack.back().isTuple() ? "a tuple, " : "", stack.back().type()->str(), z.size(0),
-          states());
+          result.isTuple() ? "a tuple, " : "", result.type()->str(), z.size(0), states());
     }
-    return stack.back().toTensor();
+    return result.toTensor();
+  }
+  [[nodiscard]] bool observes() const override { return observe_.has_value(); }
+  at::Tensor run_observe(const at::Tensor& z) override {
+    return observe_ ? observe_->call(module_, z, states()).toTensor() : at::Tensor();
   }
 
   jit::Module module_;
-  jit::Code code_;
-  int tensors_ = 0;
-  std::vector<c10::IValue> defaults_;
+  ScriptMethod forward_;
+  std::optional<ScriptMethod> observe_;
 };
 
 }  // namespace

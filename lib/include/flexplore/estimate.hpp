@@ -1,0 +1,22 @@
+#pragma once
+
+#include <limits>
+#include <string>
+
+namespace flexplore {
+
+/// Keeps a parameter between two values. One that starts outside is moved to the nearer.
+struct Bound {
+  std::string name;  ///< as Model::parameter_name gives it, or a tensor's for all its entries
+  double low = -std::numeric_limits<double>::infinity();
+  double high = std::numeric_limits<double>::infinity();
+};
+
+struct ParameterEstimate {
+  std::string name;
+  double value = 0;
+  double standard_error = 0;  ///< infinite if the parameter is not identified
+  bool identified = false;    ///< the data, not the regularization, determine the value
+};
+
+}  // namespace flexplore

@@ -1,0 +1,139 @@
+// How the fitter finds a delay, and compares two timings.
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+#include "dynamics/delay_search.hpp"
+#include "estimation/samples.hpp"
+#include "fit/fitter.hpp"
+#include "support/option_table.hpp"
+
+namespace flexplore::detail {
+namespace {
+
+constexpr int kSingleSteps = 3000;
+constexpr int kLongestLoggedDelay = 64;
+/// Losses that differ by less than this differ by the integrator's own error.
+constexpr double kLeastLoss = 1e-11;
+/// A comparison needs the spread of this many windows.
+constexpr int kComparedWindows = 8;
+
+}  // namespace
+
+Solution Fitter::fit_with_delay(const Solution& from) const {
+  const int n = learned_;
+  const double longest = rough_ ? std::max<double>(kLongestLoggedDelay, from.delay)
+                                : std::min(std::round(from.delay) + 1, kLongestDelay);
+  const Windows all = windows(from.horizon, longest);
+  Simulation problem(setup(from), task_->log, all);
+  MinimizeOptions bounded = limits(from.horizon, iterations_, n);
+  bounded.lowest = bounded.highest = Vector(n + 1);
+  bounded.lowest << task_->bounds.low().head(n), 0;
+  bounded.highest << task_->bounds.high().head(n), longest;
+  bounded.sizes.conservativeResize(n + 1);
+  bounded.sizes[n] = 1;
+  Vector values(n + 1);
+  values << from.theta.head(n), from.delay;
+  problem.settle(values);
+  raw_units_.minimize(problem, values, bounded);
+
+  // The loss has a kink at each whole delay, where the parameters may have stopped short.
+  Solution result = from;
+  result.delay = values[n];
+  values.conservativeResize(n);
+  Simulation fixed(setup(result), task_->log, all);
+  fixed.settle(values);
+  result.converged = raw_units_.minimize(fixed, values, limits(from.horizon, iterations_, n));
+  result.theta.head(n) = values;
+  fixed.loss(values);
+  if (from.trajectory) result.trajectory = std::make_shared<Trajectory>(fixed.trajectory());
+  return result;
+}
+
+/// This finds a delay even where the wrong one has spoilt the parameters, but noise may hide it.
+double Fitter::delay_by_single_steps(const Solution& from) const {
+  const double delay = std::min<double>(from.delay, kLongestLoggedDelay);
+  Dynamics open = dynamics(from).with(Pairing::between(0, kLongestLoggedDelay, delay));
+  const Windows steps = thin(cut(blocks_, 1), kSingleSteps);
+  const Log& log = task_->log;
+  const int d = model_.states();
+  Matrix points(steps.size(), open.columns());
+  Matrix rates(steps.size(), d);
+  std::vector<double> durations;
+  Vector point(open.columns());
+  for (Eigen::Index i = 0; i < points.rows(); ++i) {
+    const std::int64_t row = steps[i].first;
+    point.head(d) = log.points().row(row).head(d);
+    write_inputs(log, row, steps[i].since, open.pairing(), point.tail(point.size() - d));
+    points.row(i) = point;
+    durations.push_back(log.times[row + 1] - log.times[row]);
+    for (int k = 0; k < d; ++k) {
+      rates(i, k) =
+          task_->sensors.difference(k, log.points()(row + 1, k), point[k]) / durations.back();
+    }
+  }
+  Model(model_).set_parameters(from.theta);
+  DelaySearch(open, static_cast<int>(points.rows())).settle(open, {points, rates, durations});
+  return open.pairing().delay;
+}
+
+/// This sees through noise, but needs parameters that are roughly right.
+double Fitter::delay_by_scanning(const Solution& from) const {
+  std::pair best(HUGE_VAL, 0);
+  Solution tried = from;
+  for (int delay = 0; delay <= kLongestLoggedDelay; delay += 1 + delay / 4) {
+    tried.delay = delay;
+    best = std::min(best, {loss(tried), delay});
+  }
+  return best.second;
+}
+
+int Fitter::compared_horizon(const Solution& solution) const {
+  if (task_->horizon) return *task_->horizon;
+  const auto share = static_cast<int>(count_steps(blocks_) / kComparedWindows);
+  return std::max(shortest_horizon_, std::min(solution.horizon, share));
+}
+
+double Fitter::loss(const Solution& solution) const {
+  return Simulation(setup(solution), task_->log, cut(blocks_, compared_horizon(solution)))
+      .settle(solution.theta.head(learned_), 2);
+}
+
+Solution Fitter::seek_delay(const Solution& from) const {
+  Solution best = fit_with_delay(from);
+  std::vector<double> tried{best.delay};
+  const double scanned = delay_by_scanning(from);
+  for (const double delay : {from.trajectory ? scanned : delay_by_single_steps(from), scanned}) {
+    if (std::ranges::any_of(tried, [&](double old) { return std::abs(old - delay) < 0.5; }))
+      continue;
+    tried.push_back(delay);
+    Solution fitted = from;
+    fitted.delay = delay;
+    Solution anew = fitted;
+    if (learned_ == start_.size()) anew.theta = start_;
+    Solution rival = fit_with_delay(fit(loss(fitted) <= loss(anew) ? fitted : anew));
+    if (is_clearly_better(rival, best, 1, 0)) best = std::move(rival);
+  }
+  return best;
+}
+
+bool Fitter::is_clearly_better(const Solution& rival, const Solution& other, double ratio,
+                               double standard_errors) const {
+  const Windows all = windows(std::min(compared_horizon(rival), compared_horizon(other)),
+                              std::max(rival.delay, other.delay));
+  const auto losses = [&](const Solution& solution) {
+    Simulation problem(setup(solution), task_->log, all);
+    problem.settle(solution.theta.head(learned_));
+    return problem.window_losses();
+  };
+  const Vector before = losses(other);
+  const Vector gains = before - losses(rival);
+  const double spread = (gains.array() - gains.mean()).matrix().norm();
+  // A gain of orders of magnitude needs no statistics, even if a few windows hold all of it.
+  const bool overwhelming = gains.sum() > 0.9 * before.sum();
+  return gains.sum() > (1 - ratio) * before.sum() + kLeastLoss &&
+         (overwhelming || gains.sum() > standard_errors * spread);
+}
+
+}  // namespace flexplore::detail

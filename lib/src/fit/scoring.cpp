@@ -1,0 +1,133 @@
+#include "fit/scoring.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "support/require.hpp"
+
+namespace flexplore::detail {
+namespace {
+
+/// A model that was good already may come out a little worse by chance.
+constexpr double kRefitMargin = 1.25;
+constexpr int kUsualSettle = 50;
+constexpr int kSettleIterations = 12;
+
+/// The columns on which `errors` are larger than `margin` times a rival's, as text.
+std::string losses(const Log& log, const std::vector<double>& errors,
+                   const std::vector<double>& rival, double margin) {
+  std::string text;
+  for (std::size_t i = 0; i < errors.size(); ++i) {
+    // A state that never moves cannot be predicted better.
+    if (!(errors[i] > margin * rival[i]) || (rival[i] == 0 && std::isfinite(errors[i]))) continue;
+    text += fmt::format("{}{} ({:.3g} against {:.3g})", text.empty() ? "" : ", ",
+                        log.columns.states[i], errors[i], rival[i]);
+  }
+  return text;
+}
+
+class Scorer {
+ public:
+  Scorer(const Fitter& fitter, const Solution& solution, const Log& log)
+      : fitter_(fitter),
+        solution_(solution),
+        log_(log),
+        setup_(fitter.setup(solution)),
+        values_(solution.theta.head(setup_.learned.value_or(0))) {
+    // The fitted states are those of other rows, and perhaps of another log.
+    if (solution.trajectory) typical_ = {solution.trajectory->centre, solution.trajectory->spread};
+  }
+
+  /// With estimated starts, each window's is fitted to its first rows, and the rest is a free run.
+  Simulation run(const Windows& windows, int settle) {
+    Simulation::Setup setup = setup_;
+    Trajectory settled;
+    if (solution_.trajectory || settle > 1) {
+      if (!solution_.trajectory) typical_ = fitter_.first_guess(solution_);
+      Windows heads = windows;
+      for (Window& head : heads) head.steps = std::clamp(settle - 1, 0, head.steps);
+      setup.guess = &typical_;
+      Simulation first(setup, log_, heads);
+      // The second call knows how far off the readings are, and so how much the typical state
+      // counts.
+      first.settle(values_, kSettleIterations);
+      first.settle(values_, kSettleIterations);
+      settled = first.trajectory();
+      setup.guess = &settled;
+    }
+    Simulation simulation(setup, log_, windows);
+    simulation.loss(values_);
+    return simulation;
+  }
+
+  /// A warning if the fit loses to no model, or to the model before it.
+  std::string judge(Simulation& simulation, int steps, int skipped) const {
+    const std::vector<double>& none = simulation.rmse_no_model();
+    const char* rival = "no model";
+    std::string lost = losses(log_, simulation.rmse(skipped), none, 1);
+    if (lost.empty() && !solution_.trajectory) {
+      simulation.loss(fitter_.start(solution_.integrator, solution_.delay).theta);
+      std::vector<double> before = simulation.rmse();
+      // Errors as small as rounding do not count.
+      for (std::size_t i = 0; i < none.size(); ++i) before[i] = std::max(before[i], 1e-4 * none[i]);
+      simulation.loss(values_);
+      rival = "the model did before it";
+      lost = losses(log_, simulation.rmse(), before, kRefitMargin);
+    }
+    if (lost.empty()) return {};
+    return fmt::format(
+        "over {} step{} the fit predicts worse than {}: {}. Check the columns, the unit of time "
+        "and "
+        "the model; with noisy sensors, lengthen the horizon",
+        steps, steps == 1 ? "" : "s", rival, lost);
+  }
+
+ private:
+  const Fitter& fitter_;
+  const Solution& solution_;
+  const Log& log_;
+  Simulation::Setup setup_;
+  Vector values_;
+  Trajectory typical_;
+};
+
+}  // namespace
+
+void score_fit(const Fitter& fitter, const Solution& solution, const HeldOut& held,
+               FitResult& result) {
+  Scorer scorer(fitter, solution, held.log);
+  const auto known = [&](const Windows& windows) {
+    const Windows kept = with_known_inputs(windows, solution.delay);
+    return kept.empty() ? windows : kept;
+  };
+  const auto longest = [](const Windows& windows) {
+    return std::ranges::max(windows, {}, &Window::steps).steps;
+  };
+  const auto usual_settle = [&](const Windows& windows) {
+    return solution.trajectory ? std::clamp((longest(windows) + 1) / 4, 1, kUsualSettle) : 1;
+  };
+
+  const Windows windows = known(cut(held.blocks, solution.horizon));
+  const int skipped = usual_settle(windows);
+  Simulation score = scorer.run(windows, skipped);
+  result.rmse = score.rmse(skipped);
+  result.rmse_no_model = score.rmse_no_model();
+  std::string verdict = scorer.judge(score, longest(windows), skipped);
+  // A fit to short windows can win on those and lose on long ones, so it is judged on both.
+  if (verdict.empty() && !solution.trajectory && longest(held.blocks) > solution.horizon) {
+    Simulation longer = scorer.run(known(held.blocks), 1);
+    verdict = scorer.judge(longer, longest(held.blocks), 1);
+  }
+  if (!verdict.empty()) result.warnings.push_back(verdict);
+
+  const int settle = fitter.task().options.settle.value_or(usual_settle(held.stretches));
+  Windows runs = known(held.stretches);
+  if (settle > 1) runs = held.stretches;
+  std::erase_if(runs, [&](const Window& run) { return run.steps < settle; });
+  const Simulation free = scorer.run(runs.empty() ? held.stretches : runs, settle);
+  result.simulation_rmse = free.rmse(settle);
+  result.held_out = free.as_log(Simulation::Content::readings);
+  result.simulated = free.as_log(Simulation::Content::outputs);
+}
+
+}  // namespace flexplore::detail

@@ -4,6 +4,7 @@
 #include <cstdlib>
 
 #include "support/plants.hpp"
+#include "support/sensed.hpp"
 #include "support/test.hpp"
 
 namespace {
@@ -104,6 +105,31 @@ TEST_CASE("nor under any integrator or delay") {
                                        .delay = i % 3 == 1 ? 1.5 : flexplore::kAutoDelay};
       CHECK(allocations_in_steps(test::network(2, 2, {i < 6 ? 2 : 5}), options, 30) == 0);
     }
+  }
+}
+
+TEST_CASE("nor with sensors, a full store, a guard or bounds") {
+  for (int kind = 0; kind < 4; ++kind) {
+    const test::Sensed& plant = test::sensed_machines()[0];
+    flexplore::Options options = plant.options(0);
+    options.learner = flexplore::learner::GaussNewton{100};
+    options.bounds = {{"theta[2]", 4, 5}};
+    if (kind == 1) options.policy = flexplore::policy::Lookahead{6, 3};
+    if (kind == 2) options.delay = flexplore::kAutoDelay;
+    if (kind == 2) options.limits.state_max = {1, 5}, options.limits.state_horizon = 3;
+    if (kind == 3) options.measured.clear();
+    flexplore::Explorer explorer(
+        kind == 3 ? test::observed_pendulum({33, 0.5, 7, 0.4}, flexplore::Engine::compiled)
+                  : plant.machine.model(0),
+        options);
+    flexplore::Vector reading(explorer.reading_size());
+    const long before = allocations;
+    for (int t = 0; t < 130; ++t) {
+      reading.setConstant(t % 7 == 3 ? std::nan("") : std::sin(0.06 * t));
+      explorer.step(reading, {.reset = t == 50});
+    }
+    const long made = allocations - before;
+    CHECK(made == 0);
   }
 }
 

@@ -39,12 +39,12 @@ def test_several_logs_are_fitted_and_saved():
 def test_a_test_log_replaces_the_held_out_windows():
     done = run(*FIT, "a.csv", "--test", "b.csv", "--horizon", "20")
     assert "600 of 600 rows used, in windows of 20 steps; 600 rows held out" in done.stdout
-    assert done.stdout.split()[-1] == "3"
+    assert done.stdout.split()[-2] == "3"
 
 
 def test_warnings_go_to_standard_error():
     text = Path("a.csv").read_text().splitlines()
-    text[100] = text[100].rpartition(",")[0] + ","
+    text[100] = "," + text[100].partition(",")[2]
     Path("a.csv").write_text("\n".join(text))
     done = run(*FIT, "a.csv", "--json")
     assert "a.csv: an empty cell or a missing value breaks the log 1 time" in done.stderr

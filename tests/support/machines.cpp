@@ -109,6 +109,19 @@ const std::vector<Machine>& more_machines() {
   return all;
 }
 
+flexplore::Model observed_pendulum(const Numbers& theta, flexplore::Engine engine) {
+  struct Observed : Equations {
+    using Equations::Equations;
+    [[nodiscard]] at::Tensor observe(const at::Tensor& z) const {
+      return torch::stack({z.select(1, 0), theta[3] * z.select(1, 1) + z.select(1, 2)}, 1);
+    }
+  };
+  const auto rate = [](const Tensors& z, const Tensors& p) {
+    return std::vector{z[1], p[2] * z[2] - p[0] * z[0].sin() - p[1] * z[1]};
+  };
+  return {std::make_shared<Observed>(theta, rate), {2, 1, engine}};
+}
+
 flexplore::Model Machine::model(std::uint64_t seed, flexplore::Engine engine) const {
   flexplore::Generator generator(seed, 5);
   Numbers theta = truth;

@@ -44,6 +44,10 @@ const std::vector<Machine>& machines();
 /// Others, whose parameters one sensor can tell.
 const std::vector<Machine>& more_machines();
 
+/// The pendulum with a method observe: its angle, and a load cell that reads theta[3] times the
+/// speed, plus the input.
+flexplore::Model observed_pendulum(const Machine::Numbers& theta, flexplore::Engine engine);
+
 /// A machine in motion. It has had no input before the start.
 struct Rig {
   const Machine& machine;

@@ -25,11 +25,25 @@ const std::vector<Sensed>& sensed_machines() {
   return all;
 }
 
+bool holds_truth(const std::vector<flexplore::ParameterEstimate>& estimates,
+                 const Machine::Numbers& truth, double share, double errors) {
+  return std::ranges::equal(estimates, truth, [&](const auto& estimate, double value) {
+    return std::abs(estimate.value - value) <= errors * estimate.standard_error &&
+           estimate.standard_error < share * value;
+  });
+}
+
+bool mentions(const std::vector<std::string>& warnings, const std::string& text) {
+  return std::ranges::any_of(warnings, [&](const std::string& warning) {
+    return warning.find(text) != std::string::npos;
+  });
+}
+
 flexplore::Options Sensed::options(std::uint64_t seed) const {
   return {.dt = machine.dt,
           .limits = machine.limits,
           .seed = seed,
-          .integrator = flexplore::Integrator::adaptive,
+          .integrator = flexplore::Integrator::rk4,
           .measured = {state}};
 }
 

@@ -21,6 +21,7 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity();
 ControlOptions completed(ControlOptions options, const Model& model, const Cost& cost) {
   require(static_cast<bool>(cost.residuals), "the cost has no function for its residuals");
   detail::require_between("the cost's number of terms", cost.terms, 1, 1e5);
+  detail::require_between("inputs", model.inputs(), 1, 1'000);
   detail::require_positive("dt", options.dt);
   // The workspace holds about two square matrices for each step. Keep it within a few gigabytes.
   const double size = model.states() + model.inputs();

@@ -28,8 +28,8 @@ constexpr double kSettledGain = 0.02;
 
 constexpr double kMostNoiseShrinking = 0.1;
 constexpr double kMostNoiseGrowth = 1e4;
-/// A disturbance counts only as far as the evidence for it is above this many standard errors. One
-/// that is not there would make the filter forget what a long run can tell.
+/// A disturbance that is not there would make the filter forget what a long run can tell. So one
+/// must show by this many standard errors, unless it is already that large.
 constexpr double kDisturbanceEvidence = 2;
 constexpr double kMostSpreadGrowth = 3;
 /// A guess that is nearly right is off by this share of the spread.
@@ -238,8 +238,10 @@ void Review::propose_noise() {
     for (Eigen::Index i = prior_.noise_is_given ? sensors : 0; i < noise.size(); ++i) {
       const double information = tally.noise_information(i, i);
       if (!(information > 0)) continue;
-      const double score = tally.noise_score[i] - tally.noise_information.col(i).dot(change_) -
-                           (i < sensors ? 0 : kDisturbanceEvidence * std::sqrt(information));
+      const double doubt = std::max(kDisturbanceEvidence - noise[i] * std::sqrt(information), 0.0);
+      const double score =
+          tally.noise_score[i] - tally.noise_information.col(i).dot(change_) -
+          (i < sensors || !doubts_disturbances ? 0 : doubt * std::sqrt(information));
       const double spread = i < sensors ? 0 : accepted_.spread[i - sensors];
       const double least = std::max(kMostNoiseShrinking * noise[i],
                                     i < sensors ? prior_.least_noise[i] : 1e-24 * spread * spread);

@@ -63,8 +63,9 @@ class Review {
 
   void serialize(Archive& archive);
 
-  bool seeks_delay = false;  ///< every other pass tries a delay far from the present one
-  bool learns = true;        ///< off to estimate only the noise
+  bool seeks_delay = false;         ///< every other pass tries a delay far from the present one
+  bool doubts_disturbances = true;  ///< off for the most likely noise, which gives safer errors
+  bool learns = true;               ///< off to estimate only the noise
 
  private:
   void begin_pass(const Samples& samples, int first, const Base* base);

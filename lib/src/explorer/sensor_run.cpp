@@ -15,8 +15,8 @@
 namespace flexplore::detail {
 namespace {
 
-/// The stored samples that a step reviews. A pass over t of them takes t / 9 steps.
-constexpr int kReviewedInStep = 10;
+/// The stored samples that a step reviews. A pass over t of them takes t / 4 steps.
+constexpr int kReviewedInStep = 5;
 constexpr int kLeastCapacity = 100;
 constexpr int kRehearsedInputs = 16;
 /// The first guess of a disturbance, as a share of the state's change.

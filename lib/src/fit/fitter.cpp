@@ -166,11 +166,29 @@ Windows Fitter::windows(int steps, double delay) const {
   return all;
 }
 
+Trajectory Fitter::starts_from(const Simulation::Setup& setup, const Log& log, Windows windows,
+                               int rows, VectorIn values) {
+  constexpr int kIterations = 12;
+  for (Window& head : windows) head.steps = std::clamp(rows - 1, 0, head.steps);
+  Simulation heads(setup, log, std::move(windows));
+  // The second call knows how far off the readings are, and so how much the typical state counts.
+  heads.settle(values, kIterations);
+  heads.settle(values, kIterations);
+  return heads.trajectory();
+}
+
 Fitter::Staged Fitter::run(const Stage& stage, const Solution& from, const Vector& other) const {
   const Windows all = windows(stage.horizon, from.delay);
   const Windows used = stage.is_last ? all : thin(all, kStageRows);
   Simulation::Setup how = setup(from);
   how.learned = stage.learned;
+  Trajectory tied;
+  if (stage.ties_starts) {
+    tied =
+        starts_from(how, task_->log, used, 2 * shortest_horizon_, from.theta.head(stage.learned));
+    how.guess = &tied;
+    how.ties_starts = true;
+  }
   std::optional<Simulation> problem(std::in_place, how, task_->log, used);
   Vector values = from.theta.head(stage.learned);
   double loss = problem->settle(values);

@@ -19,6 +19,8 @@ struct Solution {
   bool converged = false;
   bool fresh = false;  ///< as in Pairing
   int horizon = 0;
+  /// Empty, or the parameters under a delay that suits the log much better.
+  Vector rival{};
   /// Null where windows start at their readings.
   std::shared_ptr<const Trajectory> trajectory{};
 };
@@ -67,6 +69,9 @@ class Fitter {
   [[nodiscard]] Simulation::Setup setup(const Solution& solution) const;
   /// A first guess of the states in the log, from the model alone.
   [[nodiscard]] Trajectory first_guess(const Solution& solution) const;
+  /// The states that each window's first rows alone suggest.
+  static Trajectory starts_from(const Simulation::Setup& setup, const Log& log, Windows windows,
+                                int rows, VectorIn values);
   /// The windows whose inputs are known under this delay. A rough fit guesses the others.
   [[nodiscard]] Windows windows(int steps, double delay) const;
 
@@ -79,7 +84,8 @@ class Fitter {
     /// Empty, or how far each learned parameter is expected to be from `origin`.
     Vector deviations{}, origin{};
     int iterations = 0;
-    int least_horizon = 0;  ///< windows grow at least this far
+    bool ties_starts = false;  ///< to the windows' first rows
+    int least_horizon = 0;     ///< windows grow at least this far
   };
   struct Staged {
     Solution solution;

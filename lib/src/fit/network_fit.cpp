@@ -20,6 +20,8 @@ constexpr std::int64_t kMostDraws = 8, kDrawnRows = 16000;
 /// Short windows would let spare states drift, and so go unstable. They are tried only if a linear
 /// model cannot follow long ones, and does follow short ones.
 constexpr int kFirstHorizon = 2048;
+constexpr int kTiedHeads = 8;
+constexpr double kRemembered = 0.3;
 constexpr double kUselessMisfit = 0.5, kUnstableMisfit = 0.2, kUnstableGrowth = 10;
 
 }  // namespace
@@ -94,6 +96,11 @@ Solution Fitter::fit_network(const Solution& from) const {
                                         : from;
   Stage stage = network_stage(result.theta, learned_, kNetworkIterations);
   if (result.horizon > 0) stage.horizon = result.horizon;
+  // Where a long window remembers its start, the units would learn to steer by a false one.
+  Stage probe = stage;
+  probe.iterations = 0;
+  stage.ties_starts = stage.horizon > kTiedHeads * shortest_horizon_ &&
+                      run(probe, result, result.theta).amplification > kRemembered;
   Staged best = grow(stage, result);
   // A short log is fitted quickly, and its fit depends most on the first weights.
   const auto draws = blank ? std::min(kMostDraws, kDrawnRows / count_steps(blocks_)) : 0;
@@ -101,6 +108,7 @@ Solution Fitter::fit_network(const Solution& from) const {
     draw_units(model_, draw, result.theta);
     Stage again = network_stage(result.theta, learned_, stage.iterations);
     again.horizon = stage.horizon;
+    again.ties_starts = stage.ties_starts;
     again.least_horizon = best.solution.horizon;
     Staged tried = grow(again, result);
     if (tried.solution.horizon == best.solution.horizon && tried.loss < best.loss) {

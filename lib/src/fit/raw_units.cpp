@@ -10,6 +10,7 @@
 #include "flexplore/generator.hpp"
 #include "model/parameter_kinds.hpp"
 #include "model/state.hpp"
+#include "model/state_space.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -18,6 +19,8 @@ constexpr std::size_t kUnitRows = 100'000;
 constexpr Eigen::Index kUnitPoints = 512;
 /// A rate is measured across this many readings, which quiets their noise.
 constexpr std::size_t kUnitRateReadings = 4;
+/// Between these sizes a feature is of order one.
+constexpr double kSmallestOrdinary = 0.1, kLargestOrdinary = 2;
 /// No usual initialiser draws a weight this large.
 constexpr double kLargestDrawnWeight = 5;
 /// A standardised weight this large saturates its unit.
@@ -122,6 +125,12 @@ void standardise_features(const Graph& graph, const TrainedLayer& trained, const
   for (Eigen::Index f = 0; f < std::ssize(nodes); ++f) {
     const auto feature = values.col(f).array();
     const double mean = feature.mean(), deviation = std::sqrt((feature - mean).square().mean());
+    // Stretching a feature that suits the units already would only make them saturate as soon as
+    // the plant leaves the log's range. One that the user has shaped, such as a cosine, may vary
+    // little.
+    const bool shaped = graph.nodes()[nodes[f]].op != Op::Input;
+    const double rms = std::hypot(mean, deviation);
+    if (rms < kLargestOrdinary && (shaped ? rms : deviation) > kSmallestOrdinary) continue;
     const bool varies = deviation > 1e-9 * std::abs(mean);
     for (int o = 0; o < trained.layer.outputs; ++o) {
       const int weight = trained.weight(o, trained.features[f]), bias = trained.biases[o];
@@ -209,7 +218,7 @@ Vector RawUnits::Change::to_standard(Vector values) const {
 
 RawUnits::RawUnits(const Model& model, const Log& log, const std::vector<int>& measured,
                    const std::vector<int>& angles) {
-  if (!is_plain_network(model)) return;
+  if (!is_plain_network(model) || StateSpace::of(model)) return;
   const Recording recording = state_of(model).source->record();
   if (!recording.graph) return;
   const Graph& graph = *recording.graph;

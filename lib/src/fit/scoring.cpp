@@ -11,7 +11,6 @@ namespace {
 /// A model that was good already may come out a little worse by chance.
 constexpr double kRefitMargin = 1.25;
 constexpr int kUsualSettle = 50;
-constexpr int kSettleIterations = 12;
 
 /// The columns on which `errors` are larger than `margin` times a rival's, as text.
 std::string losses(const Log& log, const std::vector<double>& errors,
@@ -44,15 +43,8 @@ class Scorer {
     Trajectory settled;
     if (solution_.trajectory || settle > 1) {
       if (!solution_.trajectory) typical_ = fitter_.first_guess(solution_);
-      Windows heads = windows;
-      for (Window& head : heads) head.steps = std::clamp(settle - 1, 0, head.steps);
       setup.guess = &typical_;
-      Simulation first(setup, log_, heads);
-      // The second call knows how far off the readings are, and so how much the typical state
-      // counts.
-      first.settle(values_, kSettleIterations);
-      first.settle(values_, kSettleIterations);
-      settled = first.trajectory();
+      settled = Fitter::starts_from(setup, log_, windows, settle, values_);
       setup.guess = &settled;
     }
     Simulation simulation(setup, log_, windows);

@@ -29,6 +29,7 @@ Simulation::Simulation(Setup setup, const Log& log, Windows windows)
       p_(sensors_.size()),
       learned_(setup.learned.value_or(model_.parameter_count())),
       estimates_starts_(setup.guess != nullptr),
+      moves_starts_(estimates_starts_ && !setup.ties_starts),
       windows_(std::move(windows)),
       good_steps_(windows_.size()),
       window_losses_(windows_.size()),

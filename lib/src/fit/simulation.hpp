@@ -32,6 +32,8 @@ class Simulation final : public LeastSquaresProblem {
     Vector scales{};
     /// If it is given, the scales are in this proportion.
     std::vector<double> noise{};
+    /// The first states stay as the guess has them.
+    bool ties_starts = false;
   };
 
   /// The log must outlive it.
@@ -98,7 +100,7 @@ class Simulation final : public LeastSquaresProblem {
   Model model_;
   const Log& log_;
   int d_, m_, p_, learned_;
-  bool estimates_starts_;
+  bool estimates_starts_, moves_starts_;
   bool delay_is_free_ = false;
   Windows windows_;                    ///< the longest first
   std::vector<std::int64_t> offsets_;  ///< of each window's first column below

@@ -56,7 +56,7 @@ class Simulation::Sweep {
         d_(s_.d_),
         n_(s_.model_.parameter_count()),
         size_(size),
-        starts_(s_.estimates_starts_ ? d_ : 0),
+        starts_(s_.moves_starts_ ? d_ : 0),
         chunk_(std::clamp<Index>(kChunkEntries / (n_ * d_), 1, kChunkRows)),
         products_(size),
         eliminated_(size),
@@ -74,7 +74,7 @@ class Simulation::Sweep {
       for (int k = 0; k <= s_.good_steps_[w]; ++k) {
         const Index column = s_.offsets_[w] + k;
         if (column >= first_ + count_) load(column);
-        if (k > 0 || starts_ > 0) read(column, s_.windows_[w].first + k);
+        if (k > 0 || s_.estimates_starts_) read(column, s_.windows_[w].first + k);
         if (k < s_.good_steps_[w]) step(column - first_);
       }
       if (starts_ > 0) eliminate(w);
@@ -181,13 +181,13 @@ void Simulation::normal_equations(Vector& gradient, Matrix& curvature) {
   Sweep sweep(*this, size());
   sweep.run();
   sweep.write(gradient, curvature);
-  if (!estimates_starts_) return;
+  if (!moves_starts_) return;
   eliminated_at_ = values_;
   own_share_ = 1;
 }
 
 double Simulation::settle(VectorIn values, int iterations) {
-  if (loss(values) == HUGE_VAL || !estimates_starts_) return loss(values);
+  if (loss(values) == HUGE_VAL || !moves_starts_) return loss(values);
   eliminated_at_.resize(0);
   for (int i = 0; i < iterations; ++i) {
     const Vector before = window_losses_;
@@ -222,6 +222,7 @@ double Simulation::settle(VectorIn values, int iterations) {
 }
 
 double Simulation::amplification(int lengths) const {
+  if (!moves_starts_) return 1;
   std::vector<double> factors;
   for (std::size_t w = 0; w < windows_.size() && 2 * windows_[w].steps > windows_[0].steps; ++w) {
     const Matrix once =

@@ -61,6 +61,7 @@ Solution fit_with_timing(const Fitter& fitter, std::vector<std::string>& warning
         "the log is explained much better if the input acts {:.3g} rows late, not {:.3g}, so the "
         "parameters may be far off; give --delay auto, or that number",
         late.delay, best.delay));
+    best.rival = late.theta;
   }
   return best;
 }

@@ -96,6 +96,7 @@ class Likelihood {
       }
     }
     Review& review = review_.value();
+    review.doubts_disturbances = false;
     review.restart(hypothesis_);
     review.trust_guesses(samples);
     review.settle(samples, passes);
@@ -316,6 +317,10 @@ void assess_fit(const Fitter& fitter, Solution& solution, FitResult& result) {
   if (!errors) errors = jackknife(fitter, shot, windows, simulated, kWeakPrior * precision);
   model.set_parameters(solution.theta);
   write_estimates(model, *errors, precision, prior.held, result);
+  for (Index i = 0; i < solution.rival.size(); ++i) {
+    double& error = result.estimates[i].standard_error;
+    error = std::hypot(error, solution.rival[i] - solution.theta[i]);
+  }
   task.bounds.warn(model, result.warnings);
   if (!exact) warn_of_residuals(residuals, task.log, result);
 }

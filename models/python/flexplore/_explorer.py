@@ -3,7 +3,7 @@
 import math
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -16,7 +16,8 @@ from flexplore._torchscript import export, load_weights
 
 Array = npt.NDArray[np.float64]
 Values = npt.ArrayLike | torch.Tensor
-Option = Path | float | Sequence[float] | npt.NDArray[Any] | None
+Bounds = Mapping[str, tuple[float, float]]
+Option = Path | float | Sequence[float] | npt.NDArray[Any] | Bounds | None
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Status:
     integrator: str = "euler"
     delay: float = 0.0  # in steps: as given, or the current estimate
     model_error: str = ""  # what forward raised during the last step
+    state: list[float] = field(default_factory=list)  # the reading, or with sensors the estimate
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Assessment:
 def _numbers(values: Values) -> list[float]:
     if isinstance(values, torch.Tensor):
         values = np.array(values.tolist())
-    return [float(value) for value in np.ravel(values)]
+    return [math.nan if value is None else float(value) for value in np.ravel(values)]
 
 
 def _or_infinite(value: float | None) -> float:
@@ -77,6 +79,8 @@ def _flag(name: str, value: Option) -> list[str]:
         return [flag] if value else []
     if isinstance(value, str | os.PathLike):
         words = [os.fspath(value)]
+    elif isinstance(value, Mapping):
+        words = [f"{key}={low}:{high}" for key, (low, high) in value.items()]
     else:
         words = [str(number) for number in np.ravel(value).tolist()]
     return [f"{flag}={','.join(words)}"] if words else []
@@ -92,7 +96,9 @@ class Explorer:
 
     The module maps z = (x, u), [N, states + inputs], or the pair x, u to dx/dt, [N, states].
     `options` are the flags of `flexplore serve`, such as policy="lookahead", input_min=[-1],
-    integrator="adaptive", delay="auto" or random_row=True.
+    integrator="adaptive", delay="auto", bounds={"mass": (0, 5)} or random_row=True.
+    With measured=[0], or a method `observe` like forward, step takes the sensors' readings, and
+    None or NaN for a missing one.
     `program` is the flexplore command, if that is neither on PATH nor in FLEXPLORE_BIN.
     """
 

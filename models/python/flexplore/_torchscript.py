@@ -4,15 +4,17 @@ import contextlib
 import copy
 import inspect
 import os
+import types
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
 # PyTorch 2.16 has no torch.jit.script, trace, save or load. These names are in it and in 1.13.
 from torch.jit import _script, _serialization, _trace
 
-from flexplore._server import BadInput, Path
+from flexplore._server import BadInput, Path, log
 
 
 @contextlib.contextmanager
@@ -33,11 +35,43 @@ def _example(module: torch.nn.Module, states: int, inputs: int) -> tuple[torch.T
     return (z[:, :states], z[:, states:]) if len(required) == 2 else (z,)
 
 
+def _observes(module: torch.nn.Module, example: tuple[torch.Tensor, ...]) -> bool:
+    """Whether the module has a method observe that takes what forward takes, and gives rows."""
+    if not inspect.ismethod(getattr(module, "observe", None)):
+        return False
+    probe: Any = copy.deepcopy(module)
+    try:
+        inspect.signature(probe.observe).bind(*example)
+    except TypeError:
+        return False
+    try:
+        return isinstance(probe.observe(*example), torch.Tensor)
+    except Exception as error:
+        log.warning("flexplore: warning: observe fails on forward's arguments: %s", error)
+        return False
+
+
+def _with_observe_exported(module: torch.nn.Module) -> torch.nn.Module:
+    """Scripting keeps only the methods that are marked, and the user's class must stay as it is."""
+    kind: Any = type(module)
+    plain = kind.observe
+    marked = types.FunctionType(
+        plain.__code__, plain.__globals__, plain.__name__, plain.__defaults__, plain.__closure__
+    )
+    marked.__annotations__ = plain.__annotations__
+    members = {"observe": torch.jit.export(marked), "__module__": kind.__module__}
+    twin = copy.copy(module)
+    twin.__class__ = type(kind.__name__, (kind,), members)
+    return twin
+
+
 def _traced(module: torch.nn.Module, states: int, inputs: int) -> torch.jit.ScriptModule:
     example = _example(module, states, inputs)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", torch.jit.TracerWarning)
-        traced: torch.jit.ScriptModule = _trace.trace(module, example, check_trace=False)
+        names = ["forward", "observe"] if _observes(module, example) else ["forward"]
+        methods = dict.fromkeys(names, example)
+        traced: torch.jit.ScriptModule = _trace.trace_module(module, methods, check_trace=False)
     for warning in caught:
         if str(warning.message).startswith("Converting a tensor"):
             raise BadInput(
@@ -51,7 +85,9 @@ def _compile(module: torch.nn.Module, states: int, inputs: int) -> torch.jit.Scr
     if isinstance(module, torch.jit.ScriptModule):
         return module
     try:
-        scripted: torch.jit.ScriptModule = _script.script(module)
+        observes = _observes(module, _example(module, states, inputs))
+        whole = _with_observe_exported(module) if observes else module
+        scripted: torch.jit.ScriptModule = _script.script(whole)
     except Exception as script_error:
         try:
             return _traced(module, states, inputs)

@@ -87,7 +87,7 @@ void Opening::rehearse(VectorIn reading, MatrixIn inputs) {
   };
   for (int k = 0; k < d_; ++k) spread[k] = or_size(spread[k], guess[k]);
   for (int j = 0; j < sensors_.size(); ++j)
-    output_spread[j] = or_size(output_spread[j], std::fmin(reading[j], 1e15));
+    output_spread[j] = or_size(output_spread[j], reading[j]);
   change = change.cwiseMax(1e-4 * spread);
   sensors_.match(reading, inputs.col(0), spread, guess);
 }

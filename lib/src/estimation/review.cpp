@@ -18,6 +18,8 @@ constexpr double kConstantDeviation = 0.5;
 constexpr double kWeightDeviation = 0.5;
 /// The built-in network's own part starts small, so that the linear part explains what it can.
 constexpr double kOutDeviation = 0.1;
+/// That part has been fitted already.
+constexpr double kFittedDeviation = 0.15;
 /// In one move, a parameter changes by at most this share of itself, or of its deviation.
 constexpr double kLongestMove = 0.5;
 
@@ -53,7 +55,10 @@ Prior::Prior(const Model& model, const ParameterBounds& limits, int sensors,
   deviations =
       (deviations.array() > 1e-100).select(kConstantDeviation * deviations, kWeightDeviation);
   const auto network = StateSpace::of(model);
-  if (network) network->part(deviations, StateSpace::kOut).setConstant(kOutDeviation);
+  if (network) {
+    network->part(deviations, StateSpace::kOut).setConstant(kOutDeviation);
+    network->part(deviations, StateSpace::kLinear).setConstant(kFittedDeviation);
+  }
   deviations /= std::sqrt(strength);
   for (int i = 0; i < origin.size(); ++i) {
     const bool is_scale = network && i >= network->offset(StateSpace::kOffset);

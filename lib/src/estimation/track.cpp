@@ -14,6 +14,7 @@ constexpr double kWildDeviations = 5;
 constexpr double kLongestBurst = 3;
 /// The cost is Student's with this many degrees of freedom, so that no spike decides it.
 constexpr double kCostFreedom = 20;
+constexpr double kMostSquare = 400;
 constexpr double kFailureCost = 100;
 /// The deviation of a guessed state, and what an unknown input adds in a period, in spreads.
 constexpr double kGuessSpreads = 2;
@@ -23,7 +24,8 @@ constexpr double kStartWidening = 10;
 constexpr double kPresenceRate = 0.02;
 
 double robust_cost(double error, double variance) {
-  return (kCostFreedom + 1) * std::log1p(std::min(error * error / variance, 1e12) / kCostFreedom) +
+  return (kCostFreedom + 1) *
+             std::log1p(std::min(error * error / variance, kMostSquare) / kCostFreedom) +
          std::log(variance);
 }
 

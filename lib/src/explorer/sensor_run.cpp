@@ -223,9 +223,10 @@ void SensorRun::open() {
 
 /// This is the one step of a run that allocates.
 void SensorRun::start_network() {
-  const int needed = std::min(30 + 15 * d_, samples_.capacity());
+  const int needed = std::min(100 + 30 * d_, samples_.capacity());
   if (samples_.size() < needed || (run_.steps - needed) % needed != 0) return;
-  const auto theta = linear_start(run_.paired, samples_, run_.options.measured, run_.options.seed);
+  const auto theta = linear_start(run_.paired, samples_, run_.options.measured, run_.options.seed,
+                                  kCautiousVariant);
   if (theta && can_be_parameters(*theta)) prior_.origin = *theta;
 }
 
@@ -288,7 +289,10 @@ void SensorRun::warm_start(const Log& log) {
            !std::ranges::binary_search(log.breaks, static_cast<std::size_t>(last + 1))) {
       ++last;
     }
-    const Vector reading = rows.row(first).head(sensors());
+    Vector reading = rows.row(first).head(sensors());
+    for (Eigen::Index row = first; row <= last && reading.hasNaN(); ++row) {
+      reading = reading.array().isNaN().select(rows.row(row).head(sensors()).transpose(), reading);
+    }
     if (first == begin) opening_.rehearse(reading, rehearsed_inputs_);
     sensors_.match(reading, run_.limits.rest(), opening_.spread, opening_.guess);
     push_rows(log, first, last, first, run_.paired.pairing(), opening_.guess, samples);

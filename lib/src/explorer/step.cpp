@@ -1,5 +1,7 @@
 // The step function: learn from the last transition, update the Gram inverse, choose the input.
 
+#include <array>
+
 #include "explorer/exploration.hpp"
 #include "model/state.hpp"
 #include "support/require.hpp"
@@ -45,7 +47,9 @@ const Vector& Explorer::step(VectorIn x, const Feedback& feedback) {
 namespace detail {
 
 /// The mean steps for which a random input is held, while there is no model to plan with.
-constexpr int kBlindHold = 4;
+/// The plant's pace is unknown, so these take turns.
+constexpr std::array kBlindHolds{16, 4};
+constexpr int kBlindTurn = 48;
 
 template <class Call>
 bool Exploration::survive(const Call& call) {
@@ -142,7 +146,7 @@ void Exploration::choose(VectorOut input, StepReport& report) {
   if (guard) guard->prepare(information, observer.state(), observer.is_familiar(), delay());
   input = history.applied(0);
   if (estimator && !estimator->can_plan()) {
-    if (steps == 0 || generator.below(kBlindHold) == 0) {
+    if (steps == 0 || generator.below(kBlindHolds.at(steps / kBlindTurn % 2)) == 0) {
       for (double& value : input) value = generator.uniform(-1, 1);
       limits.from_cube(input);
     } else {

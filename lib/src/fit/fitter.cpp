@@ -243,6 +243,8 @@ Fitter::Staged Fitter::grow(Stage stage, const Solution& from) const {
   stage.horizon = std::min(stage.horizon, longest);
   Staged best = run(stage, from, from.theta);
   while (stage.horizon < longest) {
+    // Tied windows must stay many, or the model learns to suit their few starts.
+    if (stage.ties_starts) break;
     const bool chooses = !task_->horizon && stage.horizon >= stage.least_horizon;
     if (chooses && (best.amplification < kForgotten || best.next_amplification > kExplosive) &&
         best.misfit < kLostMisfit) {

@@ -80,6 +80,17 @@ inline void write_inputs(const Log& log, std::int64_t row, std::int64_t since,
   if (pairing.open) inputs[inputs.size() - 1] = static_cast<double>(row - since + 1);
 }
 
+/// The readings of a row. A missing one is that sensor's first in the rows from `first` to `last`.
+inline Vector filled_readings(const Log& log, std::int64_t row, std::int64_t first,
+                              std::int64_t last) {
+  const auto rows = log.points().leftCols(std::ssize(log.columns.states));
+  Vector readings = rows.row(row);
+  for (; first <= last && readings.hasNaN(); ++first) {
+    readings = readings.array().isNaN().select(rows.row(first).transpose(), readings);
+  }
+  return readings;
+}
+
 /// Adds the rows from `first` to `last` of a stretch. They start with a jump to about `guess`.
 inline void push_rows(const Log& log, std::int64_t first, std::int64_t last, std::int64_t since,
                       const Pairing& pairing, VectorIn guess, Samples& samples) {

@@ -289,10 +289,7 @@ void SensorRun::warm_start(const Log& log) {
            !std::ranges::binary_search(log.breaks, static_cast<std::size_t>(last + 1))) {
       ++last;
     }
-    Vector reading = rows.row(first).head(sensors());
-    for (Eigen::Index row = first; row <= last && reading.hasNaN(); ++row) {
-      reading = reading.array().isNaN().select(rows.row(row).head(sensors()).transpose(), reading);
-    }
+    const Vector reading = filled_readings(log, first, first, last);
     if (first == begin) opening_.rehearse(reading, rehearsed_inputs_);
     sensors_.match(reading, run_.limits.rest(), opening_.spread, opening_.guess);
     push_rows(log, first, last, first, run_.paired.pairing(), opening_.guess, samples);

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "estimation/opening.hpp"
+#include "estimation/samples.hpp"
 #include "model/parameter_kinds.hpp"
 #include "model/state_space.hpp"
 #include "support/require.hpp"
@@ -124,10 +125,7 @@ Trajectory Fitter::first_guess(const Solution& solution) const {
   Matrix inputs(model_.inputs(), kInputs);
   for (int i = 0; i < kInputs; ++i)
     inputs.col(i) = rows.row(i * rows.rows() / kInputs).tail(inputs.rows());
-  Vector reading = rows.row(blocks_[0].first).head(p);
-  for (Eigen::Index row = 0; row < rows.rows() && reading.hasNaN(); ++row) {
-    reading = reading.array().isNaN().select(rows.row(row).head(p).transpose(), reading);
-  }
+  const Vector reading = filled_readings(task_->log, blocks_[0].first, 0, rows.rows() - 1);
   Dynamics plain = dynamics(solution).with({});
   Opening opening(plain, task_->sensors, task_->options.start);
   opening.rehearse(reading, inputs);

@@ -17,6 +17,13 @@ constexpr std::size_t kBatch = 256;
 /// The |e|^2 at which a window has run away.
 constexpr double kRunaway = 1e12;
 
+std::vector<std::size_t> in_log_order(const Windows& windows) {
+  std::vector<std::size_t> order(windows.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::ranges::sort(order, {}, [&](std::size_t w) { return windows[w].first; });
+  return order;
+}
+
 }  // namespace
 
 Simulation::Simulation(Setup setup, const Log& log, Windows windows)
@@ -92,10 +99,8 @@ void Simulation::guess_starts(const Trajectory& guess) {
     const std::optional<Vector> known = guess.at(window.first);
     starts_.col(w) = known.value_or(centre_);
     if (known) continue;
-    Vector first = reading(window.first);
-    for (int k = 1; k <= window.steps && first.hasNaN(); ++k) {
-      first = first.array().isNaN().select(reading(window.first + k), first);
-    }
+    const Vector first =
+        filled_readings(log_, window.first, window.first, window.first + window.steps);
     sensors_.match(first, seen_.col(offsets_[w]), spread_, starts_.col(w));
   }
 }
@@ -186,7 +191,6 @@ void Simulation::simulate(std::size_t begin, std::size_t end) {
   std::vector<std::size_t> alive(end - begin);
   std::iota(alive.begin(), alive.end(), begin);
   for (const std::size_t w : alive) {
-    points_.col(offsets_[w]).head(d_) = starts_.col(w);
     good_steps_[w] = windows_[w].steps;
     window_losses_[w] = 0;
   }
@@ -261,12 +265,9 @@ double Simulation::correlation_length() const {
 
 Trajectory Simulation::trajectory() const {
   Trajectory result{.centre = centre_, .spread = spread_, .states = points_.topRows(d_)};
-  std::vector<std::size_t> order(windows_.size());
-  std::iota(order.begin(), order.end(), 0);
-  std::ranges::sort(order, {}, [&](std::size_t w) { return windows_[w].first; });
   Vector sum = Vector::Zero(d_), squares = sum;
   double count = 0;
-  for (const std::size_t w : order) {
+  for (const std::size_t w : in_log_order(windows_)) {
     if (good_steps_[w] < windows_[w].steps) continue;
     result.windows.push_back(windows_[w]);
     result.offsets.push_back(offsets_[w]);
@@ -284,12 +285,9 @@ Trajectory Simulation::trajectory() const {
 }
 
 Log Simulation::as_log(Content content) const {
-  std::vector<std::size_t> order(windows_.size());
-  std::iota(order.begin(), order.end(), 0);
-  std::ranges::sort(order, {}, [&](std::size_t w) { return windows_[w].first; });
   Log log{log_.columns};
   Matrix seen(1, d_ + m_), output(1, p_);
-  for (const std::size_t w : order) {
+  for (const std::size_t w : in_log_order(windows_)) {
     if (!log.times.empty()) log.breaks.push_back(log.times.size());
     for (int k = 0; k <= windows_[w].steps; ++k) {
       const std::int64_t row = windows_[w].first + k, column = offsets_[w] + k;

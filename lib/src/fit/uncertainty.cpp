@@ -6,6 +6,7 @@
 
 #include "estimation/review.hpp"
 #include "estimation/trust.hpp"
+#include "fit/readings.hpp"
 #include "fit/symptoms.hpp"
 #include "model/parameter_kinds.hpp"
 
@@ -243,11 +244,8 @@ void write_estimates(const Model& model, const Errors& errors, const Vector& pre
 
 void warn_of_residuals(const Log& residuals, const Log& log, FitResult& result) {
   std::vector<double> sizes;
-  for (Index j = 0; j < std::ssize(log.columns.states); ++j) {
-    const auto column = log.points().col(j).array();
-    const double count = static_cast<double>((!column.isNaN()).count()) + 1e-9;
-    const double mean = column.isNaN().select(0, column).sum() / count;
-    sizes.push_back(std::sqrt(column.isNaN().select(0, (column - mean).square()).sum() / count));
+  for (int j = 0; j < std::ssize(log.columns.states); ++j) {
+    sizes.push_back(spread_of(log, j, {{0, log.times.size()}}).deviation);
   }
   for (std::string& warning : residual_symptoms(residuals, sizes))
     result.warnings.push_back(std::move(warning));

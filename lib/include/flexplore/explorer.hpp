@@ -15,8 +15,8 @@
 
 namespace flexplore {
 
-/// What happened on the rig since the last step, if it was not what the explorer asked for.
-/// It refers to your vectors, and does not copy them.
+/// What happened on the rig since the last step, if it was not what the explorer asked for, and
+/// what its own controller wants. It refers to your vectors, and does not copy them.
 struct Feedback {
   /// The input that was really applied in place of the last one returned. With a delay, it acts
   /// as late as that one would have.
@@ -25,6 +25,9 @@ struct Feedback {
   bool reset = false;
   /// The state just before a jump, if it is known. The transition up to it is learned.
   std::optional<Eigen::Ref<const Vector>> before_jump{};
+  /// What your own controller wants now. The explorer adds at most gamma to it, and keeps the sum
+  /// within the input bounds and the rate.
+  std::optional<Eigen::Ref<const Vector>> nominal{};
 };
 
 struct StepReport {

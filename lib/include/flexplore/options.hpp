@@ -4,6 +4,7 @@
 #include <limits>
 #include <memory>
 #include <optional>
+#include <string>
 #include <variant>
 #include <vector>
 
@@ -83,9 +84,10 @@ struct Chirp {
 /// How the weights are learned.
 namespace learner {
 
-/// One Adam step on the latest transitions.
+/// One Adam step on a batch of transitions, drawn from the whole run.
 struct Adam {
-  double learning_rate = 0.02;  ///< 0 freezes the weights
+  /// For a network, in standardised units. 0 freezes the weights.
+  double learning_rate = 0.02;
   int batch = 100;
 };
 
@@ -165,6 +167,12 @@ struct Options {
   /// With sensors, a rough guess of the first state. By default the model's state of rest.
   std::vector<double> start{};
   std::vector<Bound> bounds{};
+
+  /// Explore for the sake of these parameters, with the others still unknown. The name of a tensor
+  /// stands for all its entries.
+  std::vector<std::string> focus{};
+  /// Explore for the sake of the predictions at these points (x, u), one after another.
+  std::vector<double> target{};
 };
 
 }  // namespace flexplore

@@ -180,8 +180,8 @@ void check_rows(const Rows& rows) {
 
 std::vector<Option> table_of(Options& options) {
   auto& [dt, gamma, policy_choice, learner_choice, limits, angles, smoothing, regularization,
-         forgetting, exact_limit, seed, integrator, delay, measured, noise, start, bounds] =
-      options;
+         forgetting, exact_limit, seed, integrator, delay, measured, noise, start, bounds, focus,
+         target] = options;
   Rows rows{{"dt", &dt, kPositive, "The time between two states"},
             {"gamma", &gamma, kByItsPart,
              "The largest norm of an input; not needed if every input has both bounds"},

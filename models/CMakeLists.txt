@@ -4,7 +4,7 @@ target_include_directories(flexplore_benchmark PUBLIC .)
 target_link_libraries(flexplore_benchmark PUBLIC flexplore_support)
 
 # Each system holds a LibTorch module, so they are compiled as one unit, to parse it once.
-file(GLOB sources CONFIGURE_DEPENDS systems/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS systems/*.cpp zoo/*.cpp)
 list(FILTER sources EXCLUDE REGEX "/benchmark.cpp$")
 set_source_files_properties(${sources} PROPERTIES UNITY_GROUP torch)
 

@@ -28,13 +28,17 @@ class Bench : public Command {
             "  flexplore bench cartpole --seeds 50\n"
             "  flexplore bench arm quadrotor --policies lookahead,held-random --learners "
             "adam,gauss-newton --out out/bench\n"
+            "  flexplore bench zoo --policies flex,prbs,by-hand --seeds 10\n"
             "  flexplore bench chain-2 chain-20 --policies flex,random --json\n"
             "  mpirun -n 2 flexplore bench cartpole --seeds 1000 --out out/cartpole"};
   }
 
   std::vector<Flag> flags() override {
     std::vector<Flag> all{
-        {"SYSTEM", &systems_, "One or more of " + systems::system_names(), true},
+        {"SYSTEM", &systems_,
+         "One or more of " + systems::system_names() +
+             "; zoo is all from furnace to synchronous-motor",
+         true},
         {"--steps", &steps_, "How many samples to take (default: each system's own number)"},
         experiment::plant_delay_flag(plant_delay_)};
     for (const Flag& flag : sweep_.flags()) all.push_back(flag);
@@ -67,6 +71,10 @@ class Bench : public Command {
     for (const std::string& word : systems_) {
       std::vector<std::string> names{word};
       if (!systems::is_mjcf_file(word)) assign({"--systems", &names, ""}, {word});
+      if (const auto zoo = std::ranges::find(names, "zoo"); zoo != names.end()) {
+        const std::vector<std::string> plants = systems::zoo_names();
+        names.insert(names.erase(zoo), plants.begin(), plants.end());
+      }
       for (const std::string& name : names) {
         detail::require(std::ranges::count(all, name) == 0, "{} is listed twice", name);
         all.push_back(name);
@@ -83,8 +91,10 @@ class Bench : public Command {
     const std::string source = sweep::digest(system->fingerprint());
     sweep_.explorer.resonance = about.period;
     bool explained = !sweep::is_leader();
+    std::vector<std::string> policies = sweep_.policies;
+    const bool by_hand = std::erase(policies, experiment::kByHand) > 0;
     for (const Options& options :
-         sweep_.explorer.apply_to_each(about.options, sweep_.policies, sweep_.learners)) {
+         sweep_.explorer.apply_to_each(about.options, policies, sweep_.learners)) {
       systems::require_suitable(about, options);
       contenders_.push_back({about, options, experiment::steps_of(*system, steps_)});
       const std::string title =
@@ -96,6 +106,24 @@ class Bench : public Command {
         detail::refuse("{}: {}", title, refusal.what());
       }
       for (int i = 0; i < sweep_.seeds; ++i) add_trial(name, source, title, i);
+    }
+    if (by_hand) plan_by_hand(name, *system);
+  }
+
+  void plan_by_hand(const std::string& name, const systems::System& system) {
+    const systems::Description& about = system.description();
+    detail::require(about.has_by_hand, "{}: only the plants of the zoo have the baseline {}", name,
+                    experiment::kByHand);
+    const int steps = experiment::steps_of(system, steps_);
+    contenders_.push_back(
+        {.about = about, .options = about.options, .steps = steps, .by_hand = true});
+    const std::uint64_t first = contenders_.back().options.seed = sweep_.explorer.seed();
+    for (std::uint64_t seed = first; seed - first < static_cast<std::uint64_t>(sweep_.seeds);
+         ++seed) {
+      trials_.push_back({fmt::format("bench {} by hand steps {} seed {}", name, steps, seed), [=] {
+                           const auto plant = systems::make_system(name, seed, 0);
+                           return experiment::pack_error(plant->error_by_hand(steps), steps);
+                         }});
     }
   }
 

@@ -56,10 +56,18 @@ std::uint64_t worst_seed(const Contender& contender) {
   return contender.options.seed + (std::ranges::max_element(errors, {}, rank) - errors.begin());
 }
 
+std::string policy_of(const Contender& contender) {
+  return contender.by_hand ? std::string(kByHand) : name_of(contender.options.policy);
+}
+
+std::string learner_of(const Contender& contender) {
+  return contender.by_hand ? "l-bfgs" : name_of(contender.options.learner);
+}
+
 report::Record identity(const Contender& contender) {
   return {{"system", contender.about.name},
-          {"policy", name_of(contender.options.policy)},
-          {"learner", name_of(contender.options.learner)},
+          {"policy", policy_of(contender)},
+          {"learner", learner_of(contender)},
           {"steps", std::int64_t{contender.steps}}};
 }
 
@@ -78,20 +86,21 @@ report::Series error_band(const Contender& contender, const std::string& name) {
 
 void add_section(report::Report& page, const std::vector<Contender>& contenders) {
   const Contender& first = contenders.front();
-  const bool one_learner = std::ranges::all_of(contenders, [&](const Contender& other) {
-    return other.options.learner.index() == first.options.learner.index();
-  });
+  const bool one_learner = std::ranges::all_of(
+      contenders, [&](const Contender& other) { return learner_of(other) == learner_of(first); });
   Charts charts(first.about);
-  if (one_learner) charts.errors.title += ", with " + name_of(first.options.learner);
+  if (one_learner) charts.errors.title += ", with " + learner_of(first);
   std::vector<std::string> policies;
   for (const Contender& contender : contenders) {
-    std::string name = name_of(contender.options.policy);
+    std::string name = policy_of(contender);
     if (policies.empty() || policies.back() != name) policies.push_back(name);
-    if (!one_learner) name += " with " + name_of(contender.options.learner);
+    if (!one_learner) name += " with " + learner_of(contender);
     charts.errors.series.push_back(error_band(contender, name));
+    charts.errors.series.back().colour = policies.size() - 1;
+    if (contender.by_hand) continue;
     charts.phase.series.push_back(unpack(contender.outcomes.front(), kPhase, name));
     charts.spectrum.series.push_back(unpack(contender.outcomes.front(), kSpectrum, name));
-    for (report::Chart* chart : {&charts.errors, &charts.phase, &charts.spectrum}) {
+    for (report::Chart* chart : {&charts.phase, &charts.spectrum}) {
       chart->series.back().colour = policies.size() - 1;
     }
   }
@@ -111,6 +120,13 @@ sweep::Outcome pack(const systems::Description& about, const Recording& run, boo
     append(outcome, phase_path(about, run));
     append(outcome, input_spectrum(run.inputs, about.options.dt));
   }
+  return outcome;
+}
+
+sweep::Outcome pack_error(double error, int steps) {
+  sweep::Outcome outcome(kFigures, 0);
+  outcome[kError] = error;
+  append(outcome, {"", {0, static_cast<double>(steps)}, {error, error}});
   return outcome;
 }
 
@@ -167,8 +183,8 @@ report::Table summary_table(const std::vector<Contender>& contenders) {
       return rounded(over_seeds(contender, figure, share));
     };
     std::vector<std::string> row{contender.about.name,
-                                 name_of(contender.options.policy),
-                                 name_of(contender.options.learner),
+                                 policy_of(contender),
+                                 learner_of(contender),
                                  at(kError, 0.5),
                                  at(kError, 0.25) + " to " + at(kError, 0.75),
                                  fmt::format("{} ({})", at(kError, 1), worst_seed(contender)),

@@ -151,7 +151,7 @@ void save_runs(const std::filesystem::path& folder, const systems::System& syste
       steps > kMostShownSteps ? fmt::format(" Motion is shown for {} steps.", kMostShownSteps)
                               : ""));
   page.add(summary(runs));
-  page.add(animate(system, runs));
+  if (!system.draw(system.start(), 0).empty()) page.add(animate(system, runs));
   page.add(charts.errors);
   page.add(charts.phase);
   page.add(first_input(about, runs));

@@ -1,5 +1,7 @@
 #include "registry/registry.hpp"
 
+#include <fmt/format.h>
+
 #include <algorithm>
 #include <cctype>
 #include <charconv>
@@ -7,6 +9,7 @@
 
 #include "support/require.hpp"
 #include "systems/benchmark.hpp"
+#include "zoo/plants.hpp"
 
 #if defined(FLEXPLORE_HAS_MUJOCO)
 #include "mujoco/mujoco_system.hpp"
@@ -37,6 +40,10 @@ std::unique_ptr<System> make_prompt_system(const std::string& name, std::uint64_
   if (name == "star") return make_star(seed);
   if (name == "linear") return make_linear(seed);
   if (name == "chain") return make_chain(kDefaultLinks, seed);
+  if (const auto plant = std::ranges::find(zoo_plants(), name, &ZooPlant::name);
+      plant != zoo_plants().end()) {
+    return make_zoo_system(*plant, seed);
+  }
   if (name == "dm-pendulum" || name == "dm-cartpole" || is_mjcf_file(name)) {
 #if defined(FLEXPLORE_HAS_MUJOCO)
     return make_mujoco_system(name, seed);
@@ -53,10 +60,18 @@ std::unique_ptr<System> make_prompt_system(const std::string& name, std::uint64_
 
 }  // namespace
 
+std::vector<std::string> zoo_names() {
+  std::vector<std::string> names;
+  for (const ZooPlant& plant : zoo_plants()) names.push_back(plant.name);
+  return names;
+}
+
 std::string system_names() {
-  return "pendulum, pendulum-physical, cartpole, quadrotor, arm, star, chain, chain-N, linear, "
-         "continuous-pendulum, van-der-pol, dc-motor, dm-pendulum, dm-cartpole, or an MJCF file "
-         "that ends in .xml";
+  return fmt::format(
+      "pendulum, pendulum-physical, cartpole, quadrotor, arm, star, chain, chain-N, linear, "
+      "continuous-pendulum, van-der-pol, dc-motor, {}, dm-pendulum, dm-cartpole, or an MJCF file "
+      "that ends in .xml",
+      fmt::join(zoo_names(), ", "));
 }
 
 bool is_mjcf_file(std::string name) {

@@ -3,11 +3,14 @@
 #include <cstdint>
 #include <memory>
 #include <string>
+#include <vector>
 
 #include "systems/system.hpp"
 
 namespace flexplore::systems {
 
+/// The plants of the zoo, first those on which the defaults were tuned.
+std::vector<std::string> zoo_names();
 /// The names that make_system knows, as a sentence for a person.
 std::string system_names();
 

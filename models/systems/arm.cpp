@@ -59,13 +59,15 @@ class Arm : public Benchmark {
     return {std::make_shared<ArmModel>(setup_generator()), model_options(engine)};
   }
 
-  double error(const Model& model, int /*step*/) override {
+  double error(const Model& model, int /*step*/) override { return probe()->mean_square(model); }
+
+  [[nodiscard]] const Probe* probe() const override {
     constexpr double kAngle = std::numbers::pi / 5;
     static const Probe probe(
         *this,
         grid({spaced(kAngle, 10), spaced(3, 10), spaced(kAngle, 10), spaced(3, 10), {0}, {0}}),
         {1, 3});
-    return probe.mean_square(model);
+    return &probe;
   }
 
   [[nodiscard]] std::vector<Shape> draw(VectorIn x, int /*step*/) const override {

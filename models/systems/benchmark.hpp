@@ -10,6 +10,8 @@
 
 namespace flexplore::systems {
 
+class Probe;
+
 /// A plant that has a rate f. By default it steps as x' = x + dt f(x, u) + sigma w, with w standard
 /// normal.
 class Benchmark : public System {
@@ -26,6 +28,9 @@ class Benchmark : public System {
 
   /// The true f(x, u).
   [[nodiscard]] virtual Vector rate(VectorIn x, VectorIn u, int step) const = 0;
+
+  /// The fixed points of the score, if it is a mean square on a grid.
+  [[nodiscard]] virtual const Probe* probe() const { return nullptr; }
 
  protected:
   Benchmark(Description description, double sigma, std::vector<Clip> clips, std::uint64_t seed);
@@ -50,6 +55,8 @@ class Probe {
 
   /// The mean, over points and outputs, of the squared difference.
   [[nodiscard]] double mean_square(const Model& model) const;
+  [[nodiscard]] const Matrix& points() const { return points_; }
+  [[nodiscard]] const Matrix& truth() const { return truth_; }
 
  private:
   Matrix points_, truth_;
@@ -77,5 +84,9 @@ std::unique_ptr<Benchmark> make_linear(std::uint64_t seed);
 std::unique_ptr<Benchmark> make_continuous_pendulum(std::uint64_t seed, double delay);
 std::unique_ptr<Benchmark> make_van_der_pol(std::uint64_t seed, double delay);
 std::unique_ptr<Benchmark> make_dc_motor(std::uint64_t seed, double delay);
+
+struct ZooPlant;
+/// The plant must outlive it.
+std::unique_ptr<Benchmark> make_zoo_system(const ZooPlant& plant, std::uint64_t seed);
 
 }  // namespace flexplore::systems

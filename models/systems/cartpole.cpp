@@ -52,12 +52,14 @@ class Cartpole : public Benchmark {
     return {std::make_shared<CartpoleModel>(setup_generator()), model_options(engine)};
   }
 
-  double error(const Model& model, int /*step*/) override {
+  double error(const Model& model, int /*step*/) override { return probe()->mean_square(model); }
+
+  [[nodiscard]] const Probe* probe() const override {
     static const Probe probe(
         *this,
         grid({{0}, spaced(10, 20), spaced(std::numbers::pi, 20), spaced(10, 20), spaced(10, 5)}),
         {1, 3});
-    return probe.mean_square(model);
+    return &probe;
   }
 
   [[nodiscard]] std::vector<Shape> draw(VectorIn x, int /*step*/) const override {

@@ -48,12 +48,14 @@ class Quadrotor : public Benchmark {
     return {std::make_shared<QuadrotorModel>(setup_generator()), model_options(engine)};
   }
 
-  double error(const Model& model, int /*step*/) override {
+  double error(const Model& model, int /*step*/) override { return probe()->mean_square(model); }
+
+  [[nodiscard]] const Probe* probe() const override {
     static const Probe probe(
         *this,
         grid({{0}, spaced(top_speed(), 20), {0}, spaced(top_speed(), 20), {0}, {0}, {0}, {0}}),
         {1, 3});
-    return probe.mean_square(model);
+    return &probe;
   }
 
   [[nodiscard]] std::vector<Shape> draw(VectorIn x, int /*step*/) const override {

@@ -2,6 +2,7 @@
 
 #include <array>
 #include <cstdint>
+#include <limits>
 #include <memory>
 #include <optional>
 #include <string>
@@ -37,6 +38,7 @@ struct Description {
   std::optional<double> goal{};
   /// If set, why a model of this system must take Euler steps.
   std::string needs_euler{};
+  bool has_by_hand = false;  ///< see System::error_by_hand
 };
 
 /// Throws BadInput if the system's models or its score would be wrong under these options.
@@ -61,6 +63,10 @@ class System {
 
   /// The model's error after `step` steps.
   virtual double error(const Model& model, int step) = 0;
+  /// The error of what an engineer would do with this many steps: uniform random inputs held for
+  /// 12, standardised data, and the same network fitted afterwards by L-BFGS.
+  virtual double error_by_hand(int /*steps*/) { return std::numeric_limits<double>::quiet_NaN(); }
+  /// Empty if the plant has no picture.
   [[nodiscard]] virtual std::vector<Shape> draw(VectorIn x, int step) const = 0;
 };
 

@@ -41,11 +41,7 @@ class Star : public Benchmark {
       : Benchmark({.name = "star",
                    .states = {"x", "x velocity", "y", "y velocity"},
                    .inputs = {"x thrust", "y thrust"},
-                   .options = {.dt = 0.02,
-                               .gamma = 20,
-                               .learner = learner::Adam{0.01, 1},
-                               // Old information says little about a star that has moved on.
-                               .regularization = 1000},
+                   .options = {.dt = 0.02, .gamma = 20, .learner = learner::Adam{0.01, 1}},
                    .steps = 1000,
                    .phase_plane = {0, 2},
                    .error_meaning = "distance to the true centre and radius",

@@ -81,11 +81,13 @@ void check_derivatives(Dynamics dynamics, int count) {
   CHECK(seeds.cwiseProduct(shift.leftCols(d)).sum() ==
         doctest::Approx(targets.cwiseProduct(from_state).sum()).epsilon(1e-9));
   dynamics.predict(points, rates);
-  const Matrix errors = rates - targets;
-  CHECK(dynamics.loss_gradient(points, targets, gradient) ==
+  const Vector weights = Vector::LinSpaced(d, 0.5, 3);
+  const Matrix errors = (rates - targets) * weights.asDiagonal();
+  CHECK(dynamics.loss_gradient(points, targets, gradient, weights) ==
         doctest::Approx(errors.squaredNorm() / (count * d)));
   CHECK(gradient.dot(along) * dynamics.dt() ==
-        doctest::Approx(2 * errors.cwiseProduct(from_theta).mean()).epsilon(1e-9));
+        doctest::Approx(2 * errors.cwiseProduct(from_theta * weights.asDiagonal()).mean())
+            .epsilon(1e-9));
   if (dynamics.pairing().count > 1) return;
 
   const Vector z = points.row(0).transpose();

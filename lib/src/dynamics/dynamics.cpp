@@ -122,13 +122,10 @@ void Dynamics::predict(MatrixIn points, MatrixOut rates, Durations durations) {
   guard(points.rows(), steps.capacity(), body, fail);
 }
 
-double Dynamics::loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient) {
+double Dynamics::loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient,
+                               VectorIn weights) {
   double loss = 0;
   const auto body = [&](Index /*first*/, Index /*count*/) {
-    if (is_direct()) {
-      loss = model_.loss_gradient(points, targets, gradient);
-      return;
-    }
     RungeKutta& steps = solver();
     const double scale = 1 / static_cast<double>(targets.size());
     gradient.setZero();
@@ -136,9 +133,13 @@ double Dynamics::loss_gradient(MatrixIn points, MatrixIn targets, VectorOut grad
       const Index count = std::min<Index>(steps.capacity(), points.rows() - first);
       steps.load(points, pairing_, or_dt({}), {first, count});
       const RungeKutta::Rows rates = steps.solve();
-      steps.seeds() = rates - targets.middleRows(first, count);
-      loss += scale * steps.seeds().squaredNorm();
-      steps.seeds() *= 2 * scale;
+      for (Index k = 0; k < d_; ++k) {
+        auto seeds = steps.seeds().col(k);
+        const double share = scale * weights[k] * weights[k];
+        seeds = rates.col(k) - targets.col(k).segment(first, count);
+        loss += share * seeds.squaredNorm();
+        seeds *= 2 * share;
+      }
       steps.pull(gradient);
     }
   };

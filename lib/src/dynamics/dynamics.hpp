@@ -50,7 +50,8 @@ class Dynamics {
 
   // As in Model, with F in place of f.
   void predict(MatrixIn points, MatrixOut rates, Durations durations = {});
-  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient);
+  /// Each state's error is multiplied by its weight.
+  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient, VectorIn weights);
   void features(MatrixIn points, MatrixOut features, Durations durations = {});
   /// For z = (x, u), whatever the pairing.
   void feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features);

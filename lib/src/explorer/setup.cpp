@@ -122,7 +122,7 @@ Exploration::Exploration(Model learned, const Options& given)
       estimator = make_estimator(*this);
       policy = estimator->make_policy(parts);
     } else {
-      const Learning learning{options, paired, information, bounds, limits};
+      const Learning learning{options, paired, information, bounds};
       training = std::visit([&](const auto& choice) { return make_training(choice, learning); },
                             options.learner);
       policy = std::visit([&](const auto& choice) { return make_policy(choice, parts); },

@@ -1,9 +1,11 @@
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include "flexplore/log.hpp"
 #include "flexplore/model.hpp"
+#include "learners/standardiser.hpp"
 #include "minimizer/minimize.hpp"
 
 namespace flexplore::detail {
@@ -27,22 +29,8 @@ class RawUnits {
   /// As detail::minimize, with the values and their bounds in raw units.
   bool minimize(LeastSquaresProblem& problem, Vector& values, const MinimizeOptions& options) const;
 
-  /// T scales each value, and then takes from each bias its weights times their features' means.
-  struct Change {
-    struct Shift {
-      int bias, weight;
-      double mean;
-    };
-    Vector scales;
-    std::vector<Shift> shifts;
-
-    [[nodiscard]] Vector to_raw(Vector values) const;
-    [[nodiscard]] Vector to_standard(Vector values) const;
-  };
-
  private:
-  Change change_;                 ///< empty for the identity
-  std::vector<int> last_layers_;  ///< the places in theta of their weights and biases
+  std::optional<Standardiser> standardiser_;  ///< absent for the identity
 };
 
 }  // namespace flexplore::detail

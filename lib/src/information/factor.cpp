@@ -52,6 +52,12 @@ void Factor::whiten(const double* vectors, int count, double* whitened,
                   out_stride);
 }
 
+void Factor::colour(const double* whitened, double* vector, double* scratch) const {
+  std::fill_n(scratch + stride() - 8, 8, 0);
+  for (int j = 0; j < size(); ++j) scratch[j] = roots_[j] * whitened[j];
+  kernel::combine(upper_.column(0), size(), scratch, vector);
+}
+
 void Factor::solve(double* vector, double* scratch) const {
   std::fill_n(scratch, stride(), 0);
   kernel::project(upper_.column(0), size(), diagonal_.data(), vector, 0, 1, scratch, 0);

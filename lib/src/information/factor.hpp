@@ -60,6 +60,8 @@ class Factor {
   /// w = sqrt(D) U' v for each vector, so that w'w = v' M^-1 v. The results need no alignment,
   /// and have size() entries.
   void whiten(const double* vectors, int count, double* whitened, std::ptrdiff_t out_stride) const;
+  /// vector = U sqrt(D) w, the transpose of whiten. `scratch` holds stride doubles.
+  void colour(const double* whitened, double* vector, double* scratch) const;
   /// v = M^-1 v. `scratch` holds stride doubles.
   void solve(double* vector, double* scratch) const;
   /// v' M v. It overwrites v.

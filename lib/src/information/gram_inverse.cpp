@@ -94,6 +94,8 @@ void GramInverse::gather(const Block& block, const double* column, double weight
   } else {
     for (Index i = 0; i < size; ++i) to[i] = weight * column[index[i]];
   }
+  for (const auto& centre : block.centres)
+    to[centre.row] -= weight * centre.mean * column[centre.bias];
 }
 
 template <class Visit>
@@ -135,13 +137,40 @@ double GramInverse::add(MatrixIn features) {
   return sum / 2;
 }
 
+void GramInverse::prepare(const Centring& centring) {
+  centring_ = centring;
+  std::vector<std::pair<Block*, int>> places(prior_.size());
+  for (Block& block : blocks_) {
+    for (int j = 0; j < std::ssize(block.parameters); ++j)
+      places[block.parameters[j]] = {&block, j};
+  }
+  for (int i = 0; i < std::ssize(centring.shifts); ++i) {
+    const auto& [bias, weight, mean] = centring.shifts[i];
+    const auto [block, row] = places[weight];
+    if (block != nullptr) block->centres.push_back({i, row, bias, mean});
+  }
+}
+
+void GramInverse::centre_as(const Centring& centring) {
+  std::ranges::copy(centring.shifts, centring_.shifts.begin());
+  for (Block& block : blocks_) block.centre_as(centring);
+}
+
 void GramInverse::restart(VectorIn prior) {
   prior_ = prior;
   prior_is_chosen_ = 1;
   for (const Block& block : blocks_) {
     Factor& factor = factors_[block.factor];
-    for (int j = 0; j < factor.size(); ++j) factor.restart(j, prior[block.parameters[j]]);
+    for (int j = 0; j < factor.size() && block.copies > 0; ++j) {
+      factor.restart(j, prior[block.parameters[j]]);
+    }
   }
+}
+
+void GramInverse::restart(VectorIn prior, VectorIn weights, const Centring& centring) {
+  restart(prior);
+  weights_ = weights;
+  centre_as(centring);
 }
 
 void GramInverse::forget() {
@@ -209,6 +238,24 @@ void GramInverse::solve(MatrixOut features) {
       }
     });
   }
+  for (auto column : features.colwise()) centring_.to_raw(column);
+}
+
+void GramInverse::to_white(VectorIn gradient, VectorOut white) {
+  for (const Block& block : blocks_) {
+    const Factor& factor = factors_[block.factor];
+    std::fill_n(rows_.data() + factor.stride() - 8, 8, 0);
+    for (int j = 0; j < factor.size(); ++j) rows_[j] = gradient[block.parameters[j]];
+    factor.whiten(rows_.data(), 1, &white[block.offset], 0);
+  }
+}
+
+void GramInverse::from_white(VectorIn white, VectorOut step) {
+  for (const Block& block : blocks_) {
+    const Factor& factor = factors_[block.factor];
+    factor.colour(white.data() + block.offset, rows_.data(), scratch_.data());
+    for (int j = 0; j < factor.size(); ++j) step[block.parameters[j]] = rows_[j];
+  }
 }
 
 double GramInverse::squared_length(VectorIn v) {
@@ -220,8 +267,10 @@ double GramInverse::squared_length(VectorIn v) {
   return sum;
 }
 
-void GramInverse::replace(std::vector<Factor>& factors, VectorIn weights, VectorIn prior) {
+void GramInverse::replace(std::vector<Factor>& factors, VectorIn weights, VectorIn prior,
+                          const Centring& centring) {
   factors_.swap(factors);
+  centre_as(centring);
   weights_ = weights;
   prior_ = prior;
   prior_is_chosen_ = 1;
@@ -234,6 +283,10 @@ void GramInverse::serialize(Archive& archive) {
   archive.numbers(prior_);
   require(prior_.minCoeff() > 0, "the regularization is not positive");
   for (Factor& factor : factors_) factor.serialize(archive);
+  if (archive.version() < 2) return;
+  archive.integer(out_of_date_, 0, 1);
+  for (Centring::Shift& shift : centring_.shifts) archive.number(shift.mean);
+  for (Block& block : blocks_) block.centre_as(centring_);
 }
 
 }  // namespace flexplore::detail

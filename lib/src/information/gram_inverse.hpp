@@ -5,6 +5,7 @@
 
 #include "compiled/sparsity.hpp"
 #include "flexplore/extend.hpp"
+#include "information/centring.hpp"
 #include "information/factor.hpp"
 
 namespace flexplore::detail {
@@ -13,7 +14,8 @@ namespace flexplore::detail {
 ///
 /// It has one factor for each block of the model's sparsity, so its cost follows the non-zeros of
 /// V. The rows of a matrix model share one factor. A block that is too large is cut into small
-/// pieces, and M leaves out what couples them.
+/// pieces, and M leaves out what couples them. The factors and the prior may be those of centred
+/// parameters, but features always come and go in the raw ones.
 class GramInverse final : public Information {
  public:
   struct Settings {
@@ -25,11 +27,23 @@ class GramInverse final : public Information {
   };
 
   struct Block {
+    /// A shift of the centring, by its index there, for the block's parameter number `row`.
+    struct Centre {
+      int shift, row, bias;
+      double mean;
+    };
+
+    /// Takes the means of the centring that its centres were made for.
+    void centre_as(const Centring& centring) {
+      for (Centre& centre : centres) centre.mean = centring.shifts[centre.shift].mean;
+    }
+
     std::vector<int> parameters, outputs;
     int factor;       ///< index in factors()
     int offset;       ///< in a whitened vector
     bool contiguous;  ///< the parameters are consecutive
     int copies;       ///< the blocks that share the factor, or 0 if an earlier one updates it
+    std::vector<Centre> centres{};
   };
 
   GramInverse(const Sparsity& sparsity, int outputs, int parameters, const Settings& settings);
@@ -38,8 +52,12 @@ class GramInverse final : public Information {
   [[nodiscard]] static bool can_take(MatrixIn features);
   /// Adds the features of some points. Returns half the increase of log det M.
   double add(MatrixIn features);
-  /// Makes M this diagonal. No factor may be shared.
+  /// Makes room for this centring, whose means may then change.
+  void prepare(const Centring& centring);
+  /// Makes M this diagonal. Blocks that share a factor take the prior of the first.
   void restart(VectorIn prior);
+  /// The same in centred parameters. Blocks that share a factor must have the same weights.
+  void restart(VectorIn prior, VectorIn weights, const Centring& centring);
   /// Forgets by one transition.
   void forget();
 
@@ -49,21 +67,31 @@ class GramInverse final : public Information {
   /// Replaces each column v with W^2 M^-1 v.
   void solve(MatrixOut features);
 
-  /// v' M v.
+  /// With M^-1 = R R' in centred parameters: white = R' gradient, and step = R white.
+  void to_white(VectorIn gradient, VectorOut white);
+  void from_white(VectorIn white, VectorOut step);
+
+  /// v' M v, without a centring.
   double squared_length(VectorIn v);
+
+  /// The learner says whether its weights are chasing a plant that changes faster than M forgets.
+  void set_out_of_date(bool stale) { out_of_date_ = stale ? 1 : 0; }
+  [[nodiscard]] bool is_out_of_date() const { return out_of_date_ != 0; }
 
   [[nodiscard]] bool is_exact() const { return exact_; }
   [[nodiscard]] double bytes() const;
   [[nodiscard]] const std::vector<Block>& blocks() const { return blocks_; }
   [[nodiscard]] const std::vector<Factor>& factors() const { return factors_; }
   [[nodiscard]] const Vector& weights() const { return weights_; }
+  [[nodiscard]] const Centring& centring() const { return centring_; }
   /// The diagonal that M starts from.
   [[nodiscard]] const Vector& prior() const { return prior_; }
 
-  /// Writes a block's part of one feature column, times `weight`, as a padded vector.
+  /// Writes a block's part of one feature column, centred and times `weight`, as a padded vector.
   static void gather(const Block& block, const double* column, double weight, double* to);
-  /// Swaps in factors that were computed for these weights and this prior.
-  void replace(std::vector<Factor>& factors, VectorIn weights, VectorIn prior);
+  /// Swaps in factors that were computed for these weights, this prior and this centring.
+  void replace(std::vector<Factor>& factors, VectorIn weights, VectorIn prior,
+               const Centring& centring);
 
   void serialize(Archive& archive);
 
@@ -73,6 +101,7 @@ class GramInverse final : public Information {
   template <class Visit>
   void for_each_batch(const Block& block, MatrixIn features, const Visit& visit);
   void scale_prior(double factor);
+  void centre_as(const Centring& centring);
 
   Settings settings_;
   int width_, dimension_ = 0;
@@ -80,7 +109,8 @@ class GramInverse final : public Information {
   std::vector<Block> blocks_;
   std::vector<Factor> factors_;
   Vector weights_, prior_;
-  int prior_is_chosen_;
+  Centring centring_;
+  int prior_is_chosen_, out_of_date_ = 0;
   int forgotten_ = 0;  ///< transitions, modulo a long cycle
   Aligned rows_, scratch_, whitened_;
   std::vector<Eigen::Index> columns_;

@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "learners/scaling.hpp"
 #include "learners/training.hpp"
 #include "learners/weighting.hpp"
 #include "learners/work_costs.hpp"
@@ -44,9 +45,9 @@ class GaussNewton final : public Training {
         store_(capacity, dynamics_, parts.options.forgetting),
         width_(dynamics_.feature_width()),
         chunk_(points_at_once(dynamics_)),
-        weighting_(dynamics_.model(), parts.options.regularization),
-        trial_(weighting_.origin),
-        equations_(information_, dynamics_.model().parameter_count(), chunk_ * width_),
+        weighting_(dynamics_, parts.options.regularization),
+        trial_(dynamics_.model().parameters()),
+        equations_(information_, weighting_.centring(), chunk_ * width_),
         features_(trial_.size(), chunk_ * width_),
         predicted_(kRowsAtOnce, dynamics_.model().states()),
         scratch_(trial_) {
@@ -59,6 +60,7 @@ class GaussNewton final : public Training {
     latest_.predict(as_row(z), predicted_.topRows(1));
     if (!predicted_.row(0).allFinite()) return false;
     store_.offer(z, rate);
+    weighting_.scaling.see(z, rate);
     return true;
   }
 
@@ -79,6 +81,8 @@ class GaussNewton final : public Training {
   void remember(const Context& context, VectorIn z, VectorIn rate) override {
     store_.offer(z, rate);
     store_.admit(context);
+    weighting_.scaling.see(z, rate);
+    weighting_.scaling.trust();
     late_ = 0;
     enter(kBegin);
   }
@@ -103,6 +107,9 @@ class GaussNewton final : public Training {
     for (Triangle& product : equations_.products) product.serialize(archive);
     for (Factor& factor : equations_.factors) factor.serialize(archive);
     dynamics_.serialize(archive);
+    if (archive.version() < 2) return w.scaling.trust();
+    w.scaling.serialize(archive);
+    for (GramInverse::Block& block : equations_.blocks) block.centre_as(w.centring());
   }
 
  private:
@@ -119,8 +126,9 @@ class GaussNewton final : public Training {
     const int admitted = store_.waiting().size();
     store_.admit(context);
     if (store_.kept().size() == 0) return 0;
+    if (weighting_.follow_units(store_)) damping_ = 1;
     weighting_.begin_pass(store_, largest_block_);
-    equations_.clear();
+    equations_.clear(weighting_.centring());
     loss_ = 0;
     tries_ = 0;
     enter(kAccumulate);
@@ -136,7 +144,7 @@ class GaussNewton final : public Training {
     dynamics_.features(points, features_.leftCols(count * width_));
     for (int i = 0; i < count; ++i) weighting_.count += store_.relevance(cursor_ + i);
 
-    for (const GramInverse::Block& block : information_.blocks()) {
+    for (const GramInverse::Block& block : equations_.blocks) {
       for (int i = 0; i < count; ++i) {
         const double relevance = store_.relevance(cursor_ + i);
         for (int c = 0; c < std::ssize(block.outputs); ++c) {
@@ -158,7 +166,7 @@ class GaussNewton final : public Training {
 
     cursor_ += count;
     if (cursor_ == kept.size()) {
-      weighting_.end_pass(information_.blocks(), equations_, store_.offered());
+      weighting_.end_pass(equations_, store_.offered());
       loss_ += weighting_.penalty(dynamics_.model().parameters());
       enter(kRefresh);
     }
@@ -178,7 +186,8 @@ class GaussNewton final : public Training {
       propose(dynamics_.model().parameters());
       return cost;
     }
-    information_.replace(equations_.factors, weighting_.weights, weighting_.prior);
+    information_.replace(equations_.factors, weighting_.weights, weighting_.prior,
+                         weighting_.centring());
     late_ = store_.waiting().size();
     enter(kCatchUp);
     return cost;
@@ -197,9 +206,11 @@ class GaussNewton final : public Training {
   }
 
   void propose(VectorIn theta) {
-    trial_ = theta;
-    scratch_ = weighting_.prior.cwiseProduct(theta - weighting_.origin);
-    equations_.add_step(information_.blocks(), scratch_, trial_);
+    trial_.setZero();
+    scratch_ = weighting_.prior.cwiseProduct(weighting_.deviation(theta));
+    equations_.add_step(scratch_, trial_);
+    weighting_.centring().to_raw(trial_);
+    trial_ += theta;
     bounds_.project(trial_, information_);
     if (can_be_parameters(trial_)) {
       trial_loss_ = weighting_.penalty(trial_);

@@ -5,8 +5,10 @@
 
 namespace flexplore::detail {
 
-NormalEquations::NormalEquations(const GramInverse& information, int parameters, int most_rows)
-    : factors(information.factors()), descent(Vector::Zero(parameters)) {
+NormalEquations::NormalEquations(GramInverse& information, const Centring& centring, int most_rows)
+    : factors(information.factors()), descent(Vector::Zero(information.prior().size())) {
+  information.prepare(centring);
+  blocks = information.blocks();
   int stride = 0;
   for (const Factor& factor : factors) {
     products.emplace_back(factor.size());
@@ -16,7 +18,8 @@ NormalEquations::NormalEquations(const GramInverse& information, int parameters,
   rows_.resize(static_cast<std::size_t>(std::max(kScratchRows, most_rows)) * stride);
 }
 
-void NormalEquations::clear() {
+void NormalEquations::clear(const Centring& centring) {
+  for (GramInverse::Block& block : blocks) block.centre_as(centring);
   for (Triangle& product : products) product.clear();
   descent.setZero();
 }
@@ -37,8 +40,7 @@ void NormalEquations::invert_column(int block, double shift, int j) {
   factors[block].invert_column(products[block], shift, j, rows_.data());
 }
 
-void NormalEquations::add_step(const std::vector<GramInverse::Block>& blocks, VectorIn pull,
-                               VectorOut theta) {
+void NormalEquations::add_step(VectorIn pull, VectorOut theta) {
   for (const GramInverse::Block& block : blocks) {
     const Factor& factor = factors[block.factor];
     double* step = rows_.data();

@@ -8,10 +8,11 @@ namespace flexplore::detail {
 
 /// J'J and J'r for each block of the Gram matrix, and their solution in small pieces of work.
 struct NormalEquations {
-  /// With room for this many rows of J between two flushes.
-  NormalEquations(const GramInverse& information, int parameters, int most_rows);
+  /// With room for this many rows of J between two flushes. It prepares M for the centring.
+  NormalEquations(GramInverse& information, const Centring& centring, int most_rows);
 
-  void clear();
+  /// Begins new sums, in parameters that are centred so.
+  void clear(const Centring& centring);
   /// Adds a row of J, which is a feature column times `weight`, and its residual.
   void add_row(const GramInverse::Block& block, const double* column, double weight,
                double residual);
@@ -24,8 +25,9 @@ struct NormalEquations {
   /// As Factor::invert_column.
   void invert_column(int block, double shift, int j);
   /// With every column inverted: adds to theta the step for the gradient J'r - `pull`.
-  void add_step(const std::vector<GramInverse::Block>& blocks, VectorIn pull, VectorOut theta);
+  void add_step(VectorIn pull, VectorOut theta);
 
+  std::vector<GramInverse::Block> blocks;
   std::vector<Triangle> products;  ///< J'J
   std::vector<Factor> factors;
   Vector descent;  ///< J'r, block after block

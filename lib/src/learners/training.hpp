@@ -5,7 +5,6 @@
 #include "dynamics/dynamics.hpp"
 #include "flexplore/extend.hpp"
 #include "flexplore/options.hpp"
-#include "limits/input_limits.hpp"
 #include "limits/parameter_bounds.hpp"
 
 namespace flexplore::detail {
@@ -31,7 +30,6 @@ struct Learning {
   Dynamics& dynamics;  ///< its delay may change between two steps, if the pairing is open
   GramInverse& information;
   ParameterBounds& bounds;
-  const InputLimits& limits;
 };
 
 /// Why this learner cannot work with this integrator, or nothing.

@@ -12,10 +12,11 @@ namespace {
 // then less with this power. Tame first fits lead a network into better minima.
 constexpr double kTransitionsPerParameter = 1.5;
 constexpr int kMostDoubtedParameters = 150;
-constexpr int kFadingPower = 4;
+constexpr int kFadingPower = 8;
 constexpr double kLeastVariance = 1e-60;
 
-/// A parameter's prior spread is one, or a tenth of what it would take for it alone to explain the
+/// A network's weights have a prior spread of one, as standardised ones.
+/// Any other parameter's is one, or a tenth of what it would take for it alone to explain the
 /// rates, whichever is more. This is that tenth, squared.
 constexpr double kSpreadSquared = 0.01;
 /// A unit that saturates must not lose its prior, so its peak fades only by this in a pass.
@@ -32,15 +33,31 @@ constexpr double kPlaceholder = 1e5;
 
 }  // namespace
 
-Weighting::Weighting(const Model& model, std::optional<double> given)
-    : regularization(given),
-      origin(model.parameters()),
+Weighting::Weighting(Dynamics& dynamics, std::optional<double> given)
+    : scaling(dynamics),
+      regularization(given),
+      origin(dynamics.model().parameters()),
       prior(Vector::Ones(origin.size())),
-      physical(physical_sizes(model, Vector::Ones(origin.size()))),
+      physical(physical_sizes(dynamics.model(), Vector::Ones(origin.size()))),
       sensitivity(Vector::Zero(origin.size())),
-      weights(Vector::Ones(model.states())),
-      residual_squares(Vector::Zero(model.states())),
-      rate_squares(residual_squares) {}
+      weights(Vector::Ones(dynamics.model().states())),
+      residual_squares(Vector::Zero(weights.size())),
+      rate_squares(residual_squares),
+      deviation_(origin) {}
+
+bool Weighting::follow_units(const Store& store) {
+  if (regularization || !scaling.has_network() || !scaling.is_due()) return false;
+  const bool replaced = scaling.update(store.kept());
+  origin = scaling.origin();
+  if (replaced) count = 0;
+  return replaced;
+}
+
+const Vector& Weighting::deviation(VectorIn theta) {
+  deviation_ = theta - origin;
+  centring().to_centred(deviation_);
+  return deviation_;
+}
 
 double Weighting::own_precision(int i) const {
   if (physical[i] == 0 || origin[i] == 0) return 0;
@@ -62,19 +79,22 @@ void Weighting::begin_pass(const Store& store, int largest_block) {
   count = 0;
 }
 
-void Weighting::end_pass(const std::vector<GramInverse::Block>& blocks,
-                         const NormalEquations& equations, double transitions) {
+void Weighting::end_pass(const NormalEquations& equations, double transitions) {
   if (regularization) {
     prior.setConstant(*regularization);
     return;
   }
   const double early = std::max(0.0, 1 - transitions / kEarlyTransitions);
-  for (const GramInverse::Block& block : blocks) {
+  for (const GramInverse::Block& block : equations.blocks) {
     double signal = 0;
     for (const int k : block.outputs) signal += weights[k] * weights[k] * signal_variance(k);
     if (!(signal > 0)) continue;
     for (int j = 0; j < std::ssize(block.parameters); ++j) {
       const int i = block.parameters[j];
+      if (scaling.members()[i] != 0) {
+        prior[i] = 1 / std::pow(scaling.units().scales[i], 2);
+        continue;
+      }
       sensitivity[i] =
           std::max(kPeakMemory * sensitivity[i], equations.diagonal(block, j) / (count * signal));
       prior[i] = 1 / (1 + kSpreadSquared / std::max(sensitivity[i], kLeastSensitivity));

@@ -1,3 +1,4 @@
+#include "model/parameter_kinds.hpp"
 #include "policies/policies.hpp"
 
 namespace flexplore::detail {
@@ -12,6 +13,8 @@ bool features_are_affine_in_inputs(const Model& model, const InputLimits& limits
   for (int trial = 0; trial < 3; ++trial) {
     for (int k = 0; k < model.states(); ++k) points.col(k).setConstant(generator.uniform(0.1, 0.9));
     limits.draw_extreme(generator, u);
+    // A network that is yet to be scaled may be saturated by the plant's inputs, or deaf to them.
+    if (trial == 0 && is_plain_network(model)) u.setOnes();
     points.rightCols(m) << u.transpose(), 0.2 * u.transpose(), -0.6 * u.transpose();
     model.features(points, features);
     const auto bend = features.leftCols(r) - 2 * features.middleCols(r, r) + features.rightCols(r);

@@ -1,4 +1,4 @@
-#include "fit/network_layers.hpp"
+#include "learners/network_layers.hpp"
 
 #include <algorithm>
 #include <utility>

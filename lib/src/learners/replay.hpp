@@ -1,0 +1,33 @@
+#pragma once
+
+#include "dynamics/dynamics.hpp"
+#include "dynamics/transitions.hpp"
+
+namespace flexplore::detail {
+
+/// A bounded sample of the whole run, and batches from it. Under forgetting, a transition's chance
+/// to be in it fades at the same rate.
+class Replay {
+ public:
+  Replay(const Dynamics& dynamics, int batch, double forgetting);
+
+  [[nodiscard]] const Transitions& memory() const { return memory_; }
+
+  /// Fills the batch: this transition, and others from all parts of the memory. Returns its size.
+  int draw(VectorIn z, VectorIn rate, Generator& generator);
+  [[nodiscard]] const Matrix& points() const { return points_; }
+  [[nodiscard]] const Matrix& rates() const { return rates_; }
+
+  void keep(VectorIn z, VectorIn rate, Generator& generator);
+
+  void serialize(Archive& archive);
+
+ private:
+  bool forgets_;
+  Transitions memory_;
+  double offered_ = 0;
+  Matrix points_, rates_;
+  std::vector<int> rows_;
+};
+
+}  // namespace flexplore::detail

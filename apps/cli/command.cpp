@@ -70,14 +70,21 @@ void read(const Flag& flag, std::string_view word, std::optional<Value>& value) 
   read(flag, word, value.emplace());
 }
 
+/// The next comma that parts two entries. One in an index, as in weight[0,1], does not.
+std::size_t next_comma(std::string_view word, std::size_t at) {
+  while ((at = word.find_first_of(",[", at)) != std::string::npos && word[at] == '[') {
+    const std::size_t end = word.find_first_not_of("0123456789,", ++at);
+    if (end != std::string::npos && word[end] == ']') at = end;
+  }
+  return std::min(at, word.size());
+}
+
 template <class Value>
 void read(const Flag& flag, std::string_view word, std::vector<Value>& values) {
   // A positional word may be the name of a file, in which a comma is an ordinary letter.
   const bool split = flag.name.starts_with('-');
   for (std::size_t start = 0; start <= word.size();) {
-    // A parameter's name may have a comma, as in weight[0,1].
-    const std::size_t from = std::is_same_v<Value, Bound> ? word.find('=', start) : start;
-    const std::size_t end = split ? std::min(word.find(',', from), word.size()) : word.size();
+    const std::size_t end = split ? next_comma(word, start) : word.size();
     require(end > start, "{}: '{}' has an empty entry", first_name(flag), word);
     read(flag, word.substr(start, end - start), values.emplace_back());
     start = end + 1;

@@ -112,15 +112,17 @@ std::vector<Flag> ExplorerFlags::flags_with_dt() {
       flag.help = fmt::format("For {}: {}", fmt::join(each.owners, " and "), flag.help);
     }
   }
+  all.push_back(
+      {"--target", &target, "Explore for the sake of the predictions at the points in these logs"});
   return all;
 }
 
 std::vector<Flag> ExplorerFlags::flags() {
   std::vector<Flag> all = flags_with_dt();
-  // A built-in system has its own period, and shows its whole state.
+  // A built-in system has its own period and its own score, and shows its whole state.
   std::erase_if(all, [](const Flag& flag) {
     return flag.name == "--dt" || flag.name == "--measured" || flag.name == "--noise" ||
-           flag.name == "--start";
+           flag.name == "--start" || flag.name == "--focus" || flag.name == "--target";
   });
   return all;
 }

@@ -24,6 +24,7 @@ class ExplorerFlags {
   std::string policy;   ///< empty: the default
   std::string learner;  ///< empty: the default
   std::string engine = "auto";
+  std::vector<std::string> target;  ///< files; see read_target
   double resonance = 0;  ///< no flag: the plant's own period, if known, as the default of --period
 
   ExplorerFlags();
@@ -53,9 +54,10 @@ class ExplorerFlags {
   /// The options of one name.
   struct Entry {
     /// Each is empty, false or 0 until its flag is given.
-    using Value = std::variant<bool, std::uint64_t, std::optional<int>, std::optional<double>,
-                               std::vector<int>, std::vector<double>, std::optional<Integrator>,
-                               std::optional<Delay>, InputHold, std::vector<Bound>>;
+    using Value =
+        std::variant<bool, std::uint64_t, std::optional<int>, std::optional<double>,
+                     std::vector<int>, std::vector<double>, std::optional<Integrator>,
+                     std::optional<Delay>, InputHold, std::vector<Bound>, std::vector<std::string>>;
 
     [[nodiscard]] bool given() const;
 

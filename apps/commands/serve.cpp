@@ -6,6 +6,7 @@
 #include "cli/explorer_flags.hpp"
 #include "cli/named_files.hpp"
 #include "cli/notes.hpp"
+#include "cli/target_points.hpp"
 #include "flexplore/log.hpp"
 #include "serve/channel.hpp"
 #include "serve/session.hpp"
@@ -67,14 +68,13 @@ class Serve : public Command {
   void run() override {
     const int output = serve::claim_standard_output();
     check_files();
-    const Model model =
-        open_model(model_file_,
-                   {.states = states_, .inputs = inputs_, .engine = parse_engine(shared_.engine)});
-    const bool sensors =
-        shared_.has_measured() || model.outputs() > 0 ||
-        model.parameter_name(model.parameter_count() - 1).starts_with("scale_rate");
-    const Options options = sensors ? shared_.apply_with_sensors() : shared_.apply({});
+    const Model model = open();
+    Options options = has_sensors(model, shared_.has_measured()) ? shared_.apply_with_sensors()
+                                                                 : shared_.apply({});
     const std::optional<Timing> saved = model.timing();
+    if (!shared_.target.empty()) {
+      options.target = read_target(shared_.target, files_.columns, open(), options);
+    }
     Explorer explorer(model, options);
     explain(explorer);
     name_columns(explorer);
@@ -103,6 +103,12 @@ class Serve : public Command {
   }
 
  private:
+  [[nodiscard]] Model open() const {
+    return open_model(
+        model_file_,
+        {.states = states_, .inputs = inputs_, .engine = parse_engine(shared_.engine)});
+  }
+
   void check_files() {
     require(!checkpoint_every_ || !files_.checkpoint.empty(),
             "--checkpoint-every needs --checkpoint");
@@ -114,6 +120,7 @@ class Serve : public Command {
     require_separate({{"--log", files_.log}}, others);
     others.push_back({"--log", files_.log});
     for (const std::string& log : warm_start_) others.push_back({"--warm-start", log});
+    for (const std::string& log : shared_.target) others.push_back({"--target", log});
     require_separate({{"--save", files_.model}, {"--checkpoint", files_.checkpoint}}, others);
     for (const std::string& file : {files_.model, files_.checkpoint}) {
       if (!file.empty()) detail::require_writable(file);
@@ -123,14 +130,9 @@ class Serve : public Command {
   void name_columns(const Explorer& explorer) {
     const int readings = explorer.reading_size();
     std::vector<std::string>& names = files_.columns;
-    require(names.empty() || !files_.log.empty() || !warm_start_.empty(),
-            "--columns needs --log or --warm-start");
-    if (names.empty()) {
-      names.emplace_back("time");
-      for (int i = 0; i < readings; ++i)
-        names.push_back(fmt::format("{}{}", explorer.has_sensors() ? "y" : "x", i));
-      for (int i = 0; i < inputs_; ++i) names.push_back(fmt::format("u{}", i));
-    }
+    require(names.empty() || !files_.log.empty() || !warm_start_.empty() || !shared_.target.empty(),
+            "--columns needs --log or --warm-start, or --target");
+    if (names.empty()) names = default_columns(explorer.has_sensors(), readings, inputs_);
     require(std::ssize(names) == 1 + readings + inputs_,
             "--columns has {} names, expected {}: the time, the {} and the inputs", names.size(),
             1 + readings + inputs_, explorer.has_sensors() ? "readings" : "states");

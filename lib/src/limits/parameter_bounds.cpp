@@ -3,31 +3,13 @@
 #include <algorithm>
 #include <cmath>
 
-#include "model/state.hpp"
+#include "model/parameter_names.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
 namespace {
 
 constexpr int kProjectionSweeps = 20;
-constexpr std::size_t kNamesListed = 12;
-
-/// The first index and the count of the parameters that a name stands for.
-std::pair<int, int> parameters_named(const Model& model, const std::string& name) {
-  std::string known;
-  std::size_t listed = 0;
-  for (const Source::Tensor& tensor : state_of(model).source->tensors()) {
-    if (tensor.name == name) return {tensor.offset, tensor.size};
-    for (int i = 0; name.starts_with(tensor.name + "[") && i < tensor.size; ++i) {
-      if (model.parameter_name(tensor.offset + i) == name) return {tensor.offset + i, 1};
-    }
-    if (++listed > kNamesListed) continue;
-    known += (known.empty() ? "" : ", ") + model.parameter_name(tensor.offset);
-    if (tensor.size > 1) known += " to " + model.parameter_name(tensor.offset + tensor.size - 1);
-  }
-  refuse("bounds: the model has no trainable parameter \"{}\"; it has {}{}", name, known,
-         listed > kNamesListed ? ", ..." : "");
-}
 
 }  // namespace
 
@@ -37,8 +19,7 @@ ParameterBounds::ParameterBounds(const Model& model, const std::vector<Bound>& b
       pushes_(low_.size()),
       column_(low_.size()) {
   for (const Bound& bound : bounds) {
-    const auto [first, count] = parameters_named(model, bound.name);
-    for (int i = first; i < first + count; ++i) {
+    for (const int i : parameters_named(model, "bounds", {bound.name})) {
       if (low_[i] == -HUGE_VAL && high_[i] == HUGE_VAL) bounded_.push_back(i);
       low_[i] = std::max(low_[i], bound.low);
       high_[i] = std::min(high_[i], bound.high);

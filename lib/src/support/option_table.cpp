@@ -158,6 +158,10 @@ void check_value(const Option& /*row*/, const Bound& bound) {
           bound.high);
 }
 
+void check_value(const Option& row, const std::string& name) {
+  require(!name.empty(), "{} has an empty name", row.name);
+}
+
 void check_value(const Option& row, const Delay& value) { check_value(row, value.steps); }
 
 template <class Value>
@@ -179,6 +183,7 @@ void check_rows(const Rows& rows) {
 }  // namespace
 
 std::vector<Option> table_of(Options& options) {
+  // The target's points are too many to write down, so programs read them from files.
   auto& [dt, gamma, policy_choice, learner_choice, limits, angles, smoothing, regularization,
          forgetting, exact_limit, seed, integrator, delay, measured, noise, start, bounds, focus,
          target] = options;
@@ -196,7 +201,9 @@ std::vector<Option> table_of(Options& options) {
             {"forgetting", &forgetting, between(0.5, 1),
              "Multiplies the Gram matrix at each step; from 0.5 to 1"},
             {"exact_limit", &exact_limit, between(1, 1e9),
-             "Above this many coupled parameters, the Gram matrix is block-diagonal"}};
+             "Above this many coupled parameters, the Gram matrix is block-diagonal"},
+            {"focus", &focus, kByItsPart,
+             "Explore for the sake of these parameters, with the others still unknown"}};
   for (const Rows& more : {sensor_rows(measured, noise, start, bounds), rows_of(limits),
                            rows_of(policy_choice), rows_of(learner_choice)}) {
     rows.insert(rows.end(), more.begin(), more.end());

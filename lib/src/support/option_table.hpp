@@ -4,6 +4,7 @@
 
 #include <cstdint>
 #include <optional>
+#include <string>
 #include <string_view>
 #include <variant>
 #include <vector>
@@ -29,7 +30,7 @@ struct Option {
   using Field = std::variant<bool*, int*, double*, std::uint64_t*, std::optional<int>*,
                              std::optional<double>*, std::vector<int>*, std::vector<double>*,
                              std::optional<Integrator>*, std::optional<Delay>*, InputHold*,
-                             std::vector<Bound>*>;
+                             std::vector<Bound>*, std::vector<std::string>*>;
 
   std::string_view name;  ///< the member's
   Field field;

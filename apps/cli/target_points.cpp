@@ -111,20 +111,20 @@ std::vector<double> read_target(const std::vector<std::string>& files,
   detail::require(std::ssize(names) == 1 + readings + m,
                   "--columns has {} names, expected {}: the time, the {} and the inputs",
                   names.size(), 1 + readings + m, sensors ? "readings" : "states");
-  if (!sensors) return read_named(files, names, m, false).values;
-
+  const auto whole = default_columns(false, d, m);
   Log log;
   try {
-    log = read_named(files, names, m, true);
-  } catch (const BadInput& as_readings) {
+    log = read_named(files, names, m, sensors);
+  } catch (const BadInput& first) {
+    if (names == whole && !sensors) detail::refuse("--target: {}", first.what());
     try {
-      return read_named(files, default_columns(false, d, m), m, false).values;
-    } catch (const BadInput& as_states) {
-      detail::refuse("--target is neither a log of readings ({}) nor a list of states ({})",
-                     as_readings.what(), as_states.what());
+      return read_named(files, whole, m, false).values;
+    } catch (const BadInput& second) {
+      detail::refuse("--target is neither a log of this rig ({}) nor a list of points ({})",
+                     first.what(), second.what());
     }
   }
-  return estimated_points(log, model, options);
+  return sensors ? estimated_points(log, model, options) : log.values;
 }
 
 }  // namespace flexplore::cli

@@ -14,7 +14,7 @@ bool has_sensors(const Model& model, bool measured);
 std::vector<std::string> default_columns(bool sensors, int readings, int inputs);
 
 /// The points of --target, as Options::target takes them. `columns` is empty for the default names,
-/// or names the time, the readings and the inputs.
+/// or names the time, the readings and the inputs. Columns x0,...,u0,... are always understood.
 ///
 /// Rows of whole states need no time and no order. With sensors, the files may be logs of readings
 /// instead, and the model then estimates their states. That changes its timing, so open one for

@@ -32,6 +32,7 @@ Each line of standard input is answered by one line:
   {"x": [0.005, 0.15], "u": [0.93]}          the same; "u" is the input that was really applied
   {"x": [0.0, 0.0], "reset": true}           the same; nothing is learned from the jump
   {"x": [0.0, 0.0], "before_jump": [3, 1]}   a reset too; the way up to the jump is learned
+  {"x": [0.0, 0.1], "nominal": [4.0]}        your controller's input, with at most gamma added
   {"x": [0.2, null]}                         with sensors: their readings, and null for a missing one
   {"status": true}                           the state, the information gain, the noise, the delay
   {"estimates": true}                        the parameters with their standard errors, and warnings

@@ -105,11 +105,17 @@ std::optional<Vector> optional_numbers(const Json& object, const char* key, int 
 }
 
 Reading read_reading(const Json& object, int size, int inputs, bool may_miss) {
-  require_keys(object,
-               {"x", "u", "reset", "before_jump", "save", "status", "estimates", "predict"});
+  require_keys(object, {"x", "u", "reset", "before_jump", "nominal", "save", "status", "estimates",
+                        "predict"});
   Reading reading{.x = numbers(object, "x", size, may_miss)};
   reading.applied = optional_numbers(object, "u", inputs);
   reading.before_jump = optional_numbers(object, "before_jump", size, may_miss);
+  if (object.contains("nominal")) {
+    // Some writers turn NaN into null, and to take that for no controller would let go of the rig.
+    if (object["nominal"].is_null())
+      throw NotFinite("nominal is null; give numbers, or leave it out");
+    reading.nominal = numbers(object, "nominal", inputs);
+  }
   if (const auto jump = object.find("reset"); jump != object.end()) {
     require(jump->is_boolean(), "reset must be true or false");
     reading.reset = jump->get<bool>();

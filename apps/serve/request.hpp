@@ -18,6 +18,7 @@ struct Reading {
   std::optional<Vector> applied{};
   bool reset = false;
   std::optional<Vector> before_jump{};
+  std::optional<Vector> nominal{};
 };
 
 /// Where a prediction is wanted.

@@ -82,9 +82,15 @@ std::string Session::reply_to(const Reading& reading) {
   Feedback feedback{.reset = reading.reset || reading.before_jump || sample_lost_};
   if (reading.applied) feedback.applied.emplace(*reading.applied);
   if (reading.before_jump && !sample_lost_) feedback.before_jump.emplace(*reading.before_jump);
-  const Vector& u = explorer_.step(reading.x, feedback);
+  if (reading.nominal) feedback.nominal.emplace(*reading.nominal);
+  const Vector* u = nullptr;
+  try {
+    u = &explorer_.step(reading.x, feedback);
+  } catch (const BadInput& error) {
+    return reply_to(Refusal{Refusal::Kind::malformed, error.what()});
+  }
   sample_lost_ = false;
-  outputs_.record(reading.x, feedback, u);
+  outputs_.record(reading.x, feedback, *u);
   const std::string& failure = explorer_.last_step().model_error;
   if (!failure.empty() && !std::exchange(explained_model_error_, true)) {
     cli::warn(fmt::format(
@@ -92,7 +98,7 @@ std::string Session::reply_to(const Reading& reading) {
         "where the model fails. From now on only status says so, as model_error. The cause: {}",
         explorer_.steps(), failure));
   }
-  return to_line({{"u", to_list(u)}});
+  return to_line({{"u", to_list(*u)}});
 }
 
 std::string Session::reply_to(const Point& point) const {

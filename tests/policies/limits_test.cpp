@@ -41,13 +41,14 @@ TEST_CASE("gamma, the bounds and the rate hold exactly under every policy") {
   }
 }
 
-TEST_CASE("contradictory limits are refused at construction") {
+TEST_CASE("contradictory limits are refused before any input") {
   const test::Model model = test::matrix_model(Matrix::Zero(1, 3));
   const auto with = [&](const Limits& limits, double gamma = 1) {
     return Explorer(model, {.dt = 0.1, .gamma = gamma, .limits = limits});
   };
   CHECK_REFUSED("input_min[1] is 2", with({.input_min = {0, 2}, .input_max = {1, 1}}, 5));
-  CHECK_REFUSED("no input within gamma", with({.input_min = {0.8, 0.8}}));
+  // These would suit a nominal input, so only the first step can tell.
+  CHECK_REFUSED("no input within gamma", with({.input_min = {0.8, 0.8}}).step(Vector::Zero(1)));
   CHECK_REFUSED("input 1 is unbounded",
                 with({.input_min = {0, 0}, .input_max = {1, HUGE_VAL}}, HUGE_VAL));
   CHECK_REFUSED("input_rate[0] is 0", with({.input_rate = {0, 1}}));

@@ -109,6 +109,32 @@ const std::vector<Machine>& more_machines() {
   return all;
 }
 
+const std::vector<Machine>& falling_machines() {
+  using std::cos, std::sin;
+  static const std::vector<Machine> all{
+      // The mass, the drags across and up, and the gain and the damping of the turn.
+      machine(
+          "quadrotor", {0.8, 0.3, 0.4, 12, 0.5}, {0, 0, 0, 0, 0, 0}, 0.02, {0, 0}, {8, 8},
+          [](const auto& z, const auto& p) {
+            const auto lift = (z[6] + z[7]) / p[0];
+            return std::vector{z[1], -lift * sin(z[4]) - p[1] * z[1],
+                               z[3], lift * cos(z[4]) - 9.81 - p[2] * z[3],
+                               z[5], p[3] * (z[6] - z[7]) - p[4] * z[5]};
+          },
+          1),
+      // The two masses, the length, and the frictions of the cart and of the pole.
+      machine(
+          "cartpole", {1, 0.3, 0.6, 0.8, 0.3}, {0, 0, 0, 0}, 0.02, {-12}, {12},
+          [](const auto& z, const auto& p) {
+            const auto s = sin(z[2]), c = cos(z[2]);
+            const auto push = (z[4] - p[3] * z[1] + p[1] * s * (p[2] * z[3] * z[3] - 9.81 * c)) /
+                              (p[0] + p[1] * s * s);
+            return std::vector{z[1], push, z[3], (9.81 * s - push * c) / p[2] - p[4] * z[3]};
+          },
+          1)};
+  return all;
+}
+
 flexplore::Model observed_pendulum(const Numbers& theta, flexplore::Engine engine) {
   struct Observed : Equations {
     using Equations::Equations;

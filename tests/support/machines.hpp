@@ -43,6 +43,9 @@ struct Machine {
 const std::vector<Machine>& machines();
 /// Others, whose parameters one sensor can tell.
 const std::vector<Machine>& more_machines();
+/// A planar quadrotor and an upright cartpole, which need a controller. Each position is followed
+/// by its speed.
+const std::vector<Machine>& falling_machines();
 
 /// The pendulum with a method observe: its angle, and a load cell that reads theta[3] times the
 /// speed, plus the input.

@@ -10,7 +10,6 @@ namespace {
 
 /// A step covers this many radians of the fastest motion, which RK4 follows well enough.
 constexpr double kStrideAngle = 0.6;
-constexpr double kLongestStride = 16;
 constexpr int kSquarings = 4;
 /// A plant without any disturbance teaches without limit where it is unstable, but only to an
 /// estimator without any error. So plans allow for this much, against the sensors' variance.
@@ -24,6 +23,7 @@ Forecast::Forecast(const Track::Belief& belief, const Plant& plant, const Parts&
       plant_(plant),
       dynamics_(parts.dynamics),
       history_(parts.history),
+      law_(parts.law),
       d_(parts.model.states()),
       n_(parts.model.parameter_count()),
       p_(plant.sensors.size()),
@@ -44,6 +44,8 @@ Forecast::Forecast(const Track::Belief& belief, const Plant& plant, const Parts&
   covariances_.resize(d_, lanes * d_);
   disturbance_.resize(d_);
   gain_.resize(d_);
+  closed_.setIdentity(points_.cols(), d_);
+  z_.resize(points_.cols());
 }
 
 void Forecast::advance(int lanes, double periods) {
@@ -91,11 +93,22 @@ void Forecast::begin() {
 }
 
 void Forecast::measure_stride() {
-  // The spectral radius of dPhi/dx - I, from a power of it, in the states' own sizes.
+  // The spectral radius of A - I with A = dPhi/dx, from a power of it, in the states' own sizes.
+  power_ = by_state_.topRows(d_);
+  if (law_.is_active()) {
+    z_ = points_.row(0).transpose();
+    closed_.bottomRows(points_.cols() - d_) = law_.slopes();
+    dynamics_.step_slopes(z_, closed_, gain_, power_);
+  }
   const Vector& spread = belief_.at.spread;
   for (int k = 0; k < d_; ++k) {
-    power_.row(k) = by_state_.row(k).cwiseProduct(spread.transpose()) / spread[k];
+    power_.row(k) = power_.row(k).cwiseProduct(spread.transpose()) / spread[k];
     power_(k, k) -= 1;
+  }
+  if (dynamics_.integrator() == Integrator::adaptive && !law_.is_active()) {
+    // That of A (A - I) leaves out what dies within a period, which this integrator can step over.
+    product_ = power_.lazyProduct(power_);
+    power_ += product_;
   }
   for (int i = 0; i < kSquarings; ++i) {
     product_ = power_.lazyProduct(power_);
@@ -108,15 +121,20 @@ void Forecast::measure_stride() {
   stride_ = std::fmin(std::fmax(angle / speed, 1.0), kLongestStride);
 }
 
-void Forecast::step(MatrixIn inputs, double periods, double weight) {
-  points_.rightCols(inputs.cols()) = inputs;
+void Forecast::step(MatrixIn added, double periods) {
+  points_.rightCols(added.cols()) = added;
+  for (int c = 0; law_.is_active() && c < lanes_; ++c) {
+    // The controller acts all through the step, so it is shown the state in the middle.
+    gain_ = points_.row(c).head(d_).transpose();
+    if (steps_ > 0) gain_ += (periods - 1) / 2 * dynamics_.dt() * rates_.row(c).transpose();
+    points_.row(c).tail(added.cols()) = law_.sum(steps_, gain_, added.row(c)).transpose();
+  }
   advance(lanes_, periods);
   if (steps_++ == 0) measure_stride();
-  if (weight == 0) return;
 
   plant_.sensors.linearize(points_, outputs_, outputs_by_theta_, outputs_by_state_);
   for (int j = 0; j < p_; ++j, ++noted_) {
-    const double readings = weight * belief_.presence[j];
+    const double readings = periods * belief_.presence[j];
     for (int c = 0; c < lanes_; ++c) {
       auto feature = features_.col(c * room_ + noted_);
       auto sensitivity = sensitivities_.middleCols(c * d_, d_);

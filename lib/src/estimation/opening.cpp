@@ -32,20 +32,20 @@ Opening::Opening(Dynamics& dynamics, const Sensors& sensors, const std::vector<d
   output_spread = Vector::Ones(sensors.size());
 }
 
-int Opening::drive(MatrixIn inputs) {
+int Opening::drive(MatrixIn inputs, int steps) {
   path_.row(0).head(d_) = guess.transpose();
-  for (int t = 0; t <= kRehearsedSteps; ++t) {
+  for (int t = 0; t <= steps; ++t) {
     path_.row(t).tail(m_) = inputs.col(t / kRehearsedHold % inputs.cols()).transpose();
-    if (t == kRehearsedSteps) break;
+    if (t == steps) break;
     point_ = path_.row(t);
     dynamics_.advance(point_, point_.leftCols(d_));
     if (!(point_.squaredNorm() < 1e24)) return t;
     path_.row(t + 1).head(d_) = point_.leftCols(d_);
   }
-  return kRehearsedSteps;
+  return steps;
 }
 
-void Opening::rehearse(VectorIn reading, MatrixIn inputs) {
+void Opening::rehearse(VectorIn reading, MatrixIn inputs, bool controlled) {
   // Many models are not defined at zero, or have no slope there.
   const double usual = reading.array().isFinite().select(reading.array().abs(), 0).maxCoeff();
   spread.setOnes();
@@ -56,7 +56,9 @@ void Opening::rehearse(VectorIn reading, MatrixIn inputs) {
     sensors_.match(reading, inputs.col(0), spread, guess);
     point_.leftCols(d_) = guess.transpose();
     dynamics_.jacobians(point_, {}, by_theta_, by_state_);
-    steps = by_state_.allFinite() && by_theta_.allFinite() ? drive(inputs) : 0;
+    steps = by_state_.allFinite() && by_theta_.allFinite()
+                ? drive(inputs, controlled ? static_cast<int>(24) : kRehearsedSteps)
+                : 0;
     if (steps > kRehearsedHold) break;
   }
   change.setZero();
@@ -68,7 +70,8 @@ void Opening::rehearse(VectorIn reading, MatrixIn inputs) {
     for (int k = 0; k < d_; ++k) {
       const double centre = late.col(k).mean();
       const double deviation = (late.col(k).array() - centre).matrix().norm() / root;
-      if (start_.size() == 0 && std::abs(centre - guess[k]) > kUnsettled * deviation)
+      if (start_.size() == 0 && !(controlled && 1 > 0) &&
+          std::abs(centre - guess[k]) > kUnsettled * deviation)
         guess[k] = centre;
       spread[k] = std::hypot(deviation, centre - guess[k]);
       change[k] =

@@ -14,8 +14,9 @@ class Opening {
   Opening(Dynamics& dynamics, const Sensors& sensors, const std::vector<double>& start);
 
   /// Finds a state that gives these readings, and drives the model from there with the columns of
-  /// `inputs`, each held for a few steps.
-  void rehearse(VectorIn reading, MatrixIn inputs);
+  /// `inputs`, each held for a few steps. A plant that is `controlled` would not stay where it is
+  /// without its controller, so its rehearsal is short.
+  void rehearse(VectorIn reading, MatrixIn inputs, bool controlled = false);
 
   // What the last rehearsal found.
   Vector guess;
@@ -25,7 +26,7 @@ class Opening {
 
  private:
   /// Returns the steps that stayed finite, which `path_` then holds.
-  int drive(MatrixIn inputs);
+  int drive(MatrixIn inputs, int steps);
 
   Dynamics& dynamics_;
   const Sensors& sensors_;

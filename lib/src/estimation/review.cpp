@@ -48,6 +48,7 @@ Prior::Prior(const Model& model, const ParameterBounds& limits, int sensors,
              const std::vector<double>& noise, double strength)
     : origin(model.parameters()),
       deviations(physical_sizes(model, origin)),
+      held(limits.fixed(model)),
       bounds(limits),
       noise_is_given(!noise.empty()),
       least_noise(Vector::Zero(sensors)),
@@ -60,10 +61,6 @@ Prior::Prior(const Model& model, const ParameterBounds& limits, int sensors,
     network->part(deviations, StateSpace::kLinear).setConstant(kFittedDeviation);
   }
   deviations /= std::sqrt(strength);
-  for (int i = 0; i < origin.size(); ++i) {
-    const bool is_scale = network && i >= network->offset(StateSpace::kOffset);
-    if (is_scale || bounds.low()[i] == bounds.high()[i]) held.push_back(i);
-  }
   if (!noise_is_given) return;
   require_size("noise", std::ssize(noise), sensors);
   least_noise = Vector::Map(noise.data(), sensors).cwiseMax(1e-100).cwiseMin(1e100).cwiseAbs2();

@@ -1,7 +1,7 @@
 // What a checkpoint holds. A change to the order or meaning of any field, here or in a serialize
 // function, needs a new Stream::kVersion, and Archive::version then tells the readers apart.
-// Version 2 added the timing, sensors, the inputs on their way, and what the observer and the store
-// await.
+// Version 2 added the timing, sensors, the inputs on their way, the nominal input, and what the
+// observer and the store await.
 
 #include <fmt/format.h>
 
@@ -136,6 +136,8 @@ void detail::Exploration::serialize(Stream& stream) {
   if (stream.version() < 2) return;
   stream.numbers(first_theta);
   witnesses.serialize(stream);
+  limits.serialize(stream);
+  law.serialize(stream);
 }
 
 std::string Explorer::checkpoint() const {
@@ -166,7 +168,7 @@ void Explorer::restore(std::string_view checkpoint) {
   }
   // The limits may have changed since the checkpoint.
   s.input = run->history.asked();
-  run->limits.confine(s.input);
+  run->limits.admit(s.input);
   run->history.continue_from(s.input);
   run->theta_before = theta;
   run->keep_bounds();

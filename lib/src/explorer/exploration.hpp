@@ -6,6 +6,7 @@
 #include "explorer/estimator.hpp"
 #include "explorer/witnesses.hpp"
 #include "flexplore/explorer.hpp"
+#include "information/purpose.hpp"
 #include "learners/training.hpp"
 #include "limits/state_guard.hpp"
 #include "observers/observer.hpp"
@@ -41,12 +42,14 @@ struct Exploration {
   Model model;
   Generator generator;
   InputLimits limits;
+  NominalLaw law;
   ParameterBounds bounds;
   Dynamics planned;  ///< for (x, u), from when u acts
   Dynamics paired;   ///< for transitions, with the inputs that acted in them
   InputHistory history;
   Observer observer;
   GramInverse information;
+  std::unique_ptr<Purpose> purpose;  ///< null without a focus or a target
   std::unique_ptr<StateGuard> guard;
   // One of these is null.
   std::unique_ptr<Training> training;
@@ -60,6 +63,7 @@ struct Exploration {
   Vector first_theta;  ///< the weights at the start of the run
   Vector theta_before;
   Vector bounded_theta;
+  Vector last_nominal;
   Matrix point, features;
 
  private:

@@ -78,9 +78,6 @@ SensorRun::SensorRun(Exploration& run)
     prior_.held.resize(theta_.size());
     std::iota(prior_.held.begin(), prior_.held.end(), 0);
   }
-  Generator generator(0);
-  for (auto input : rehearsed_inputs_.colwise()) run.limits.draw_extreme(generator, input);
-  rehearsed_inputs_.col(0) = run.limits.rest();
   prior_.write_precision(prior_.origin, theta_);
   run.information.restart(theta_);
 }
@@ -199,10 +196,19 @@ void SensorRun::write_first_hypothesis(Hypothesis& hypothesis) const {
   if (prior_.noise_is_given) hypothesis.noise.head(sensors()) = prior_.least_noise;
 }
 
+void SensorRun::rehearse(VectorIn reading) {
+  const InputLimits& limits = run_.limits;
+  Generator generator(0);
+  for (auto input : rehearsed_inputs_.colwise()) limits.draw_extreme(generator, input);
+  rehearsed_inputs_.col(0) = limits.least();
+  rehearsed_inputs_.colwise() += limits.nominal();
+  opening_.rehearse(reading, rehearsed_inputs_, run_.law.is_active());
+}
+
 void SensorRun::open() {
   Track::Belief& belief = live_.belief;
   run_.model.set_parameters(prior_.origin);
-  opening_.rehearse(reading_, rehearsed_inputs_);
+  rehearse(reading_);
   write_first_hypothesis(belief.at);
   first_noise_ = belief.at.noise.head(sensors());
   if (!prior_.noise_is_given) prior_.least_noise = first_noise_;
@@ -290,7 +296,7 @@ void SensorRun::warm_start(const Log& log) {
       ++last;
     }
     const Vector reading = filled_readings(log, first, first, last);
-    if (first == begin) opening_.rehearse(reading, rehearsed_inputs_);
+    if (first == begin) rehearse(reading);
     sensors_.match(reading, run_.limits.rest(), opening_.spread, opening_.guess);
     push_rows(log, first, last, first, run_.paired.pairing(), opening_.guess, samples);
   }

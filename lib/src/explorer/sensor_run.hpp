@@ -39,6 +39,7 @@ class SensorRun final : public Estimator {
   Track::Outcome take(VectorIn reading, double duration);
   void note_resolution(VectorIn reading);
   void consider_opening();
+  void rehearse(VectorIn reading);
   void open();
   /// What the last rehearsal suggests, at the prior's theta.
   void write_first_hypothesis(Hypothesis& hypothesis) const;

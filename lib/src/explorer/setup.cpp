@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "explorer/exploration.hpp"
+#include "explorer/purposes.hpp"
 #include "model/state.hpp"
 #include "model/state_space.hpp"
 #include "policies/policies.hpp"
@@ -99,6 +100,7 @@ Exploration::Exploration(Model learned, const Options& given)
       model(std::move(learned)),
       generator(options.seed),
       limits(model.inputs(), options.gamma, options.limits),
+      law(limits, model.states(), options.angles),
       bounds(model, options.bounds),
       planned(dynamics_for(options, model)),
       paired(planned.with(pairing_for(*options.delay))),
@@ -106,15 +108,18 @@ Exploration::Exploration(Model learned, const Options& given)
       observer(options, paired, history),
       information(planned.sparsity(), model.states(), model.parameter_count(),
                   information_settings(options)),
-      guard(StateGuard::make({planned, limits, history}, options.limits)),
+      purpose(make_purpose(options, bounds, planned, information)),
+      guard(StateGuard::make({planned, limits, history, law}, options.limits)),
       recent(kRecent, model.states(), paired.columns()),
       witnesses(model.states(), paired.columns()),
       first_theta(model.parameters()),
       theta_before(model.parameter_count()),
       bounded_theta(first_theta),
+      last_nominal(limits.nominal()),
       point(Matrix::Zero(1, planned.columns())),
       features(model.parameter_count(), planned.feature_width()) {
-  const Parts parts{model, planned, history, observer, information, limits, guard.get(), generator};
+  const Parts parts{model,         planned, history, observer,    information,
+                    purpose.get(), limits,  law,     guard.get(), generator};
   bounds.clamp(bounded_theta);
   try {
     if (bounds.any()) model.set_parameters(bounded_theta);

@@ -29,6 +29,7 @@ const Vector& Explorer::step(VectorIn x, const Feedback& feedback) {
   require_reading("x", x, *s.run);
   if (feedback.applied) require_finite("u", *feedback.applied, s.model.inputs());
   if (feedback.before_jump) require_reading("before_jump", *feedback.before_jump, *s.run);
+  s.run->limits.check(feedback.nominal);
   s.run->theta_before = s.model.parameters();
 
   [[maybe_unused]] const detail::NoSubnormals no_subnormals;
@@ -63,19 +64,25 @@ bool Exploration::survive(const Call& call) {
 
 void Exploration::take_in(VectorIn x, const Feedback& feedback, StepReport& report) {
   const bool has_transition = steps > 0 && (feedback.before_jump || !feedback.reset);
-  if (has_transition) {
-    follow(feedback.before_jump ? *feedback.before_jump : x, feedback, report);
-    if (!feedback.before_jump) return;
-  }
+  if (has_transition) follow(feedback.before_jump ? *feedback.before_jump : x, feedback, report);
+  last_nominal = limits.nominal();
+  limits.centre_on(feedback.nominal);
+  law.set_active(feedback.nominal.has_value());
+  if (has_transition && !feedback.before_jump) return;
 
   history.doubt();
+  law.jump();
+  Eigen::Map<Vector> input(point.data(), model.inputs());
   if (feedback.applied) {
     // The rig has this input now, whatever was asked before the jump.
-    Eigen::Map<Vector> input(point.data(), model.inputs());
     input = *feedback.applied;
-    limits.confine(input);
+    limits.admit(input);
     history.continue_from(input);
     if (!has_transition) history.assume(input);
+  } else if (feedback.nominal && steps == 0) {
+    input = *feedback.nominal;
+    limits.clip(input);
+    history.assume(input);
   }
   if (estimator) {
     estimator->jump(x);
@@ -137,20 +144,23 @@ void Exploration::choose(VectorOut input, StepReport& report) {
   arrival = observer.state();
   history.play_out(planned, delay(), point);
   if (Gate::is_absurd(arrival)) arrival = observer.state();
+  if (law.is_active() && observer.is_familiar()) law.observe(arrival);
+  if (purpose) purpose->aim(information, steps);
 
+  // Until the end, `input` is what is added to the nominal input.
   const auto enforce_limits = [&] {
     if (!input.allFinite()) input.setZero();
     limits.project(input);
   };
   limits.count_from(history.asked());
   if (guard) guard->prepare(information, observer.state(), observer.is_familiar(), delay());
-  input = history.applied(0);
+  input = history.applied(0) - last_nominal;
   if (estimator && !estimator->can_plan()) {
     if (steps == 0 || generator.below(kBlindHolds.at(steps / kBlindTurn % 2)) == 0) {
       for (double& value : input) value = generator.uniform(-1, 1);
       limits.from_cube(input);
     } else {
-      input = history.asked();
+      input = history.asked() - last_nominal;
     }
   } else if (!survive([&] { return policy->choose(context(), arrival, input), true; })) {
     input.setZero();
@@ -160,6 +170,7 @@ void Exploration::choose(VectorOut input, StepReport& report) {
     report.steered = true;
     enforce_limits();
   }
+  limits.add_nominal(input);
   history.send(input);
 }
 

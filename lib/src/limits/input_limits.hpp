@@ -1,5 +1,6 @@
 #pragma once
 
+#include <optional>
 #include <string_view>
 
 #include "flexplore/extend.hpp"
@@ -12,24 +13,46 @@ namespace flexplore::detail {
 Vector limit_values(std::string_view name, const std::vector<double>& list, int size,
                     double otherwise);
 
-/// The allowed inputs: a ball, cut by the bounds, and at each step by the rate.
+/// The allowed inputs: a ball about the nominal input, cut by the bounds, and at each step by the
+/// rate. Where those leave nothing of the ball, only their input nearest to it is allowed.
+///
+/// Policies choose what is added to the nominal input, which is zero unless one is given. So every
+/// u here is such an addition, and a `sum` is what the rig gets.
 class InputLimits final : public InputSet {
  public:
-  /// Throws BadInput if the limits allow no input, or leave one unbounded.
+  using Nominal = std::optional<Eigen::Ref<const Vector>>;
+
+  /// Throws BadInput if the bounds allow no input, or if one is unbounded.
   InputLimits(int inputs, double gamma, const Limits& limits);
 
   void project(VectorOut u) const override { nearest(now_, u); }
   void maximize(MatrixIn q, VectorIn b, VectorOut u) override;
 
-  /// Makes the rate limit count from this input, which is within gamma and the bounds.
-  void count_from(VectorIn u);
-  /// The allowed input that is nearest to zero. The rate first counts from it.
+  /// Throws BadInput unless a step can be taken with this nominal input, or without one.
+  void check(const Nominal& nominal) const;
+  /// Moves the ball. Call count_from after it.
+  void centre_on(const Nominal& nominal);
+  [[nodiscard]] const Vector& nominal() const { return nominal_; }
+  /// Makes the rate limit count from this sum, which is within the bounds.
+  void count_from(VectorIn sum);
+  /// Turns an allowed u into the sum, rounded so that no limit breaks.
+  void add_nominal(VectorOut u) const;
+
+  /// The sum within the bounds that is nearest to zero. The rate first counts from it.
   [[nodiscard]] const Vector& rest() const { return rest_; }
+  /// The smallest u within the bounds.
+  [[nodiscard]] auto least() const { return always_.low.cwiseMax(0).cwiseMin(always_.high); }
+  /// Moves a sum within the bounds.
+  void clip(VectorOut sum) const { sum = sum.cwiseMax(bounds_.low).cwiseMin(bounds_.high); }
+  /// The same, and within gamma if there has never been a nominal input.
+  void admit(VectorOut sum) const { centred_ != 0 ? clip(sum) : confine(sum); }
 
   // For signals and plans, which reach beyond this step. These ignore the rate limit.
 
   /// A random direction at full amplitude.
   void draw_extreme(Generator& generator, VectorOut u) const;
+  /// Replaces a direction with the input at full amplitude along it.
+  void extend(VectorOut u) const { furthest(always_, u); }
   /// Maps the cube [-1, 1]^m onto the bounds, cut to gamma / sqrt(m).
   void from_cube(VectorOut u) const;
   /// Moves u to the nearest input within gamma and the bounds.
@@ -38,9 +61,7 @@ class InputLimits final : public InputSet {
   [[nodiscard]] auto amplitude() const { return (always_.high - always_.low) / 2; }
 
   /// Whether a rig could have applied this: it is within ten times the range of what is allowed.
-  [[nodiscard]] bool is_credible(VectorIn u) const {
-    return ((u - rest_).array().abs() <= 20 * amplitude().array() + rest_.array().abs()).all();
-  }
+  [[nodiscard]] bool is_credible(VectorIn sum) const;
 
   [[nodiscard]] bool has_rate() const { return has_rate_; }
   /// The share of the way from one input to another that a single step may go.
@@ -54,11 +75,15 @@ class InputLimits final : public InputSet {
     return share;
   }
 
+  void serialize(Archive& archive);
+
  private:
   struct Box {
     Vector low, high;
   };
 
+  /// Cuts the boxes to the ball.
+  void shape();
   /// u = clip(t u) for the largest t <= most that stays in the ball.
   void stretch(const Box& box, double most, VectorOut u) const;
   void nearest(const Box& box, VectorOut u) const { stretch(box, 1, u); }
@@ -66,10 +91,13 @@ class InputLimits final : public InputSet {
   void furthest(const Box& box, VectorOut u) const;
   double climb(MatrixIn q, VectorIn b);
 
-  double radius_;
+  double gamma_, radius_;
+  Box bounds_, reachable_;  ///< of the sum: always, and under the rate at this step
   Box always_, now_, cube_;
-  Vector rate_, rest_;
+  Vector rate_, rest_, nominal_;
   bool has_rate_;
+  bool needs_nominal_ = false;  ///< the bounds allow nothing within gamma of zero
+  int centred_ = 0;             ///< 1 once the ball has left zero
   BallSolver ball_;
   Vector candidate_, slope_;
 };

@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "model/parameter_names.hpp"
+#include "model/state_space.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
@@ -29,6 +30,16 @@ ParameterBounds::ParameterBounds(const Model& model, const std::vector<Bound>& b
               model.parameter_name(i));
     }
   }
+}
+
+std::vector<int> ParameterBounds::fixed(const Model& model) const {
+  const auto network = StateSpace::of(model);
+  std::vector<int> indices;
+  for (int i = 0; i < low_.size(); ++i) {
+    const bool is_scale = network && i >= network->offset(StateSpace::kOffset);
+    if (is_scale || low_[i] == high_[i]) indices.push_back(i);
+  }
+  return indices;
 }
 
 bool ParameterBounds::contain(VectorIn theta) const {

@@ -18,6 +18,8 @@ class ParameterBounds {
   [[nodiscard]] bool any() const { return !bounded_.empty(); }
   [[nodiscard]] const Vector& low() const { return low_; }
   [[nodiscard]] const Vector& high() const { return high_; }
+  /// The parameters that are never learned: those with equal bounds, and a network's scales.
+  [[nodiscard]] std::vector<int> fixed(const Model& model) const;
   [[nodiscard]] bool contain(VectorIn theta) const;
 
   void clamp(VectorOut theta) const { theta = theta.cwiseMax(low_).cwiseMin(high_); }

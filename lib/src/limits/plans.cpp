@@ -9,7 +9,8 @@ Plans::Plans(int count, int horizon, const Planning& planning)
       horizon_(horizon),
       dynamics_(planning.dynamics),
       limits_(planning.limits),
-      history_(planning.history) {
+      history_(planning.history),
+      law_(planning.law) {
   const Model& model = dynamics_.model();
   require_memory("the plans", 16.0 * count * (horizon + 1) * (model.states() + model.inputs()));
   wanted_.setZero(model.inputs(), count * horizon);
@@ -59,7 +60,9 @@ void Plans::follow(const Matrix* bias) {
   for (int t = 0; t <= horizon_; ++t) {
     auto now = points_.middleRows(t * count_, count_);
     for (int c = 0; c < count_; ++c) {
-      const auto wanted = plan(c).col(std::min(t, horizon_ - 1)).transpose();
+      const auto added = plan(c).col(std::min(t, horizon_ - 1));
+      const Eigen::Map<const Eigen::RowVectorXd> wanted(
+          law_.is_active() ? law_.sum(t, now.row(c), added).data() : added.data(), m);
       auto input = now.row(c).tail(m);
       if (!limits_.has_rate()) {
         input = wanted;

@@ -3,6 +3,7 @@
 #include "dynamics/input_history.hpp"
 #include "flexplore/extend.hpp"
 #include "limits/input_limits.hpp"
+#include "limits/nominal_law.hpp"
 
 namespace flexplore::detail {
 
@@ -11,6 +12,7 @@ struct Planning {
   Dynamics& dynamics;  ///< with the default pairing: a plan starts when its first input acts
   const InputLimits& limits;
   const InputHistory& history;
+  const NominalLaw& law;
 };
 
 /// Candidate input sequences, rolled through the model side by side.
@@ -21,7 +23,8 @@ class Plans {
   [[nodiscard]] int count() const { return count_; }
   [[nodiscard]] int horizon() const { return horizon_; }
 
-  /// A plan's wanted inputs, m x horizon. The rate limit applies when it is rolled out.
+  /// What a plan wants to add to the nominal inputs, m x horizon. The user's controller and the
+  /// rate limit act when it is rolled out.
   [[nodiscard]] auto plan(int c) { return wanted_.middleCols(c * horizon_, horizon_); }
   /// Fills the set around `best`: itself first, then variations of it, then fresh plans that are
   /// piecewise constant. They use the full amplitude, or any amplitude if `gentle` is set.
@@ -33,6 +36,10 @@ class Plans {
   void roll_out(MatrixIn starts, const Matrix& bias);
   /// The points (x, u) of all plans after `step` steps, up to the horizon: count x (d + m).
   [[nodiscard]] auto at(int step) const { return points_.middleRows(step * count_, count_); }
+  /// What a rolled-out plan adds at its first step.
+  [[nodiscard]] auto first(int c) const {
+    return points_.row(c).tail(wanted_.rows()).transpose() - limits_.nominal();
+  }
 
   /// Drops a plan's first input, and repeats its last.
   static void advance(Matrix& plan);
@@ -45,6 +52,7 @@ class Plans {
   Dynamics& dynamics_;
   const InputLimits& limits_;
   const InputHistory& history_;
+  const NominalLaw& law_;
   Matrix wanted_, points_;
 };
 

@@ -40,7 +40,7 @@ StateGuard::StateGuard(const Planning& planning, Vector low, Vector high, int ho
       distances_(Matrix::Zero(low_.size(), kLastingReadings)),
       errors_(room_),
       offsets_(low_.size(), low_.size()),
-      backup_(planning.limits.rest().replicate(1, horizon)),
+      backup_(planning.limits.least().replicate(1, horizon)),
       next_backup_(backup_),
       margins_(Matrix::Zero(horizon + 1, low_.size())),
       plans_(kPlans, horizon, planning),
@@ -103,18 +103,25 @@ void StateGuard::prepare(Information& information, VectorIn x, bool familiar, do
   }
 }
 
+double StateGuard::violation(int k, int ahead, double value) const {
+  if (!std::isfinite(value)) return HUGE_VAL;
+  const double margin = margins_(std::min(ahead, plans_.horizon()), k);
+  const double excess = std::max(low_[k] - value, value - high_[k]) + margin;
+  return excess > 0 ? (excess / room_[k]) * (1 + excess / room_[k]) : 0;
+}
+
 double StateGuard::violation(const Plans& plans, int c) const {
   double sum = 0;
   for (const int k : bounded_) {
-    for (int t = 1; t <= plans.horizon(); ++t) {
-      const double value = plans.at(t)(c, k);
-      if (!std::isfinite(value)) return HUGE_VAL;
-      const double margin = margins_(std::min(t, plans_.horizon()), k);
-      const double excess = std::max(low_[k] - value, value - high_[k]) + margin;
-      if (excess > 0) sum += (excess / room_[k]) * (1 + excess / room_[k]);
-    }
+    for (int t = 1; t <= plans.horizon(); ++t) sum += violation(k, t, plans.at(t)(c, k));
   }
   return sum;
+}
+
+void StateGuard::add_violations(MatrixIn points, int ahead, VectorOut sums) const {
+  for (const int k : bounded_) {
+    for (Eigen::Index c = 0; c < points.rows(); ++c) sums[c] += violation(k, ahead, points(c, k));
+  }
 }
 
 std::pair<int, double> StateGuard::search(Generator& generator, VectorIn x,
@@ -157,9 +164,9 @@ bool StateGuard::steer(Generator& generator, VectorIn x, VectorOut u) {
     const auto [without_u, least] = search(generator, x, nullptr);
     if (least < risk || least == HUGE_VAL) {
       next_backup_ = plans_.plan(without_u);
-      const auto first = plans_.at(0).row(without_u).tail(u.size()).transpose();
-      steered = first != u;
-      u = first;
+      steered =
+          plans_.at(0).row(without_u).tail(u.size()).transpose() != planning_.limits.nominal() + u;
+      u = plans_.first(without_u);
     }
   }
   backup_ = next_backup_;

@@ -27,12 +27,16 @@ class StateGuard {
   void prepare(Information& information, VectorIn x, bool familiar, double delay);
   /// How far a rolled-out plan goes beyond the margins: zero if it is safe.
   [[nodiscard]] double violation(const Plans& plans, int c) const;
-  /// Replaces u if it is not safe from x, the state when it begins to act, and says so.
+  /// The same for the state in each row alone, which is `ahead` steps from now.
+  void add_violations(MatrixIn points, int ahead, VectorOut sums) const;
+  /// Replaces u, which is added to the nominal input, if it is not safe from x, the state when it
+  /// begins to act, and says so.
   bool steer(Generator& generator, VectorIn x, VectorOut u);
 
   void serialize(Archive& archive);
 
  private:
+  [[nodiscard]] double violation(int k, int ahead, double value) const;
   /// The best of a fresh set of plans, which all start with `first` if that is given.
   std::pair<int, double> search(Generator& generator, VectorIn x, const VectorOut* first);
 

@@ -1,6 +1,8 @@
-// Plans an episode by projected gradient ascent on log det M, then plays it open-loop.
+// Plans an episode by projected gradient ascent on log det M, or for the purpose, then plays it
+// open-loop.
 
 #include <cmath>
+#include <optional>
 
 #include "policies/policies.hpp"
 #include "support/memory.hpp"
@@ -18,6 +20,7 @@ class Episodic final : public Policy {
         history_(parts.history),
         information_(parts.information),
         limits_(parts.limits),
+        law_(parts.law),
         d_(parts.model.states()),
         m_(parts.model.inputs()),
         r_(parts.dynamics.feature_width()),
@@ -32,7 +35,11 @@ class Episodic final : public Policy {
         z_(d_ + m_),
         next_(d_),
         costate_(d_ + m_),
-        pull_(d_ + m_) {}
+        pull_(d_ + m_) {
+    if (parts.purpose == nullptr) return;
+    purpose_.emplace(*parts.purpose);
+    whitened_.resize(purpose_->dimension(), features_.cols());
+  }
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
     const Index t = context.step % plan_.cols();
@@ -48,9 +55,12 @@ class Episodic final : public Policy {
       limits_.draw_extreme(context.generator, trial_.col(t));
     plan_ = trial_;
     double best = 0;
+    after_ = information_;
+    const double before = purpose_ ? purpose_->aim(after_, context.step) : 0;
     for (int iteration = 0; iteration <= iterations_; ++iteration) {
-      const double gain = roll_out(x);
+      double gain = roll_out(x);
       if (!std::isfinite(gain)) return;
+      if (purpose_) gain = purpose_->aim(after_, context.step) - before;
       if (gain > best) {
         best = gain;
         plan_ = trial_;
@@ -73,8 +83,13 @@ class Episodic final : public Policy {
     for (Index t = 0; t < trial_.cols(); ++t) {
       auto input = z_.tail(m_);
       limits_.confine(trial_.col(t));
-      input += limits_.reach(input, trial_.col(t)) * (trial_.col(t) - input);
-      trial_.col(t) = input;
+      if (law_.is_active()) {
+        const Vector& wanted = law_.sum(static_cast<int>(t), z_, trial_.col(t));
+        input += limits_.reach(input, wanted) * (wanted - input);
+      } else {
+        input += limits_.reach(input, trial_.col(t)) * (trial_.col(t) - input);
+        trial_.col(t) = input;
+      }
       points_.row(t) = z_.transpose();
       dynamics_.features(points_.middleRows(t, 1), features_.leftCols(r_));
       if (!GramInverse::can_take(features_.leftCols(r_))) return HUGE_VAL;
@@ -87,17 +102,24 @@ class Episodic final : public Policy {
   /// The gradient of that gain in the inputs, by the adjoint method.
   void differentiate() {
     costate_.setZero();
-    const Eigen::Map<const Matrix> stacked(features_.data(), features_.rows() * r_, 1 + d_ + m_);
+    const Matrix& columns = purpose_ ? whitened_ : features_;
+    const Eigen::Map<const Matrix> stacked(columns.data(), columns.rows() * r_, 1 + d_ + m_);
     for (Index t = trial_.cols() - 1; t >= 0; --t) {
       z_ = points_.row(t).transpose();
       dynamics_.step_slopes(z_, identity_, next_, jacobian_);
       dynamics_.feature_slopes(z_, identity_, features_);
-      after_.solve(features_.leftCols(r_));
+      if (purpose_) {
+        purpose_->whiten(features_, whitened_);
+      } else {
+        after_.solve(features_.leftCols(r_));
+      }
       for (Index j = 0; j < d_ + m_; ++j) {
         pull_[j] = stacked.col(1 + j).dot(stacked.col(0)) + jacobian_.col(j).dot(costate_.head(d_));
       }
       gradient_.col(t) = pull_.tail(m_);
       costate_ = pull_;
+      if (law_.is_active())
+        costate_.head(d_) += law_.slopes().transpose().lazyProduct(pull_.tail(m_));
     }
   }
 
@@ -106,9 +128,11 @@ class Episodic final : public Policy {
   const InputHistory& history_;
   const GramInverse& information_;
   const InputLimits& limits_;
+  const NominalLaw& law_;
   Index d_, m_, r_;
-  GramInverse after_;  ///< with the trial's points added
-  Matrix plan_, trial_, gradient_, points_, identity_, jacobian_, features_;
+  GramInverse after_;               ///< with the trial's points added
+  std::optional<Purpose> purpose_;  ///< under after_
+  Matrix plan_, trial_, gradient_, points_, identity_, jacobian_, features_, whitened_;
   Vector z_, next_, costate_, pull_;
 };
 

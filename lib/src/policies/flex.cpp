@@ -10,7 +10,7 @@ using Eigen::Index;
 
 FlexRule::FlexRule(const Parts& parts, int most_directions)
     : dynamics(parts.dynamics),
-      information(parts.information),
+      information(parts.sought()),
       limits(parts.limits),
       d(parts.model.states()),
       m(parts.model.inputs()),
@@ -26,7 +26,7 @@ FlexRule::FlexRule(const Parts& parts, int most_directions)
       b(m) {}
 
 void FlexRule::expand_after(VectorIn x, VectorIn u) {
-  z << x, u;
+  z << x, limits.nominal() + u;
   Eigen::Map<Matrix> point(z.data(), 1, d + m);
   dynamics.advance(point, point.leftCols(d));
   held.topRows(d).setZero();
@@ -55,7 +55,7 @@ void FlexRule::form_quadratic(MatrixIn whitened_columns) {
     for (Index j = 0; j <= i; ++j) q(i, j) = q(j, i) = column(1 + i).dot(column(1 + j));
     b[i] = -column(1 + i).dot(column(0));
   }
-  b += q.lazyProduct(z.tail(m));
+  for (Index j = 0; j < m; ++j) b += (z[d + j] - limits.nominal()[j]) * q.col(j);
 }
 
 void maximize_or_draw(InputLimits& limits, Generator& generator, MatrixIn q, VectorIn b,

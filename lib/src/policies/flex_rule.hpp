@@ -10,7 +10,8 @@ struct FlexRule {
   /// With room for the features' slopes along this many directions, of which S takes the first m.
   FlexRule(const Parts& parts, int most_directions);
 
-  /// z = (Phi(x, u), u), and held = dz/du after one period.
+  /// z = (Phi(x, s), s) for the sum s of u and the nominal input, and held = dz/du after one
+  /// period.
   void expand_after(VectorIn x, VectorIn u);
   /// Holds the input for one more period of the linearised dynamics.
   void hold();
@@ -22,7 +23,7 @@ struct FlexRule {
   void form_quadratic(MatrixIn whitened_columns);
 
   Dynamics& dynamics;
-  GramInverse& information;
+  Information& information;
   InputLimits& limits;
   Eigen::Index d, m, r;
   Vector z, next;

@@ -14,14 +14,14 @@ constexpr int kPointsScored = 6;
 
 class Lookahead final : public Policy {
  public:
-  Lookahead(const policy::Lookahead& options, const Parts& parts, std::unique_ptr<PlanJudge> judge)
+  Lookahead(const policy::Lookahead& options, const Parts& parts)
       : dynamics_(parts.dynamics),
-        judge_(std::move(judge)),
+        sought_(parts.sought()),
         guard_(parts.guard),
         gentle_(guard_ != nullptr || !features_are_affine_in_inputs(parts.model, parts.limits) ? 1
                                                                                                : 0),
         plans_(options.candidates, options.horizon, parts.planning()),
-        best_(parts.limits.rest().replicate(1, options.horizon)),
+        best_(parts.limits.least().replicate(1, options.horizon)),
         points_(std::min(kPointsScored, options.horizon),
                 parts.model.states() + parts.model.inputs()),
         features_(parts.model.parameter_count(), points_.rows() * parts.dynamics.feature_width()) {}
@@ -29,7 +29,6 @@ class Lookahead final : public Policy {
   void choose(const Context& context, VectorIn x, VectorOut u) override {
     plans_.draw(context.generator, best_, gentle_ != 0);
     plans_.roll_out(x);
-    if (judge_) judge_->follow(plans_);
     // Safety comes first. If nothing tells the plans apart, the last one, a fresh draw, is played.
     int chosen = plans_.count() - 1;
     std::pair best(HUGE_VAL, 0.0);
@@ -41,7 +40,7 @@ class Lookahead final : public Policy {
         chosen = c;
       }
     }
-    u = plans_.at(0).row(chosen).tail(u.size()).transpose();
+    u = plans_.first(chosen);
     best_ = plans_.plan(chosen);
     Plans::advance(best_);
   }
@@ -53,7 +52,6 @@ class Lookahead final : public Policy {
 
  private:
   double gain(const Context& context, int c) {
-    if (judge_) return judge_->gain(c);
     // The scored steps are fixed in time, so a plan cannot put off its informative part for ever.
     const int count = static_cast<int>(points_.rows());
     const int spacing = plans_.horizon() / count;
@@ -62,11 +60,11 @@ class Lookahead final : public Policy {
       points_.row(i) = plans_.at(plans_.horizon() - 1 - lead - i * spacing).row(c);
     }
     dynamics_.features(points_, features_);
-    return GramInverse::can_take(features_) ? context.information.gain(features_) : 0;
+    return GramInverse::can_take(features_) ? sought_.gain(features_) : 0;
   }
 
   Dynamics& dynamics_;
-  std::unique_ptr<PlanJudge> judge_;
+  Information& sought_;
   const StateGuard* guard_;
   int gentle_;  ///< 1 if plans may use less than the full amplitude
   Plans plans_;
@@ -75,11 +73,10 @@ class Lookahead final : public Policy {
 
 }  // namespace
 
-std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts,
-                                    std::unique_ptr<PlanJudge> judge) {
+std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts) {
   require_memory("lookahead", 8.0 * kPointsScored * parts.model.parameter_count() *
                                   parts.dynamics.feature_width());
-  return std::make_shared<Lookahead>(options, parts, std::move(judge));
+  return std::make_shared<Lookahead>(options, parts);
 }
 
 }  // namespace flexplore::detail

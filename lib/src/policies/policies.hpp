@@ -5,6 +5,7 @@
 #include "flexplore/extend.hpp"
 #include "flexplore/options.hpp"
 #include "information/gram_inverse.hpp"
+#include "information/purpose.hpp"
 #include "limits/plans.hpp"
 #include "observers/observer.hpp"
 
@@ -12,34 +13,30 @@ namespace flexplore::detail {
 
 class StateGuard;
 
-/// Tells what plans would teach, where that is not a sum over their points.
-class PlanJudge {
- public:
-  virtual ~PlanJudge() = default;
-
-  /// Takes plans that have been rolled out.
-  virtual void follow(const Plans& plans) = 0;
-  /// Half the increase of log det M under one of them.
-  virtual double gain(int plan) = 0;
-};
-
 /// The parts of the explorer that a built-in policy may keep. They outlive it.
+///
+/// A policy chooses what is added to limits.nominal(), but the model takes the sum.
 struct Parts {
-  [[nodiscard]] Planning planning() const { return {dynamics, limits, history}; }
+  [[nodiscard]] Planning planning() const { return {dynamics, limits, history, law}; }
+  /// What a policy seeks: the information for the purpose, or else all of it.
+  [[nodiscard]] Information& sought() const {
+    return purpose != nullptr ? static_cast<Information&>(*purpose) : information;
+  }
 
   const Model& model;
   Dynamics& dynamics;  ///< with the default pairing: a policy starts from when its input acts
   const InputHistory& history;
   const Observer& observer;
   GramInverse& information;
+  Purpose* purpose;  ///< null without a focus or a target; it is up to date when a policy chooses
   InputLimits& limits;
+  const NominalLaw& law;
   const StateGuard* guard;  ///< null without state bounds
   Generator& generator;
 };
 
 std::shared_ptr<Policy> make_policy(const policy::Flex& options, const Parts& parts);
-std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts,
-                                    std::unique_ptr<PlanJudge> judge = nullptr);
+std::shared_ptr<Policy> make_policy(const policy::Lookahead& options, const Parts& parts);
 std::shared_ptr<Policy> make_policy(const policy::Episodic& options, const Parts& parts);
 std::shared_ptr<Policy> make_policy(const policy::Uniform& options, const Parts& parts);
 std::shared_ptr<Policy> make_policy(const policy::Random& options, const Parts& parts);

@@ -28,7 +28,7 @@ class Random final : public Policy {
 class HeldRandom final : public Policy {
  public:
   HeldRandom(int hold, const InputLimits& limits)
-      : hold_(hold), limits_(limits), held_(limits.rest()) {}
+      : hold_(hold), limits_(limits), held_(limits.least()) {}
 
   void choose(const Context& context, VectorIn /*x*/, VectorOut u) override {
     if (context.step % hold_ == 0) limits_.draw_extreme(context.generator, held_);

@@ -22,7 +22,7 @@ class Uniform final : public Policy {
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
     if (observer_.is_familiar()) mean_ += (observer_.state() - mean_) / ++count_;
-    z_.head(x.size()) = x;
+    z_ << x, limits_.nominal();
     dynamics_.step_slopes(z_, inputs_, offset_, gain_);
     offset_ -= mean_;
     q_ = gain_.transpose().lazyProduct(gain_);

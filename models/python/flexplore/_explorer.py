@@ -11,13 +11,13 @@ import numpy as np
 import numpy.typing as npt
 import torch
 
-from flexplore._server import Path, Server, log
+from flexplore._server import BadInput, Path, Server, log
 from flexplore._torchscript import export, load_weights
 
 Array = npt.NDArray[np.float64]
 Values = npt.ArrayLike | torch.Tensor
 Bounds = Mapping[str, tuple[float, float]]
-Option = Path | float | Sequence[float] | npt.NDArray[Any] | Bounds | None
+Option = Path | float | Sequence[float] | Sequence[Path] | npt.NDArray[Any] | Bounds | None
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,26 @@ def _flag(name: str, value: Option) -> list[str]:
     return [f"{flag}={','.join(words)}"] if words else []
 
 
+def _holds_points(target: object) -> bool:
+    if target is None or isinstance(target, torch.Tensor):
+        return target is not None
+    return not all(isinstance(entry, str | os.PathLike) for entry in np.ravel(np.array(target, object)))
+
+
+def _write_points(target: Any, folder: str, states: int, inputs: int) -> str:
+    expected = f"expected finite numbers of shape [N, {states + inputs}], the states and the inputs"
+    try:
+        points = np.array(target.tolist() if isinstance(target, torch.Tensor) else target, float)
+    except (TypeError, ValueError) as error:
+        raise BadInput(f"target: {error}; {expected}") from error
+    if points.ndim != 2 or points.shape[1] != states + inputs or not np.isfinite(points).all():
+        raise BadInput(f"target has the shape {list(points.shape)}; {expected}")
+    names = [f"x{k}" for k in range(states)] + [f"u{j}" for j in range(inputs)]
+    file = os.path.join(folder, "target.csv")
+    np.savetxt(file, points, delimiter=",", header=",".join(names), comments="")
+    return file
+
+
 class Explorer:
     """Learns a plant's dynamics online, and chooses the inputs that teach the module most.
 
@@ -99,6 +119,8 @@ class Explorer:
     integrator="adaptive", delay="auto", bounds={"mass": (0, 5)} or random_row=True.
     With measured=[0], or a method `observe` like forward, step takes the sensors' readings, and
     None or NaN for a missing one.
+    focus=["mass"] explores for the sake of those parameters. target="task.csv", or an array of
+    points [N, states + inputs], does so for the predictions there.
     `program` is the flexplore command, if that is neither on PATH nor in FLEXPLORE_BIN.
     """
 
@@ -122,6 +144,8 @@ class Explorer:
         options |= {"states": states, "inputs": inputs, "dt": dt, "gamma": gamma}
         options |= {"model": model, "save": self._learned}
         try:
+            if _holds_points(options.get("target")):
+                options["target"] = _write_points(options["target"], self._folder.name, states, inputs)
             export(module, model, states=states, inputs=inputs)
             self._server = Server(program, [w for item in options.items() for w in _flag(*item)])
             self.status()  # A bad model or option is raised here, before the rig moves.
@@ -136,19 +160,24 @@ class Explorer:
         applied: Values | None = None,
         reset: bool = False,
         before_jump: Values | None = None,
+        nominal: Values | None = None,
     ) -> Array:
         """Learns from the transition that ended in x, and returns the next input.
 
         `applied` is the input that was really applied, if it was not the one returned. `reset`
         says that the state jumped, and nothing is learned from the jump; input_rate then counts
         from `applied`, if that is given. `before_jump` is the state just before such a jump, and
-        the transition up to it is learned. After BadInput, the explorer carries on.
+        the transition up to it is learned. `nominal` is what your own controller wants now: the
+        result is at most gamma from it, unless the input bounds or the rate forbid that. After
+        BadInput, the explorer carries on.
         """
         request: dict[str, Any] = {"x": _numbers(x), "reset": bool(reset)}
         if applied is not None:
             request["u"] = _numbers(applied)
         if before_jump is not None:
             request["before_jump"] = _numbers(before_jump)
+        if nominal is not None:
+            request["nominal"] = _numbers(nominal)
         return np.array(self._server.ask(request)["u"], dtype=np.float64)
 
     def status(self) -> Status:

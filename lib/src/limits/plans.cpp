@@ -13,6 +13,7 @@ Plans::Plans(int count, int horizon, const Planning& planning)
       law_(planning.law) {
   const Model& model = dynamics_.model();
   require_memory("the plans", 16.0 * count * (horizon + 1) * (model.states() + model.inputs()));
+  middle_.resize(model.inputs());
   wanted_.setZero(model.inputs(), count * horizon);
   points_.resize(count * (horizon + 1), model.states() + model.inputs());
 }
@@ -21,7 +22,9 @@ void Plans::draw_stretch(Generator& generator, int c, int from, int to, bool gen
   auto inputs = plan(c);
   limits_.draw_extreme(generator, inputs.col(from));
   if (gentle && generator.below(3) == 0) {
-    inputs.col(from) *= generator.uniform(0, 1);
+    middle_.setZero();
+    limits_.from_cube(middle_);
+    inputs.col(from) = middle_ + generator.uniform(0, 1) * (inputs.col(from) - middle_);
     limits_.confine(inputs.col(from));
   }
   for (int t = from + 1; t < std::min(to, horizon_); ++t) inputs.col(t) = inputs.col(from);

@@ -54,6 +54,7 @@ class Plans {
   const InputHistory& history_;
   const NominalLaw& law_;
   Matrix wanted_, points_;
+  Vector middle_;
 };
 
 }  // namespace flexplore::detail

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "model/parameter_kinds.hpp"
 #include "policies/flex_rule.hpp"
 #include "support/require.hpp"
 
@@ -13,7 +14,7 @@ using Eigen::Index;
 
 // See weigh_effects. It needs m more derivatives, and its result changes slowly.
 constexpr int kWeighEvery = 4;
-constexpr double kLastingShare = 0.65;
+constexpr double kLastingShare = 0.65, kLastingShareOfNetwork = 2.5;
 constexpr double kLongestPersistence = 1e6;
 constexpr double kSoftShare = 0.4;  ///< of the steps; see soften
 
@@ -21,6 +22,8 @@ class ExtendedFlex final : public Policy {
  public:
   explicit ExtendedFlex(const Parts& parts)
       : m_(parts.model.inputs()),
+        lasting_share_(is_plain_network(parts.model) ? kLastingShareOfNetwork : kLastingShare),
+        information_(parts.purpose == nullptr ? &parts.information : nullptr),
         rule_(parts, 2 * parts.model.inputs()),
         gentle_(features_are_affine_in_inputs(parts.model, parts.limits) ? 0 : 1),
         persistence_(Vector::Ones(m_)),
@@ -31,8 +34,9 @@ class ExtendedFlex final : public Policy {
   }
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
-    // Expand around as little input as the limits allow.
+    // Expand around the middle of the inputs, where zero may be a bound or far outside.
     u.setZero();
+    rule_.limits.from_cube(u);
     rule_.limits.project(u);
     rule_.expand_after(x, u);
     rule_.hold();  // the second step takes a force from the speed to the position
@@ -41,7 +45,9 @@ class ExtendedFlex final : public Policy {
     const Index count = weigh ? 2 * m_ : m_;
     differentiate(count);
     follow_late_inputs(count);
-    Eigen::Map<Matrix> whitened = rule_.whiten(count);
+    // Of a plant that has moved on nothing counts as known, so the largest features teach most.
+    const bool unknown = information_ != nullptr && information_->is_out_of_date();
+    Eigen::Map<Matrix> whitened = unknown ? rule_.stacked(count) : rule_.whiten(count);
     if (weigh) weigh_effects(whitened.middleCols(1, m_), whitened.rightCols(m_));
     rule_.form_quadratic(whitened);
     if (m_ > 1) stir_blind_inputs(context.generator);
@@ -65,12 +71,13 @@ class ExtendedFlex final : public Policy {
   /// An input that is itself a feature counts for one sample, but the change that it makes to the
   /// state lasts for many. Counted once, that change vanishes with dt, and the input chatters
   /// around a plant at rest. Counted above the direct effect, it holds one input for ever. So it is
-  /// scaled to a fixed share of the direct effect, as M^-1 measures both.
+  /// scaled to a fixed share of the direct effect, as M^-1 measures both. A network has
+  /// something new to learn at every state, so there the change of state may lead.
   void weigh_effects(MatrixOut both, MatrixIn direct) {
     for (Index j = 0; j < m_; ++j) {
       const double before = persistence_[j];
       const double wanted =
-          before * kLastingShare * direct.col(j).norm() / (both.col(j) - direct.col(j)).norm();
+          before * lasting_share_ * direct.col(j).norm() / (both.col(j) - direct.col(j)).norm();
       persistence_[j] = std::isfinite(wanted) ? std::clamp(wanted, 1.0, kLongestPersistence) : 1;
       both.col(j) = direct.col(j) + persistence_[j] / before * (both.col(j) - direct.col(j));
     }
@@ -115,10 +122,13 @@ class ExtendedFlex final : public Policy {
   /// what lies in between. So some inputs go only a random part of the way.
   void soften(Generator& generator, VectorOut u) const {
     if (generator.uniform(0, 1) >= kSoftShare) return;
-    u = rule_.z.tail(m_) + generator.uniform(0, 1) * (u - rule_.z.tail(m_));
+    const auto middle = rule_.z.tail(m_) - rule_.limits.nominal();
+    u = middle + generator.uniform(0, 1) * (u - middle);
   }
 
   Index m_;
+  double lasting_share_;
+  const GramInverse* information_;  ///< null if the policy has a purpose
   FlexRule rule_;
   int gentle_;          ///< 1 if inputs may have less than the full amplitude
   Vector persistence_;  ///< how many times each input's effect on the state counts

@@ -19,6 +19,10 @@ struct FlexRule {
   void differentiate(Eigen::Index count);
   /// Those under M^-1, with the outputs stacked: v, and then a column for each direction.
   Eigen::Map<Matrix> whiten(Eigen::Index count);
+  /// The same for M = I.
+  Eigen::Map<Matrix> stacked(Eigen::Index count) {
+    return {features.data(), features.rows() * r, 1 + count};
+  }
   /// Q = S' M^-1 S and b, such that the objective is u'Qu - 2b'u.
   void form_quadratic(MatrixIn whitened_columns);
 

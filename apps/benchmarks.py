@@ -108,8 +108,24 @@ def table(header: list[str], rows: Iterable[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def zoo(bench: Bench) -> str:
+    signals = ["random", "held-random", "prbs"]
+    rows = bench.run(["zoo"], ["by-hand", "flex", *signals], 10)
+    rows += bench.run(["zoo"], ["lookahead"], 10, "--learners gauss-newton")
+    lines = []
+    for system in dict.fromkeys(row["system"] for row in rows):
+        errors = {row["policy"]: row["error_median"] for row in rows if row["system"] == system}
+        best = min(signals, key=errors.__getitem__)
+        hand, signal, flex, lookahead = (
+            f"{errors[policy]:.2g}" for policy in ("by-hand", best, "flex", "lookahead")
+        )
+        lines.append([system, hand, f"{signal} ({best})", flex, lookahead])
+    header = ["plant", "by hand", "best signal, Adam", "FLEX, Adam", "look-ahead, Gauss-Newton"]
+    return table(header, lines)
+
+
 def exploration(bench: Bench) -> str:
-    rows = bench.run(MAIN_SYSTEMS, [p for p in POLICIES if p not in PLANNERS], 100)
+    rows = bench.run(MAIN_SYSTEMS, [p for p in POLICIES if p not in PLANNERS], 50)
     rows += bench.run(MAIN_SYSTEMS, PLANNERS, 20)
     ours = [
         [policy, *(error_cell(find(rows, system=s, policy=policy), rows) for s in MAIN_SYSTEMS)]
@@ -120,9 +136,9 @@ def exploration(bench: Bench) -> str:
 
 
 def star(bench: Bench) -> str:
-    rows = bench.run(["star"], ["flex", "episodic", "random", "held-random"], 100)
-    plain = bench.run(["star"], ["flex"], 100, "--regularization 0.001")
-    rows.append({**plain[0], "policy": "flex, regularization 0.001"})
+    rows = bench.run(["star"], ["flex", "episodic", "random", "held-random"], 20)
+    forgetting = bench.run(["star"], ["flex"], 20, "--batch 100 --forgetting 0.9")
+    rows.append({**forgetting[0], "policy": "flex, batch 100, forgetting 0.9"})
     return table(
         ["policy", "median error", "quartiles", "worst seed", "mean step (µs)"],
         (
@@ -156,7 +172,7 @@ def chain(bench: Bench) -> str:
 
 def learners(bench: Bench) -> str:
     flags = "--learners gauss-newton"
-    rows = bench.run(NETWORK_SYSTEMS, CONTENDERS, 50, flags)
+    rows = bench.run(NETWORK_SYSTEMS, CONTENDERS, 20, flags)
     rows += bench.run(NETWORK_SYSTEMS, [p for p in POLICIES if p not in CONTENDERS], 10, flags)
     lines = [
         [policy, *(error_cell(find(rows, system=s, policy=policy), rows) for s in NETWORK_SYSTEMS)]
@@ -170,8 +186,8 @@ def limits(bench: Bench) -> str:
     for system, bounds in STATE_BOUNDS.items():
         names = ",".join(LEARNERS) if system in NETWORK_SYSTEMS else "least-squares,gauss-newton"
         policies = ["flex", "lookahead"]
-        free = bench.run([system], policies, 20, f"--learners {names}")
-        bounded = bench.run([system], policies, 20, f"--learners {names} {bounds}")
+        free = bench.run([system], policies, 10, f"--learners {names}")
+        bounded = bench.run([system], policies, 10, f"--learners {names} {bounds}")
         for row, unbounded in zip(bounded, free, strict=True):
             outside = f"{row['outside_mean']:.2%} ({row['outside_worst']:.1%})"
             errors = [number(row["error_median"]), number(unbounded["error_median"])]
@@ -189,7 +205,7 @@ def figure(bench: Bench) -> str:
     tiles = []
     for row, learner in enumerate(LEARNERS):
         policies = ["flex", "lookahead", "held-random", "random"]
-        bench.run(NETWORK_SYSTEMS, policies, 50, f"--learners {learner}")
+        bench.run(NETWORK_SYSTEMS, policies, 20, f"--learners {learner}")
         page = (bench.out / "report.html").read_text(encoding="utf-8")
         charts = re.findall(r'<svg ([^>]*aria-label="Error on .*?</svg>)', page, re.DOTALL)
         for column, chart in enumerate(charts):
@@ -205,7 +221,7 @@ def figure(bench: Bench) -> str:
 
 
 SECTIONS: dict[str, Callable[[Bench], str]] = {
-    section.__name__: section for section in (exploration, star, chain, learners, limits, figure)
+    section.__name__: section for section in (zoo, exploration, star, chain, learners, limits, figure)
 }
 
 

@@ -158,17 +158,10 @@ void check_bounds(const Plant& plant, bool lookahead) {
   CHECK(errors[7] < (lookahead ? 0.02 : 0.3));
 }
 
-TEST_CASE("the defaults keep their bounds on tanks") {
-  for (const bool lookahead : {false, true}) check_bounds(kPlants[2], lookahead);
-}
-
-// Known misses: an oscillator is driven away from the middle, where the model is scored. Each of
-// these fails as soon as its bounds are met, and then belongs above.
-TEST_CASE("the defaults miss FLEX's bound on oscillators" * doctest::should_fail()) {
-  for (const int i : {0, 1}) check_bounds(kPlants[i], false);
-}
-TEST_CASE("the defaults miss the look-ahead's bound on oscillators" * doctest::should_fail()) {
-  for (const int i : {0, 1}) check_bounds(kPlants[i], true);
+TEST_CASE("the defaults keep their bounds on oscillators and tanks") {
+  for (const Plant& plant : kPlants) {
+    for (const bool lookahead : {false, true}) check_bounds(plant, lookahead);
+  }
 }
 
 TEST_CASE("the defaults serve plants outside the benchmark, in small and large units") {

@@ -169,11 +169,12 @@ TEST_CASE("the process's seed, thread count and JIT switch are left alone") {
   CHECK(torch::jit::getGraphExecutorOptimize());
 }
 
-TEST_CASE("Adam follows torch::optim::Adam, on a window that is never padded") {
+TEST_CASE("with a given regularization, Adam follows torch::optim::Adam on a batch never padded") {
   const auto module = std::make_shared<Sketch>(test::plain);
   const auto twin = std::make_shared<Sketch>(test::plain);
-  Explorer explorer(test::wrap(module),
-                    {.dt = 0.1, .gamma = 2, .learner = flexplore::learner::Adam{0.05, 4}});
+  Explorer explorer(
+      test::wrap(module),
+      {.dt = 0.1, .gamma = 2, .learner = flexplore::learner::Adam{0.05, 9}, .regularization = 1});
   torch::optim::Adam adam(twin->parameters(), 0.05);
   std::vector<Tensor> points;
   std::vector<Tensor> rates;
@@ -184,9 +185,7 @@ TEST_CASE("Adam follows torch::optim::Adam, on a window that is never padded") {
     points.push_back(torch::tensor({x[0], x[1], x[2], u[0]}, torch::kDouble));
     rates.push_back(torch::tensor({rate[0], rate[1], rate[2]}, torch::kDouble));
     adam.zero_grad();
-    torch::mse_loss(twin->forward(torch::stack(points).slice(0, -4)),
-                    torch::stack(rates).slice(0, -4))
-        .backward();
+    torch::mse_loss(twin->forward(torch::stack(points)), torch::stack(rates)).backward();
     adam.step();
     x += 0.1 * rate;
     u = explorer.step(x);

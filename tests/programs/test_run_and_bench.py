@@ -75,6 +75,7 @@ def test_help_has_examples():
         ("run dc-motor --learner least-squares", "least-squares"),
         ("run arm --dt 0.1", "--dt"),
         ("bench arm --seeds 0", "--seeds is 0"),
+        ("bench arm --policies by-hand", "only the plants of the zoo"),
         ("bench pendulum arm --learners least-squares", "arm, flex with least-squares"),
         ("check missing.pt --states 2 --inputs 1", "missing.pt"),
     ],
@@ -83,6 +84,18 @@ def test_bad_usage_names_the_cause(words, cause):
     done = flexplore(*words.split())
     assert (done.returncode, done.stdout) == (2, "")
     assert cause in done.stderr
+
+
+def test_the_zoo_has_a_baseline_by_hand(tmp_path):
+    everything = results("bench", "zoo", "--policies", "random", "--seeds", 1, "--steps", 1)
+    assert len(everything["rows"]) == 14
+    flags = ["--policies", "flex,by-hand", "--seeds", 1, "--out", tmp_path]
+    flex, hand = results("bench", "furnace", *flags)["rows"]
+    assert (hand["policy"], hand["learner"]) == ("by-hand", "l-bfgs")
+    assert 0 < hand["error_median"] < 0.01
+    assert flex["error_median"] < 0.01
+    assert "by-hand with l-bfgs" in (tmp_path / "report.html").read_text()
+    assert results("run", "furnace", "--steps", 9, "--out", tmp_path / "run")["error"] > 0
 
 
 def test_the_saved_model_has_the_reported_error(tmp_path):

@@ -6,6 +6,7 @@
 #include "registry/registry.hpp"
 #include "support/test.hpp"
 #include "systems/benchmark.hpp"
+#include "zoo/samples.hpp"
 
 namespace {
 
@@ -43,6 +44,28 @@ TEST_CASE("every system explores on the compiled engine, and draws itself") {
     CHECK(run.error < run.errors.y.front());
     CHECK(run.inputs.colwise().norm().maxCoeff() <= about.options.gamma * (1 + 1e-12));
     CHECK_FALSE(system->draw(system->start(), 0).empty());
+  }
+}
+
+TEST_CASE("the zoo's plants move continuously, and the defaults learn them in their own units") {
+  for (const ZooPlant& plant : zoo_plants()) {
+    CAPTURE(plant.name);
+    Generator generator(0);
+    const ZooSamples run = sample_run(plant, {kZooHold, true}, 60, generator);
+    Matrix finely = run.rates;
+    for (Eigen::Index i = 0; i < finely.rows(); ++i) {
+      constexpr int kEulerSteps = 500;
+      const Vector from = run.points.row(i).head(finely.cols());
+      const Vector u = run.points.row(i).tail(std::ssize(plant.inputs));
+      Vector x = from;
+      for (int k = 0; k < kEulerSteps; ++k) x += plant.dt / kEulerSteps * plant.rate(x, u);
+      finely.row(i) = (x - from) / plant.dt;
+    }
+    CHECK(relative_error(run, finely) < 1e-5);
+
+    const auto system = make_system(plant.name, 0);
+    Explorer explorer(system->make_model(Engine::compiled), system->description().options);
+    CHECK(experiment::explore(*system, explorer, {.name = "", .steps = kZooSteps}).error < 0.2);
   }
 }
 

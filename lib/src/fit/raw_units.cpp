@@ -113,7 +113,7 @@ class StandardisedProblem final : public LeastSquaresProblem {
 RawUnits::RawUnits(const Model& model, const Log& log, const std::vector<int>& measured,
                    const std::vector<int>& angles) {
   if (!is_plain_network(model) || StateSpace::of(model)) return;
-  standardiser_.emplace(model, kUnitPoints);
+  standardiser_ = std::make_shared<Standardiser>(model, kUnitPoints);
   if (!standardiser_->has_network()) {
     standardiser_.reset();
     return;

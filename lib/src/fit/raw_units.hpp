@@ -1,6 +1,6 @@
 #pragma once
 
-#include <optional>
+#include <memory>
 #include <vector>
 
 #include "flexplore/log.hpp"
@@ -30,7 +30,7 @@ class RawUnits {
   bool minimize(LeastSquaresProblem& problem, Vector& values, const MinimizeOptions& options) const;
 
  private:
-  std::optional<Standardiser> standardiser_;  ///< absent for the identity
+  std::shared_ptr<Standardiser> standardiser_;  ///< null for the identity
 };
 
 }  // namespace flexplore::detail

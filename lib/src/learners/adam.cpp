@@ -78,7 +78,8 @@ class Adam final : public Training {
 
   void conclude(const Context& context, MatrixIn /*features*/) override {
     unconcluded_ = 0;
-    const int batch = learning_rate_ > 0 ? replay_.draw(z_, rate_, context.generator) : 0;
+    const int batch =
+        learning_rate_ > 0 ? replay_.draw(rows_in_step(), z_, rate_, context.generator) : 0;
     replay_.keep(z_, rate_, context.generator);
     if (batch == 0) return;
     if (whitened_ != 0 && whitening_.follow(z_, rate_, replay_.memory())) {
@@ -123,6 +124,14 @@ class Adam final : public Training {
   }
 
  private:
+  /// Whitened steps take half a batch each, in whole vectors of lanes, which pays for the
+  /// whitening.
+  [[nodiscard]] int rows_in_step() const {
+    constexpr int kLanes = 8;
+    const auto batch = static_cast<int>(replay_.points().rows());
+    return whitened_ != 0 ? std::min(batch, std::max(kLanes, batch / 2 / kLanes * kLanes)) : batch;
+  }
+
   /// Adds the gradient to both moments, and its square in this unit.
   void take_moments(Memories keep, double unit) {
     mean_ = (keep.mean * mean_.array() + (1 - keep.mean) * gradient_.array() + kTiny) - kTiny;

@@ -27,8 +27,8 @@ Replay::Replay(const Dynamics& dynamics, int batch, double forgetting)
       rates_(batch, dynamics.model().states()),
       rows_(batch) {}
 
-int Replay::draw(VectorIn z, VectorIn rate, Generator& generator) {
-  const int size = memory_.size(), count = std::min(size, static_cast<int>(points_.rows()) - 1);
+int Replay::draw(int most, VectorIn z, VectorIn rate, Generator& generator) {
+  const int size = memory_.size(), count = std::min(size, most - 1);
   // Evenly spaced rows give a quieter gradient than independent ones.
   const double offset = 0 < count && count < size ? generator.uniform(0, 1) : 0;
   const double stride = count > 0 ? static_cast<double>(size) / count : 0;

@@ -13,8 +13,9 @@ class Replay {
 
   [[nodiscard]] const Transitions& memory() const { return memory_; }
 
-  /// Fills the batch: this transition, and others from all parts of the memory. Returns its size.
-  int draw(VectorIn z, VectorIn rate, Generator& generator);
+  /// Fills up to `most` rows of the batch: with this transition, and others from all parts of the
+  /// memory. Returns how many.
+  int draw(int most, VectorIn z, VectorIn rate, Generator& generator);
   [[nodiscard]] const Matrix& points() const { return points_; }
   [[nodiscard]] const Matrix& rates() const { return rates_; }
 

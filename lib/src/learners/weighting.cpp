@@ -15,9 +15,10 @@ constexpr int kMostDoubtedParameters = 150;
 constexpr int kFadingPower = 8;
 constexpr double kLeastVariance = 1e-60;
 
-/// A network's weights have a prior spread of one, as standardised ones.
-/// Any other parameter's is one, or a tenth of what it would take for it alone to explain the
-/// rates, whichever is more. This is that tenth, squared.
+/// Of the prior on a network's weights, as standardised ones.
+constexpr double kNetworkPrecision = 2;
+/// Any other parameter's prior spread is one, or a tenth of what it would take for it alone to
+/// explain the rates, whichever is more. This is that tenth, squared.
 constexpr double kSpreadSquared = 0.01;
 /// A unit that saturates must not lose its prior, so its peak fades only by this in a pass.
 constexpr double kPeakMemory = 0.99;
@@ -92,7 +93,7 @@ void Weighting::end_pass(const NormalEquations& equations, double transitions) {
     for (int j = 0; j < std::ssize(block.parameters); ++j) {
       const int i = block.parameters[j];
       if (scaling.members()[i] != 0) {
-        prior[i] = 1 / std::pow(scaling.units().scales[i], 2);
+        prior[i] = kNetworkPrecision / std::pow(scaling.units().scales[i], 2);
         continue;
       }
       sensitivity[i] =

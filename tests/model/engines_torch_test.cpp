@@ -115,6 +115,17 @@ TEST_CASE("each operator compiles, and agrees with autograd and with finite diff
   }
 }
 
+TEST_CASE("linear algebra and tables have every derivative, against finite differences too") {
+  check_engines([](Sketch& s, const Tensor& z) {
+    const Tensor y = s.net(z);
+    const Tensor a = s.square + y.unsqueeze(1) * z.slice(1, 1).unsqueeze(2).sin();
+    const Tensor root = torch::linalg_cholesky(a.bmm(a.mT()) + s.gain.diag());
+    const Tensor place = torch::searchsorted(torch::tensor({-0.4, 0.1}, torch::kDouble), y);
+    return torch::linalg_solve(a, y) * a.det().unsqueeze(1) + s.gain.index({place}) * y +
+           torch::cholesky_solve(y.unsqueeze(2), root).squeeze(2) + root.inverse().sum(1);
+  });
+}
+
 TEST_CASE("randomly composed models compile, and agree with autograd") {
   for (std::uint64_t seed = 0; seed < 25; ++seed) {
     CAPTURE(seed);
@@ -156,6 +167,48 @@ TEST_CASE("vector functions hold far from zero, and close to it") {
     const Matrix ours = all_derivatives(compiled, 200, scale)[0];
     const Matrix theirs = all_derivatives(reference, 200, scale)[0];
     for (int k = 0; k < 3; ++k) CHECK(test::relative_error(ours.col(k), theirs.col(k)) < 1e-11);
+  }
+}
+
+/// Maps a pair of values, [N, 3] each, to [N, 3].
+using Kink = Tensor (*)(const Tensor&, const Tensor&);
+#define KINK(...) \
+  {#__VA_ARGS__,  \
+   [](const Tensor& a, [[maybe_unused]] const Tensor& b) -> Tensor { return __VA_ARGS__; }}
+
+const std::vector<std::pair<const char*, Kink>> kKinks{
+    KINK(torch::maximum(a, b) + 2 * torch::minimum(a, b).square()),
+    KINK(a.amax(1, true) * b + std::get<0>(a.min(1, true))),
+    KINK(a.norm(HUGE_VAL, 1, true) * b + a.norm(1, 1, true)),
+    KINK(a.clamp(-1, 1) + 2 * torch::hardtanh(a) + 4 * a.relu() + torch::elu(a, 0.3) * b.abs()),
+    KINK(a.clamp(-b, b) + 2 * a.clamp_min(b) + 4 * a.clamp_max(b)),
+    KINK(torch::remainder(a, b + 3) + 2 * torch::fmod(a, b - 3) + a.frac() * b),
+    KINK(a.abs().pow(b + 3) + (a + 2).pow(b + 2)),
+    KINK(torch::linalg_solve(a.diag_embed() + 3 * torch::eye(3, a.options()).roll(1, 0), b)),
+};
+
+TEST_CASE("at ties and kinks, the derivatives are the ones that autograd picks") {
+  for (const auto& entry : kKinks) {
+    const std::string formula = entry.first;
+    CAPTURE(formula);
+    const auto pass = [&](Sketch& s, const Tensor& z) {
+      return entry.second(z.slice(1, 0, 3) * s.gain, z.slice(1, 3) * s.square[0]);
+    };
+    std::array models{test::sketch(pass, Engine::compiled), test::sketch(pass, Engine::autograd)};
+    const int n = models[0].parameter_count();
+    for (test::Model& model : models) model.set_parameters(Vector::Ones(n));
+    for (const Vector& z : {Vector{{0, 0, 0, 0}}, Vector{{1, 1, 1, 1}}, Vector{{-1, 1, 0, 1}},
+                            Vector{{2, -2, 2, -1}}, Vector{{1, 0, 0, 0}}}) {
+      CAPTURE(z.transpose());
+      std::array<Matrix, 2> slopes{Matrix(3, 5), Matrix(3, 5)};
+      std::array<Matrix, 2> jacobians{Matrix(3, n), Matrix(3, n)};
+      for (std::size_t i = 0; i < 2; ++i) {
+        models[i].slopes(z, Matrix::Identity(4, 4), slopes[i].col(0), slopes[i].rightCols(4));
+        models[i].parameter_jacobian(z, jacobians[i]);
+      }
+      CHECK((slopes[0] - slopes[1]).norm() < 1e-11);
+      CHECK((jacobians[0] - jacobians[1]).norm() < 1e-11);
+    }
   }
 }
 
@@ -217,6 +270,53 @@ TEST_CASE("what the recording cannot see is caught by the comparison with autogr
   const test::Model detached =
       test::sketch([](Sketch& s, const Tensor& z) { return s.net(z) * s.gain.detach(); });
   CHECK(detached.engine() == Engine::autograd);
+}
+
+TEST_CASE("a parameter that acts only far from one is found there, so the model compiles") {
+  const std::vector<std::pair<const char*, Stage>> stages{
+      STAGE(y.clamp(-5 * s.gain, 5 * s.gain)),
+      STAGE((25 * s.gain - 8750 / y).exp()),
+      STAGE(y - 100 * s.gain * (y - 2).relu()),
+      STAGE(y + s.gain * (y > 7349).logical_and(y < 7351)),
+  };
+  for (const auto& entry : stages) {
+    const auto pass = [&](Sketch& s, const Tensor& z) { return entry.second(s, z.slice(1, 1)); };
+    for (const auto dtype : {torch::kFloat, torch::kDouble}) {
+      const test::Model model = test::wrap(std::make_shared<Sketch>(pass, dtype));
+      CHECK_MESSAGE(model.engine() == Engine::compiled, entry.first, ": ", model.engine_reason());
+    }
+  }
+}
+
+TEST_CASE("cross without dim never takes a batch of three for its axis") {
+  check_engines([](Sketch& s, const Tensor& z) { return torch::cross(s.net(z), z.slice(1, 1)); },
+                3);
+}
+
+TEST_CASE("the engines are compared far from one, and again where the plant has been") {
+  // The recording cannot see this branch.
+  const auto changing_between = [](double low, double high) {
+    return test::sketch([=](Sketch& s, const Tensor& z) {
+      const Tensor scale = torch::ones({z.size(0), 3}, torch::kDouble);
+      for (int i = 0; i < z.size(0); ++i) {
+        const double x = z.data_ptr<double>()[4 * i];
+        if (x > low && x < high) scale.data_ptr<double>()[3 * i] = 1.0001;
+      }
+      return s.net(z) * scale + z.slice(1, 0, 3).square() * torch::tensor({0, 1, 1});
+    });
+  };
+  CHECK(changing_between(300, 1000).engine() == Engine::autograd);
+
+  const test::Model model = changing_between(349.99, 350.01);
+  REQUIRE(model.engine() == Engine::compiled);
+  Matrix points = Matrix::Constant(200, 4, 340);
+  std::vector<std::string> warnings;
+  flexplore::detail::check_engine_at(model, points, warnings);
+  CHECK(warnings.empty());
+  points(77, 0) = 350;
+  flexplore::detail::check_engine_at(model, points, warnings);
+  REQUIRE(warnings.size() == 1);
+  CHECK(warnings[0].find("autograd engine") != std::string::npos);
 }
 
 TEST_CASE("a derivative of a float model that is 5% wrong is caught, however small its part") {

@@ -15,11 +15,12 @@ using Eigen::Index;
 
 class CompiledEngine final : public Derivatives {
  public:
-  CompiledEngine(const Graph& graph, int states, Tape tape, const Sparsity& sparsity)
+  CompiledEngine(const Graph& graph, int states, Tape tape, const Sparsity& sparsity,
+                 std::size_t lanes)
       : tape_(std::move(tape)),
         state_tape_(graph, states),
         weights_(tape_.parameters + graph.fixed_weights().size()),
-        batch_(tape_, batch_lanes(tape_), false, weights_.data()),
+        batch_(tape_, lanes, false, weights_.data()),
         point_(tape_, kLaneBlock, true, weights_.data()),
         loaded_(graph.input_count()),
         seeds_(sparsity.width) {
@@ -210,9 +211,14 @@ class CompiledEngine final : public Derivatives {
 std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, int states,
                                                   const Sparsity& sparsity) {
   Tape tape(graph);
-  require_memory("the compiled model",
-                 8.0 * tape.slots * (2.0 * batch_lanes(tape) + 4 * kLaneBlock));
-  return std::make_unique<CompiledEngine>(graph, states, std::move(tape), sparsity);
+  const std::size_t lanes = batch_lanes(tape);
+  require_memory("the compiled model", 8.0 * tape.slots * (2.0 * lanes + 4 * kLaneBlock));
+  return std::make_unique<CompiledEngine>(graph, states, std::move(tape), sparsity, lanes);
+}
+
+std::unique_ptr<Derivatives> make_rounding_engine(const Graph& graph, const Sparsity& sparsity,
+                                                  const Rounding& rounding) {
+  return std::make_unique<CompiledEngine>(graph, 0, Tape(graph, 0, rounding), sparsity, kLaneBlock);
 }
 
 }  // namespace flexplore::detail

@@ -9,6 +9,7 @@
 namespace flexplore::detail {
 
 class Graph;
+struct Rounding;
 
 /// f at N points side by side, kept so that it can be differentiated there. An integrator has one
 /// for each of its stages. Every argument has a row for each point, except the gradients in theta,
@@ -58,5 +59,8 @@ class Derivatives {
 /// The first `states` inputs are x.
 std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, int states,
                                                   const Sparsity& sparsity);
+/// The same with rounding errors put in on purpose. It is for a few points, and makes no passes.
+std::unique_ptr<Derivatives> make_rounding_engine(const Graph& graph, const Sparsity& sparsity,
+                                                  const Rounding& rounding);
 
 }  // namespace flexplore::detail

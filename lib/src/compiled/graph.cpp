@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <bit>
+#include <cmath>
+#include <optional>
 #include <stdexcept>
 
 namespace flexplore::detail {
@@ -9,7 +11,15 @@ namespace {
 
 constexpr std::size_t kMostScalars = 500'000;
 
-bool is_flat(Op op) { return op == Op::Sign || op == Op::Positive || op == Op::Floor; }
+/// The binary operators that rules need to be folded, on two constants.
+std::optional<double> folded(Op op, double a, double b) {
+  if (op == Op::Divide) return a / b;
+  if (op == Op::Greater) return a > b;
+  if (op == Op::AtLeast) return a >= b;
+  if (op == Op::Equal) return a == b;
+  if (op == Op::Unequal) return a != b;
+  return std::nullopt;
+}
 
 }  // namespace
 
@@ -33,28 +43,56 @@ int Graph::intern(const Node& node) {
   return entry->second;
 }
 
-int Graph::constant(double value) { return intern({.p = value == 0 ? 0 : value}); }
+int Graph::constant(double value) {
+  return intern({.p = value == 0 ? 0 : value, .mask = value == 0 || value == 1});
+}
 
 int Graph::affine(int a, double scale, double shift) {
   if (is_constant(a)) return constant(scale * nodes_[a].p + shift);
   if (scale == 0) return constant(shift);
   if (scale == 1 && shift == 0) return a;
-  return intern({.op = Op::Affine, .a = a, .p = scale, .q = shift, .active = nodes_[a].active});
+  return intern({.op = Op::Affine,
+                 .a = a,
+                 .p = scale,
+                 .q = shift,
+                 .active = nodes_[a].active,
+                 .mask = nodes_[a].mask && scale == -1 && shift == 1});
+}
+
+int Graph::quotient(int a, int divisor) {
+  const double scale = 1 / nodes_[divisor].p;
+  int exponent = 0;
+  if (std::abs(std::frexp(scale, &exponent)) == 0.5) return affine(a, scale, 0);
+  return intern({.op = Op::Affine, .a = a, .b = divisor, .p = scale, .active = nodes_[a].active});
 }
 
 int Graph::unary(Op op, int a, double p, double q) {
+  const Node operand = nodes_[a];
   if (op == Op::Affine) return affine(a, p, q);
-  return intern({.op = op, .a = a, .p = p, .q = q, .active = nodes_[a].active && !is_flat(op)});
+  if (is_constant(a)) {
+    if (op == Op::Abs) return constant(std::abs(operand.p));
+    if (op == Op::Trunc) return constant(std::trunc(operand.p));
+    if (op == Op::Sqrt) return constant(std::sqrt(operand.p));
+    if (op == Op::Detach) return a;
+  }
+  const bool whole =
+      operand.mask || (is_flat(operand.op) && operand.op != Op::Detach && operand.op != Op::Lookup);
+  if (op == Op::Trunc && whole) return a;
+  return intern({.op = op, .a = a, .p = p, .q = q, .active = operand.active && !is_flat(op)});
 }
 
 int Graph::binary(Op op, int a, int b) {
+  if (is_constant(a) && is_constant(b)) {
+    if (const auto value = folded(op, nodes_[a].p, nodes_[b].p)) return constant(*value);
+  }
   if (is_constant(b)) {
     const double value = nodes_[b].p;
     if (op == Op::Add) return affine(a, 1, value);
     if (op == Op::Subtract) return affine(a, 1, -value);
     if (op == Op::Multiply) return affine(a, value, 0);
-    if (op == Op::Divide && value != 0) return affine(a, 1 / value, 0);
+    if (op == Op::Divide && std::isnormal(1 / value)) return quotient(a, b);
     if (op == Op::Gate && value == 0) return b;
+    if (op == Op::Unequal && value == 0 && nodes_[a].mask) return a;
   }
   if (is_constant(a)) {
     const double value = nodes_[a].p;
@@ -63,8 +101,32 @@ int Graph::binary(Op op, int a, int b) {
     if (op == Op::Multiply) return affine(b, value, 0);
     if (op == Op::Gate) return value == 0 ? a : b;
   }
-  if (op == Op::Multiply && a == b) return unary(Op::Square, a);
-  return intern({.op = op, .a = a, .b = b, .active = nodes_[a].active || nodes_[b].active});
+  if (op == Op::Multiply && a == b) return nodes_[a].mask ? a : unary(Op::Square, a);
+  const bool keeps_masks = op == Op::Multiply || op == Op::Max || op == Op::Min;
+  return intern({.op = op,
+                 .a = a,
+                 .b = b,
+                 .active = (nodes_[a].active || nodes_[b].active) && !is_flat(op),
+                 .mask = is_flat(op) || (keeps_masks && nodes_[a].mask && nodes_[b].mask)});
+}
+
+int Graph::consult(Op op, int a, const std::vector<int>& table) {
+  const auto [entry, added] = tables_.try_emplace(table);
+  if (added) entry->second = store_fixed(table);
+  return unary(op, a, entry->second, static_cast<double>(table.size()));
+}
+
+void Graph::require(int mask) {
+  if (mask != constant(1) && std::ranges::count(conditions_, mask) == 0)
+    conditions_.push_back(mask);
+}
+
+void Graph::finish(const std::vector<int>& results) {
+  int holds = constant(1);
+  for (const int mask : conditions_) holds = binary(Op::Multiply, holds, mask);
+  const int one_or_nan = binary(Op::Divide, holds, holds);
+  outputs.clear();
+  for (const int result : results) outputs.push_back(binary(Op::Multiply, result, one_or_nan));
 }
 
 int Graph::store_fixed(const std::vector<int>& constants) {

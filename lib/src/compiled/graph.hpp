@@ -9,34 +9,46 @@
 
 namespace flexplore::detail {
 
-// The primitives. Each has its value and derivatives in operators-inl.hpp.
+// The primitives. Each has its value and derivatives in operators-inl.hpp. Flat ones have no
+// derivative.
 // clang-format off
 #define FLEXPLORE_UNARY_OPERATORS(X) \
-  X(Affine) X(Square) X(Power) X(Sqrt) X(Root) X(Exp) X(Expm1) X(Log) X(Log1p) X(Abs) X(Clamp) \
-  X(Leaky) X(Sin) X(Cos) X(Tan) X(Asin) X(Acos) X(Atan) X(Sinh) X(Cosh) X(Tanh) X(Sigmoid) \
-  X(Softplus) X(Erf) X(Sign) X(Positive) X(Floor)
-#define FLEXPLORE_BINARY_OPERATORS(X) X(Add) X(Subtract) X(Multiply) X(Divide) X(Gate) X(Atan2)
+  X(Affine) X(Quotient) X(Square) X(Power) X(Sqrt) X(Root) X(Exp) X(Expm1) X(Log) X(Log1p) X(Log2) \
+  X(Log10) X(Abs) X(Clamp) X(Saturate) X(Leaky) X(Sin) X(Cos) X(Tan) X(Asin) X(Acos) \
+  X(Atan) X(Sinh) X(Cosh) X(Tanh) X(Sigmoid) X(Softplus) X(Erf)
+#define FLEXPLORE_FLAT_UNARY_OPERATORS(X) \
+  X(Detach) X(Sign) X(Floor) X(Trunc) X(Round) X(Lookup) X(CountBelow) X(CountUpTo)
+#define FLEXPLORE_COMPARISONS(X) X(Greater) X(AtLeast) X(Equal) X(Unequal)
+#define FLEXPLORE_BINARY_OPERATORS(X) \
+  X(Add) X(Subtract) X(Multiply) X(Divide) X(Gate) X(Atan2) X(Pow) X(Max) X(Min) X(Fmod) \
+  X(Remainder)
 
 #define FLEXPLORE_LIST(name) name,
 enum class Op : std::uint8_t {
   Constant, Input, Parameter, Dense,
   FLEXPLORE_UNARY_OPERATORS(FLEXPLORE_LIST)
+  FLEXPLORE_FLAT_UNARY_OPERATORS(FLEXPLORE_LIST)
+  FLEXPLORE_COMPARISONS(FLEXPLORE_LIST)
   FLEXPLORE_BINARY_OPERATORS(FLEXPLORE_LIST)
 };
 #undef FLEXPLORE_LIST
 // clang-format on
 
-constexpr bool is_binary(Op op) { return op >= Op::Add; }
+constexpr bool is_binary(Op op) { return op >= Op::Greater; }
 constexpr bool is_unary(Op op) { return op > Op::Dense && !is_binary(op); }
+constexpr bool is_flat(Op op) { return op >= Op::Detach && op < Op::Add; }
+constexpr bool reads_table(Op op) { return op >= Op::Lookup && op <= Op::CountUpTo; }
 
 /// One scalar of the forward pass at one point. Operands always come earlier in the graph.
 struct Node {
   Op op = Op::Constant;
   /// The operands. For an input or a parameter, a is its index. For an output of a dense layer, a
-  /// is the layer and b the output.
+  /// is the layer and b the output. An Affine that stands for a division has the constant divisor
+  /// as b.
   int a = 0, b = 0;
   double p = 0, q = 0;  ///< a constant's value, or the operator's coefficients
   bool active = false;  ///< its derivative in theta may be non-zero
+  bool mask = false;    ///< it is always 0 or 1
 };
 
 /// y[o] = bias[o] + the sum of W[o, i] x[i]. Offsets count through theta, then through the graph's
@@ -60,6 +72,13 @@ class Graph {
   int constant(double value);
   int unary(Op op, int a, double p = 0, double q = 0);
   int binary(Op op, int a, int b);
+  /// An operator that reads a table of constant nodes.
+  int consult(Op op, int a, const std::vector<int>& table);
+
+  /// The forward pass fails wherever this mask is 0, as where PyTorch would throw.
+  void require(int mask);
+  /// Sets the outputs. They, and their derivatives, are NaN wherever the forward pass fails.
+  void finish(const std::vector<int>& results);
 
   /// The product of a matrix (row-major nodes) and x, plus a bias if that is not empty. It stays
   /// one operation if the matrix is a block of parameters or of constants.
@@ -78,6 +97,7 @@ class Graph {
  private:
   int intern(const Node& node);
   int affine(int a, double scale, double shift);
+  int quotient(int a, int divisor);
   bool place_weights(const std::vector<int>& matrix, Layer& layer);
   int place_bias(const std::vector<int>& bias);
   int store_fixed(const std::vector<int>& constants);
@@ -87,6 +107,8 @@ class Graph {
   std::vector<Layer> layers_;
   std::vector<double> fixed_weights_;
   std::map<std::tuple<Op, int, int, std::uint64_t, std::uint64_t>, int> known_;
+  std::map<std::vector<int>, int> tables_;
+  std::vector<int> conditions_;
 };
 
 /// Which outputs of the graph depend on which parameters.

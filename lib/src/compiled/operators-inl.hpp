@@ -80,19 +80,27 @@ HWY_INLINE V tanh(V x) {
       hn::MulAdd(below, even, above * odd) / hn::MulAdd(above, even, below * odd), x);
 }
 
+/// One factor of the chain rule. A zero stays zero beside an infinite slope, so that a lane which
+/// does not pass through sqrt(0) is not spoilt by it.
+HWY_INLINE V chain(V flow, V slope) {
+  return hn::IfThenZeroElse(hn::Or(flow == splat(0), slope == splat(0)), flow * slope);
+}
+HWY_INLINE V one_if(hn::Mask<Tag> holds) { return hn::IfThenElseZero(holds, splat(1)); }
+
 /// y = f(x) with the coefficients p and q. slope is f' and bend is f''.
 struct Unary {
   V p, q;
   static V bend(V /*x*/, V /*y*/) { return splat(0); }
 };
-/// Piecewise constant.
-struct Flat : Unary {
-  static V slope(V /*x*/, V /*y*/) { return splat(0); }
-};
 
 struct Affine : Unary {
   [[nodiscard]] V value(V x) const { return hn::MulAdd(p, x, q); }
   [[nodiscard]] V slope(V /*x*/, V /*y*/) const { return p; }
+};
+/// x / p, to the last bit.
+struct Quotient : Unary {
+  [[nodiscard]] V value(V x) const { return x / p; }
+  [[nodiscard]] V slope(V /*x*/, V /*y*/) const { return splat(1) / p; }
 };
 struct Square : Unary {
   static V value(V x) { return x * x; }
@@ -138,17 +146,75 @@ struct Log1p : Unary {
   static V slope(V x, V y) { return Log::slope(x + splat(1), y); }
   static V bend(V x, V y) { return Log::bend(x + splat(1), y); }
 };
-struct Sign : Flat {
+/// The logarithm to another base. Close to a power of the base, `exact` gives it.
+template <class Exact>
+HWY_INLINE V logarithm(V x, double scale, Exact exact) {
+  const V y = splat(scale) * Log::value(x);
+  return hn::AllTrue(kTag, hn::Abs(y - hn::Round(y)) > splat(1e-9)) ? y : by_lane(x, x, exact);
+}
+struct Log2 : Unary {
   static V value(V x) {
-    return hn::IfThenElseZero(x > splat(0), splat(1)) - hn::IfThenElseZero(x < splat(0), splat(1));
+    return logarithm(x, std::numbers::log2e, [](double lane, double) { return std::log2(lane); });
   }
+  static V slope(V x, V y) { return splat(std::numbers::log2e) * Log::slope(x, y); }
+  static V bend(V x, V y) { return splat(std::numbers::log2e) * Log::bend(x, y); }
 };
-struct Positive : Flat {
-  static V value(V x) { return hn::IfThenElseZero(x > splat(0), splat(1)); }
+struct Log10 : Unary {
+  static V value(V x) {
+    return logarithm(x, std::numbers::log10e, [](double lane, double) { return std::log10(lane); });
+  }
+  static V slope(V x, V y) { return splat(std::numbers::log10e) * Log::slope(x, y); }
+  static V bend(V x, V y) { return splat(std::numbers::log10e) * Log::bend(x, y); }
 };
-struct Floor : Flat {
+struct Detach : Unary {
+  static V value(V x) { return x; }
+};
+struct Sign : Unary {
+  static V value(V x) { return one_if(x > splat(0)) - one_if(x < splat(0)); }
+};
+struct Floor : Unary {
   static V value(V x) { return hn::Floor(x); }
 };
+struct Trunc : Unary {
+  static V value(V x) { return hn::Trunc(x); }
+};
+/// Halves go to the even side.
+struct Round : Unary {
+  static V value(V x) { return hn::Round(x); }
+};
+
+/// y = f(x) with a table: q weights, from weight p on.
+struct Tabled {
+  const double* table;
+  int size;
+};
+/// Entry x, or zero if there is none.
+struct Lookup : Tabled {
+  [[nodiscard]] V value(V x) const {
+    return by_lane(x, x, [*this](double index, double) {
+      return index >= 0 && index < size ? table[static_cast<int>(index)] : 0;
+    });
+  }
+};
+/// How many entries are below x, or with `Ties` not above it, by PyTorch's bisection.
+template <bool Ties>
+struct Count : Tabled {
+  [[nodiscard]] V value(V x) const {
+    return by_lane(x, x, [*this](double wanted, double) {
+      int first = 0;
+      for (int end = size; first < end;) {
+        const int middle = first + (end - first) / 2;
+        const bool before = Ties ? table[middle] > wanted : table[middle] >= wanted;
+        first = before ? first : middle + 1;
+        end = before ? middle : end;
+      }
+      return first;
+    });
+  }
+};
+using CountBelow = Count<false>;
+using CountUpTo = Count<true>;
+
 struct Abs : Unary {
   static V value(V x) { return hn::Abs(x); }
   static V slope(V x, V /*y*/) { return Sign::value(x); }
@@ -160,6 +226,10 @@ struct Clamp : Unary {
     return hn::IfThenElse(raised > q, q, raised);
   }
   static V slope(V x, V y) { return hn::IfThenElseZero(x == y, splat(1)); }
+};
+/// The same, with no slope at p and q themselves.
+struct Saturate : Clamp {
+  [[nodiscard]] V slope(V x, V /*y*/) const { return one_if(hn::And(x > p, x < q)); }
 };
 /// x where it is positive, and p x elsewhere.
 struct Leaky : Unary {
@@ -234,28 +304,28 @@ struct Pair {
 
 /// y = f(a, b). slope is the gradient, and bend is its derivative along (da, db).
 struct Binary {
-  static Pair bend(V /*a*/, V /*b*/, V /*da*/, V /*db*/) { return {splat(0), splat(0)}; }
+  static Pair bend(V /*a*/, V /*b*/, V /*y*/, V /*da*/, V /*db*/) { return {splat(0), splat(0)}; }
 };
 struct Add : Binary {
   static V value(V a, V b) { return a + b; }
-  static Pair slope(V /*a*/, V /*b*/) { return {splat(1), splat(1)}; }
+  static Pair slope(V /*a*/, V /*b*/, V /*y*/) { return {splat(1), splat(1)}; }
 };
 struct Subtract : Binary {
   static V value(V a, V b) { return a - b; }
-  static Pair slope(V /*a*/, V /*b*/) { return {splat(1), splat(-1)}; }
+  static Pair slope(V /*a*/, V /*b*/, V /*y*/) { return {splat(1), splat(-1)}; }
 };
 struct Multiply : Binary {
   static V value(V a, V b) { return a * b; }
-  static Pair slope(V a, V b) { return {b, a}; }
-  static Pair bend(V /*a*/, V /*b*/, V da, V db) { return {db, da}; }
+  static Pair slope(V a, V b, V /*y*/) { return {b, a}; }
+  static Pair bend(V /*a*/, V /*b*/, V /*y*/, V da, V db) { return {db, da}; }
 };
 struct Divide : Binary {
   static V value(V a, V b) { return a / b; }
-  static Pair slope(V a, V b) {
+  static Pair slope(V a, V b, V /*y*/) {
     const V inverse = splat(1) / b;
     return {inverse, hn::Neg(a * inverse * inverse)};
   }
-  static Pair bend(V a, V b, V da, V db) {
+  static Pair bend(V a, V b, V /*y*/, V da, V db) {
     const V inverse = splat(1) / b;
     const V square = inverse * inverse;
     return {hn::Neg(db * square), ((a + a) * db * inverse - da) * square};
@@ -264,21 +334,92 @@ struct Divide : Binary {
 /// b where the mask a is set, and zero elsewhere, even if b is not finite.
 struct Gate : Binary {
   static V value(V a, V b) { return hn::IfThenZeroElse(a == splat(0), b); }
-  static Pair slope(V a, V /*b*/) { return {splat(0), a}; }
+  static Pair slope(V a, V /*b*/, V /*y*/) { return {splat(0), a}; }
 };
 struct Atan2 : Binary {
   static V value(V a, V b) {
     return by_lane(a, b, [](double y, double x) { return std::atan2(y, x); });
   }
-  static Pair slope(V a, V b) {
+  static Pair slope(V a, V b, V /*y*/) {
     const V inverse = splat(1) / (a * a + b * b);
     return {b * inverse, hn::Neg(a * inverse)};
   }
-  static Pair bend(V a, V b, V da, V db) {
+  static Pair bend(V a, V b, V /*y*/, V da, V db) {
     const V inverse = splat(1) / (a * a + b * b);
     const V growth = splat(2) * (a * da + b * db) * inverse;
     return {(db - b * growth) * inverse, (a * growth - da) * inverse};
   }
+};
+/// a to the power b. As in PyTorch, a negative a has no slope in b, and a zero one has zero.
+struct Pow : Binary {
+  static V value(V a, V b) {
+    const bool quick = all_between(a, 1e-300, 1e300) && hn::AllFalse(kTag, b == hn::Round(b));
+    return quick ? exp(b * Log::value(a)) : pow(a, b);
+  }
+  static Pair slope(V a, V b, V y) { return {chain(b, lowered(a, b, y, 1)), y * log_of(a)}; }
+  static Pair bend(V a, V b, V y, V da, V db) {
+    const V log = log_of(a);
+    const V once = lowered(a, b, y, 1);
+    const V mixed = once * hn::MulAdd(b, log, splat(1));
+    const V twice = chain(b * (b - splat(1)), lowered(a, b, once, 2));
+    return {chain(da, twice) + chain(db, mixed), chain(da, mixed) + chain(db, y * log * log)};
+  }
+
+ private:
+  static V log_of(V a) { return Log::value(hn::IfThenElse(a == splat(0), splat(1), a)); }
+  /// a to the power b - steps, given the next higher power.
+  static V lowered(V a, V b, V higher, double steps) {
+    return all_between(hn::Abs(higher), 1e-300, 1e300) && hn::AllFalse(kTag, a == splat(0))
+               ? higher / a
+               : pow(a, b - splat(steps));
+  }
+};
+/// A tie shares the slope, and a NaN wins.
+struct Max : Binary {
+  static V value(V a, V b) { return hn::IfThenElse(a > b, a, hn::IfThenElse(a == a, b, a)); }
+  static Pair slope(V a, V b, V /*y*/) {
+    const V share = hn::IfThenElse(a == b, splat(0.5), one_if(a > b));
+    return {share, splat(1) - share};
+  }
+};
+struct Min : Binary {
+  static V value(V a, V b) { return hn::IfThenElse(a < b, a, hn::IfThenElse(a == a, b, a)); }
+  static Pair slope(V a, V b, V y) { return Max::slope(b, a, y); }
+};
+/// The exact rest of a / b, with the sign of a.
+struct Fmod : Binary {
+  static V value(V a, V b) {
+    const V size = hn::Abs(b);
+    const V times = hn::Floor(hn::Abs(a) / size);
+    if (HWY_NATIVE_FMA == 0 || !all_between(times, 0, 1e15) || !all_between(size, 0, 1e300)) {
+      return by_lane(a, b, [](double x, double y) { return std::fmod(x, y); });
+    }
+    // The fused product is exact, but the quotient may have been rounded up to a whole number.
+    const V rest = hn::NegMulAdd(times, size, hn::Abs(a));
+    return hn::CopySign(hn::IfThenElse(rest < splat(0), rest + size, rest), a);
+  }
+  static Pair slope(V a, V b, V /*y*/) { return {splat(1), hn::Neg(hn::Trunc(a / b))}; }
+};
+/// The same with the sign of b.
+struct Remainder : Binary {
+  static V value(V a, V b) {
+    const V rest = Fmod::value(a, b);
+    return hn::IfThenElse(rest * Sign::value(b) < splat(0), rest + b, rest);
+  }
+  static Pair slope(V a, V b, V y) { return {splat(1), hn::Round((y - a) / b)}; }
+};
+
+struct Greater {
+  static V value(V a, V b) { return one_if(a > b); }
+};
+struct AtLeast {
+  static V value(V a, V b) { return one_if(a >= b); }
+};
+struct Equal {
+  static V value(V a, V b) { return one_if(a == b); }
+};
+struct Unequal {
+  static V value(V a, V b) { return hn::IfThenZeroElse(a == b, splat(1)); }
 };
 
 }  // namespace flexplore::detail::HWY_NAMESPACE

@@ -30,19 +30,20 @@ inline Scalar operator+(Scalar a, double b) { return a.apply(Op::Affine, 1, b); 
 inline Scalar operator-(double a, Scalar b) { return b.apply(Op::Affine, -1, a); }
 inline Scalar operator*(double a, Scalar b) { return b.apply(Op::Affine, a, 0); }
 inline Scalar operator/(double a, Scalar b) { return b.constant(a) / b; }
+inline Scalar operator/(Scalar a, double b) { return a / a.constant(b); }
 
-/// 1 where a > b, and 0 elsewhere.
-inline Scalar above(Scalar a, Scalar b) { return (a - b).apply(Op::Positive); }
+// Masks: 1 where the comparison holds, and 0 elsewhere.
+inline Scalar above(Scalar a, Scalar b) { return a.apply(Op::Greater, b); }
+inline Scalar at_least(Scalar a, Scalar b) { return a.apply(Op::AtLeast, b); }
+inline Scalar equal(Scalar a, Scalar b) { return a.apply(Op::Equal, b); }
+inline Scalar nonzero(Scalar a) { return a.apply(Op::Unequal, a.constant(0)); }
 
 inline Scalar where(Scalar mask, Scalar a, Scalar b) {
-  return mask.apply(Op::Gate, a) + (1 - mask).apply(Op::Gate, b);
+  return a.node == b.node ? a : mask.apply(Op::Gate, a) + (1 - mask).apply(Op::Gate, b);
 }
-inline Scalar larger(Scalar a, Scalar b) {
-  return b.is_constant() ? a.apply(Op::Clamp, b.value(), HUGE_VAL) : where(above(a, b), a, b);
-}
-inline Scalar smaller(Scalar a, Scalar b) {
-  return b.is_constant() ? a.apply(Op::Clamp, -HUGE_VAL, b.value()) : where(above(a, b), b, a);
-}
+inline Scalar larger(Scalar a, Scalar b) { return a.apply(Op::Max, b); }
+inline Scalar smaller(Scalar a, Scalar b) { return a.apply(Op::Min, b); }
+inline Scalar magnitude(Scalar a) { return a.apply(Op::Abs); }
 
 inline Scalar power(Scalar base, double exponent) {
   if (exponent == 0) return base.constant(1);
@@ -57,11 +58,7 @@ inline Scalar power(Scalar base, double exponent) {
 }
 
 inline Scalar power(Scalar base, Scalar exponent) {
-  if (exponent.is_constant()) return power(base, exponent.value());
-  // As in PyTorch, a zero base gives zero, with zero derivatives.
-  const Scalar nonzero = base.apply(Op::Abs).apply(Op::Positive);
-  const Scalar safe = base + (1 - nonzero);
-  return nonzero.apply(Op::Gate, (exponent * safe.apply(Op::Log)).apply(Op::Exp));
+  return exponent.is_constant() ? power(base, exponent.value()) : base.apply(Op::Pow, exponent);
 }
 
 }  // namespace flexplore::detail

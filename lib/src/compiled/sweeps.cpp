@@ -17,11 +17,6 @@ namespace flexplore::detail::HWY_NAMESPACE {
 
 using Instruction = Tape::Instruction;
 
-/// One factor of the chain rule. A zero stays zero beside an infinite slope, so that a lane which
-/// does not pass through sqrt(0) is not spoilt by it.
-HWY_INLINE V chain(V flow, V slope) {
-  return hn::IfThenZeroElse(hn::Or(flow == splat(0), slope == splat(0)), flow * slope);
-}
 HWY_INLINE void accumulate(V x, double* to) { store(load(to) + x, to); }
 
 /// An instruction's operands and result, as offsets into a plane.
@@ -32,17 +27,22 @@ struct Rows {
 };
 
 template <class F>
-HWY_INLINE F with_coefficients(const Instruction& in) {
+HWY_INLINE F with_coefficients(const Instruction& in, const Lanes& lanes) {
   F f;
-  f.p = splat(in.p);
-  f.q = splat(in.q);
+  if constexpr (std::is_base_of_v<Tabled, F>) {
+    f.table = lanes.weights + static_cast<std::ptrdiff_t>(in.p);
+    f.size = static_cast<int>(in.q);
+  } else {
+    f.p = splat(in.p);
+    f.q = splat(in.q);
+  }
   return f;
 }
 
 struct ValueRule {
   template <class F>
   static HWY_INLINE void unary(const Tape& /*tape*/, const Instruction& in, const Lanes s) {
-    const F f = with_coefficients<F>(in);
+    const F f = with_coefficients<F>(in, s);
     const Rows at(in, s);
     for (std::size_t i = 0; i < s.count; i += kWidth) {
       store(f.value(load(s.value + at.a + i)), s.value + at.out + i);
@@ -60,7 +60,7 @@ struct ValueRule {
 struct TangentRule {
   template <class F>
   static HWY_INLINE void unary(const Tape& /*tape*/, const Instruction& in, const Lanes s) {
-    const F f = with_coefficients<F>(in);
+    const F f = with_coefficients<F>(in, s);
     const Rows at(in, s);
     for (std::size_t i = 0; i < s.count; i += kWidth) {
       const V slope = f.slope(load(s.value + at.a + i), load(s.value + at.out + i));
@@ -71,7 +71,8 @@ struct TangentRule {
   static HWY_INLINE void binary(const Tape& /*tape*/, const Instruction& in, const Lanes s) {
     const Rows at(in, s);
     for (std::size_t i = 0; i < s.count; i += kWidth) {
-      const Pair slope = F::slope(load(s.value + at.a + i), load(s.value + at.b + i));
+      const Pair slope =
+          F::slope(load(s.value + at.a + i), load(s.value + at.b + i), load(s.value + at.out + i));
       store(chain(load(s.tangent + at.a + i), slope.a) + chain(load(s.tangent + at.b + i), slope.b),
             s.tangent + at.out + i);
     }
@@ -83,7 +84,7 @@ template <bool Second>
 struct AdjointRule {
   template <class F>
   static HWY_INLINE void unary(const Tape& /*tape*/, const Instruction& in, const Lanes s) {
-    const F f = with_coefficients<F>(in);
+    const F f = with_coefficients<F>(in, s);
     const Rows at(in, s);
     for (std::size_t i = 0; i < s.count; i += kWidth) {
       const V x = load(s.value + at.a + i);
@@ -107,12 +108,13 @@ struct AdjointRule {
       const V a = load(s.value + at.a + i);
       const V b = load(s.value + at.b + i);
       const V adjoint = load(s.adjoint + at.out + i);
-      const Pair slope = F::slope(a, b);
+      const V y = load(s.value + at.out + i);
+      const Pair slope = F::slope(a, b, y);
       if (to_a) accumulate(chain(adjoint, slope.a), s.adjoint + at.a + i);
       if (to_b) accumulate(chain(adjoint, slope.b), s.adjoint + at.b + i);
       if constexpr (Second) {
         const V flow = load(s.curvature + at.out + i);
-        const Pair bend = F::bend(a, b, load(s.tangent + at.a + i), load(s.tangent + at.b + i));
+        const Pair bend = F::bend(a, b, y, load(s.tangent + at.a + i), load(s.tangent + at.b + i));
         if (to_a) accumulate(chain(flow, slope.a) + chain(adjoint, bend.a), s.curvature + at.a + i);
         if (to_b) accumulate(chain(flow, slope.b) + chain(adjoint, bend.b), s.curvature + at.b + i);
       }
@@ -133,7 +135,15 @@ HWY_INLINE void apply(const Tape& tape, const Instruction& in, const Lanes& lane
     FLEXPLORE_UNARY_OPERATORS(FLEXPLORE_UNARY)
     FLEXPLORE_BINARY_OPERATORS(FLEXPLORE_BINARY)
     default:
-      return;
+      break;
+  }
+  if constexpr (std::is_same_v<Rule, ValueRule>) {
+    switch (in.op) {
+      FLEXPLORE_FLAT_UNARY_OPERATORS(FLEXPLORE_UNARY)
+      FLEXPLORE_COMPARISONS(FLEXPLORE_BINARY)
+      default:
+        break;
+    }
   }
 #undef FLEXPLORE_UNARY
 #undef FLEXPLORE_BINARY
@@ -154,7 +164,7 @@ void values(const Tape& tape, const Lanes& lanes) {
 }
 
 void tangents(const Tape& tape, const Lanes& lanes) {
-  for (const Instruction& in : tape.program) {
+  for (const Instruction& in : tape.moving_program) {
     if (in.op == Op::Dense) {
       dense_forward(tape.layers[in.a], lanes, lanes.tangent, false);
     } else {

@@ -1,57 +1,81 @@
 #include "compiled/tape.hpp"
 
 #include <algorithm>
+#include <random>
 
 namespace flexplore::detail {
 namespace {
 
-/// The nodes that the outputs need. A layer is kept whole.
-std::vector<bool> find_live(const Graph& graph) {
+using Marks = std::vector<bool>;
+
+/// Adds all that the marked nodes read, but stops at flat ones unless `through_flat` is set. A
+/// layer is marked whole.
+Marks with_operands(const Graph& graph, Marks marked, bool through_flat) {
   const auto& nodes = graph.nodes();
-  std::vector<bool> live(nodes.size());
-  for (const int output : graph.outputs) live[output] = true;
   for (int i = static_cast<int>(nodes.size()) - 1; i >= 0; --i) {
-    if (!live[i]) continue;
     const Node& node = nodes[i];
-    if (is_unary(node.op) || is_binary(node.op)) live[node.a] = true;
-    if (is_binary(node.op)) live[node.b] = true;
+    if (!marked[i] || (is_flat(node.op) && !through_flat)) continue;
+    if (is_unary(node.op) || is_binary(node.op)) marked[node.a] = true;
+    if (is_binary(node.op)) marked[node.b] = true;
     if (node.op == Op::Dense) {
       const Layer& layer = graph.layers()[node.a];
-      for (const int input : layer.inputs) live[input] = true;
-      std::fill_n(live.begin() + layer.first_output, layer.outputs, true);
+      for (const int input : layer.inputs) marked[input] = true;
+      std::fill_n(marked.begin() + layer.first_output, layer.outputs, true);
       i = layer.first_output;
     }
   }
-  return live;
+  return marked;
 }
 
-/// The nodes that depend on theta, or on one of the first `states` inputs.
-std::vector<bool> find_active(const Graph& graph, int states) {
+/// The nodes that have a derivative in one of the first `inputs` inputs.
+Marks find_moved(const Graph& graph, int inputs) {
   const auto& nodes = graph.nodes();
-  std::vector<bool> moved(nodes.size());
-  std::vector<bool> active(nodes.size());
+  Marks moved(nodes.size());
   for (std::size_t i = 0; i < nodes.size(); ++i) {
     const Node& node = nodes[i];
     if (node.op == Op::Input) {
-      moved[i] = node.a < states;
+      moved[i] = node.a < inputs;
     } else if (node.op == Op::Dense) {
       moved[i] = node.b > 0 ? moved[i - 1]
                             : std::ranges::any_of(graph.layers()[node.a].inputs,
                                                   [&](int input) -> bool { return moved[input]; });
-    } else if (is_unary(node.op) || is_binary(node.op)) {
+    } else if ((is_unary(node.op) || is_binary(node.op)) && !is_flat(node.op)) {
       moved[i] = moved[node.a] || (is_binary(node.op) && moved[node.b]);
     }
-    active[i] = node.active || moved[i];
   }
-  return active;
+  return moved;
+}
+
+/// The nodes whose last bit may decide on which side of a jump a result lies.
+Marks find_decisive(const Graph& graph, Marks live) {
+  for (std::size_t i = 0; i < live.size(); ++i) {
+    const Op op = graph.nodes()[i].op;
+    live[i] =
+        live[i] && ((is_flat(op) && op != Op::Detach) || op == Op::Fmod || op == Op::Remainder);
+  }
+  return with_operands(graph, std::move(live), true);
+}
+
+bool only_selects(Op op) {
+  return op == Op::Clamp || op == Op::Saturate || op == Op::Max || op == Op::Min || op == Op::Gate;
 }
 
 }  // namespace
 
-Tape::Tape(const Graph& graph, int states) : parameters(graph.parameter_count()) {
+Tape::Tape(const Graph& graph, int states, const Rounding& rounding)
+    : parameters(graph.parameter_count()) {
   const auto& nodes = graph.nodes();
-  const std::vector<bool> live = find_live(graph);
-  const std::vector<bool> active = find_active(graph, states);
+  Marks ends(nodes.size());
+  for (const int output : graph.outputs) ends[output] = true;
+  const Marks live = with_operands(graph, ends, true);
+  const Marks differentiated = with_operands(graph, ends, false);
+  const Marks decisive = find_decisive(graph, live);
+  const Marks moving = find_moved(graph, graph.input_count());
+  Marks active = find_moved(graph, states);
+  for (std::size_t i = 0; i < nodes.size(); ++i) {
+    if (nodes[i].op != Op::Input) active[i] = differentiated[i] && (active[i] || nodes[i].active);
+  }
+
   std::vector<int> slot(nodes.size(), -1);
   for (const bool wanted : {false, true}) {
     first_active = slots;
@@ -60,6 +84,13 @@ Tape::Tape(const Graph& graph, int states) : parameters(graph.parameter_count())
     }
   }
 
+  std::mt19937 random(rounding.seed);
+  const auto round_off = [&](std::size_t i) {
+    if (rounding.share == 0 || !(moving[i] || nodes[i].active) || only_selects(nodes[i].op)) return;
+    const double change = 2.0 * random() / std::mt19937::max() - 1;
+    program.push_back({Op::Affine, slot[i], slot[i], 0, 1 + change * rounding.share,
+                       nodes[i].op == Op::Exp ? rounding.underflow : 0});
+  };
   for (std::size_t i = 0; i < nodes.size(); ++i) {
     if (!live[i]) continue;
     const Node& node = nodes[i];
@@ -70,10 +101,12 @@ Tape::Tape(const Graph& graph, int states) : parameters(graph.parameter_count())
     }
     if (node.op == Op::Input) {
       inputs.emplace_back(slot[i], node.a);
+    }
+    if (node.op == Op::Input || (node.op == Op::Dense && node.b > 0)) {
+      round_off(i);
       continue;
     }
     if (node.op == Op::Dense) {
-      if (node.b > 0) continue;
       next.a = static_cast<int>(layers.size());
       Layer& layer = layers.emplace_back(graph.layers()[node.a]);
       for (int& input : layer.inputs) input = slot[input];
@@ -83,7 +116,13 @@ Tape::Tape(const Graph& graph, int states) : parameters(graph.parameter_count())
       next.a = slot[node.a];
       next.b = is_binary(node.op) ? slot[node.b] : 0;
     }
+    if (node.op == Op::Affine && node.b > 0 && decisive[i]) {
+      next.op = Op::Quotient;
+      next.p = nodes[node.b].p;
+    }
     program.push_back(next);
+    round_off(i);
+    if (moving[i] && differentiated[i]) moving_program.push_back(next);
     if (active[i]) active_program.push_back(next);
   }
   std::ranges::reverse(active_program);

@@ -8,6 +8,13 @@
 
 namespace flexplore::detail {
 
+/// Imitates a lower precision, to show how far rounding can move a result.
+struct Rounding {
+  double share = 0;      ///< each value changes by up to this share of itself
+  double underflow = 0;  ///< and an exponential also by this much
+  unsigned seed = 0;
+};
+
 /// A graph without its dead nodes, as a flat program over numbered slots. A tape is constant: the
 /// memory that it runs on belongs to the caller.
 struct Tape {
@@ -19,12 +26,13 @@ struct Tape {
   };
 
   /// The first `states` inputs get adjoints too.
-  explicit Tape(const Graph& graph, int states = 0);
+  explicit Tape(const Graph& graph, int states = 0, const Rounding& rounding = {});
 
   [[nodiscard]] bool is_active(int slot) const { return slot >= first_active; }
 
   std::vector<Instruction> program;
   std::vector<Instruction> active_program;  ///< the part that a reverse sweep needs, last first
+  std::vector<Instruction> moving_program;  ///< the part whose tangents are needed, and not zero
   std::vector<Layer> layers;                ///< with slots in place of nodes
   std::vector<int> outputs;
   std::vector<std::pair<int, int>> inputs;        ///< (slot, index in z)

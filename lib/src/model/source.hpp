@@ -17,6 +17,7 @@ struct Recording {
   /// Why the graph cannot be run. It may still show the sparsity.
   std::string obstacle;
   bool branches = false;  ///< the forward pass takes another path at other points
+  bool rough = false;     ///< PyTorch computes some of it in float
 };
 
 /// The user's module, as code without LibTorch sees it.

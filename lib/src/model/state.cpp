@@ -34,7 +34,7 @@ ModelState::ModelState(std::unique_ptr<Source> module, const ModelOptions& optio
             source->parameter_name(i), theta[i]);
   }
   choose_engine(options);
-  if (observation) choose_observation_engine(options);
+  if (observation) choose_observation_engine();
   require(options.engine != Engine::compiled || reason.empty(), "the model cannot be compiled: {}",
           reason);
   share_parameters();
@@ -53,7 +53,7 @@ void ModelState::choose_engine(const ModelOptions& options) {
   if (!recording.graph || !reason.empty()) return;
 
   auto compiled = make_compiled_engine(*recording.graph, d, sparsity);
-  reason = find_disagreement(*compiled, *engine, *source, options, sparsity.width);
+  reason = find_disagreement({*compiled, *source, recording, sparsity}, true);
   if (reason.empty()) {
     engine = std::move(compiled);
   } else {
@@ -63,7 +63,7 @@ void ModelState::choose_engine(const ModelOptions& options) {
   }
 }
 
-void ModelState::choose_observation_engine(const ModelOptions& options) {
+void ModelState::choose_observation_engine() {
   const Recording recording = observation->record();
   branches = branches || recording.branches;
   const Sparsity dense = full_sparsity(observation->outputs(), n);
@@ -72,8 +72,7 @@ void ModelState::choose_observation_engine(const ModelOptions& options) {
   reason = recording.obstacle;
   if (reason.empty() && recording.graph) {
     auto compiled = make_compiled_engine(*recording.graph, d, dense);
-    reason = find_disagreement(*compiled, *observation_engine, *observation, options, dense.width,
-                               false);
+    reason = find_disagreement({*compiled, *observation, recording, dense}, false);
     if (reason.empty()) observation_engine = std::move(compiled);
   }
   if (reason.empty()) return;
@@ -134,6 +133,21 @@ Derivatives& ModelState::current() {
         *name);
   }
   return *engine;
+}
+
+void check_engine_at(const Model& model, MatrixIn points, std::vector<std::string>& warnings) {
+  ModelState& state = state_of(model);
+  if (!state.reason.empty() || points.rows() == 0) return;
+  Derivatives& engine = state.current();
+  const Recording recording = state.source->record();
+  if (!recording.graph) return;
+  const std::string found =
+      find_disagreement_at({engine, *state.source, recording, state.sparsity}, points);
+  if (found.empty()) return;
+  warnings.push_back(fmt::format(
+      "do not trust these results, and run again on the autograd engine: where the plant has been, "
+      "{}",
+      found));
 }
 
 }  // namespace flexplore::detail

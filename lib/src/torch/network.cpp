@@ -96,6 +96,12 @@ at::Tensor Network::test_points(int count) const {
   return points.to(dtype());
 }
 
+/// Without `dim`, torch.cross takes the first axis of size three. That must not be the batch.
+at::Tensor Network::run_any_batch(const at::Tensor& z) {
+  if (!shapes_hold_ || z.size(0) != 3) return run(z);
+  return run(at::cat({z, z.slice(0, 0, 1)})).slice(0, 0, 3);
+}
+
 at::Tensor Network::checked_forward(const at::Tensor& z) {
   at::Tensor rates;
   try {
@@ -126,7 +132,7 @@ void Network::validate() {
           "requires_grad on, and do not freeze it. {}",
           kHowToExport);
   const OwnMode mode(false);
-  const at::Tensor points = test_points(3);
+  const at::Tensor points = test_points(4);
   const auto works_for = [&](int count) {
     try {
       return checked_forward(test_points(count)).defined();
@@ -149,6 +155,7 @@ void Network::validate() {
     }
     throw;
   }
+  shapes_hold_ = true;
   for (int repeat = 0; repeat < 3; ++repeat) {
     require(at::allclose(forward(points), together, 0, 0, true),
             "{} gives different results for the same input, even in eval mode; remove its "

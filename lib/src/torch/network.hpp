@@ -47,9 +47,9 @@ class Network : public Source {
   /// The same for a z that the module may overwrite.
   at::Tensor consume(const at::Tensor& z) {
     const at::AutoGradMode mode(differentiates_ || at::GradMode::is_enabled());
-    if (at::GradMode::is_enabled()) return run(z);
+    if (at::GradMode::is_enabled()) return run_any_batch(z);
     const at::AutoDispatchBelowADInplaceOrView plain_operators;  // skips autograd's bookkeeping
-    return run(z);
+    return run_any_batch(z);
   }
 
   /// Runs `call`. If that throws, `failure` says why.
@@ -105,6 +105,7 @@ class Network : public Source {
   virtual at::Tensor run(const at::Tensor& z) = 0;
   [[nodiscard]] virtual bool observes() const { return false; }
   virtual at::Tensor run_observe(const at::Tensor& /*z*/) { return {}; }
+  at::Tensor run_any_batch(const at::Tensor& z);
   at::Tensor checked_forward(const at::Tensor& z);
 
   int states_, columns_;
@@ -112,6 +113,7 @@ class Network : public Source {
   const char* method_ = "forward";
   int parameter_count_ = 0;
   bool differentiates_ = false;  ///< forward itself calls autograd, as a Hamiltonian network does
+  bool shapes_hold_ = false;     ///< forward is known to give a row for each row
   std::vector<Named> trainable_, constants_;
 };
 

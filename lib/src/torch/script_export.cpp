@@ -59,7 +59,7 @@ bool reproduces(const jit::Module& script, Network& network, const std::string& 
 
 /// In C++ z.size(0) is a plain integer, which a trace bakes in. Such a file goes row by row.
 bool add_method(jit::Module& script, Network& network, const std::string& method, bool by_rows) {
-  trace(script, network, by_rows ? method + "_row" : method, by_rows ? 1 : 3);
+  trace(script, network, by_rows ? method + "_row" : method, by_rows ? 1 : 4);
   if (by_rows) {
     script.define(
         fmt::format("def {0}(self, z: Tensor) -> Tensor:\n"

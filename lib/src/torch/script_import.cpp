@@ -8,6 +8,7 @@
 #include <torch/version.h>
 
 #include <algorithm>
+#include <set>
 #include <sstream>
 
 #include "model/state.hpp"
@@ -69,9 +70,64 @@ void move_to_cpu(jit::Block* block) {
   }
 }
 
+bool holds_floats(const jit::Value* value) {
+  c10::TypePtr type = value->type();
+  while (const auto list = type->cast<c10::ListType>()) type = list->getElementType();
+  return type->kind() == c10::TypeKind::FloatType;
+}
+
+/// Whether the node makes a tensor in the default dtype, unless it is given one.
+bool takes_default_dtype(const jit::Node* node) {
+  static const std::set<std::string> always{
+      "aten::zeros",    "aten::ones",     "aten::empty",        "aten::eye",
+      "aten::linspace", "aten::logspace", "aten::scalar_tensor"};
+  static const std::set<std::string> from_floats{"aten::tensor", "aten::as_tensor", "aten::full",
+                                                 "aten::arange"};
+  const std::string name = node->kind().toQualString();
+  return always.contains(name) ||
+         (from_floats.contains(name) && std::ranges::any_of(node->inputs(), holds_floats));
+}
+
+/// A number, or lists of numbers, as a double tensor. Null for a list that the code does not spell
+/// out.
+jit::Value* double_tensor(jit::Graph& graph, jit::Value* data) {
+  if (data->type()->kind() == c10::TypeKind::FloatType) {
+    return graph.insert(c10::aten::scalar_tensor, {data}, {{"dtype", at::kDouble}});
+  }
+  if (data->node()->kind() != c10::prim::ListConstruct) return nullptr;
+  std::vector<jit::Value*> parts;
+  for (jit::Value* entry : data->node()->inputs()) parts.push_back(double_tensor(graph, entry));
+  if (parts.empty() || std::ranges::count(parts, nullptr) > 0) return nullptr;
+  jit::Node* list = graph.insertNode(graph.createList(c10::TensorType::get(), parts));
+  return graph.insert(c10::aten::stack, {list->output()});
+}
+
+/// The file does not say what the default dtype was, and ours belongs to the whole process.
+void default_to_double(jit::Block* block) {
+  for (jit::Node* node : block->nodes()) {
+    for (jit::Block* inner : node->blocks()) default_to_double(inner);
+    const c10::FunctionSchema* schema = takes_default_dtype(node) ? node->maybeSchema() : nullptr;
+    if (schema == nullptr) continue;
+    const auto dtype = schema->argumentIndexWithName("dtype");
+    if (!dtype) continue;
+    jit::Graph& graph = *node->owningGraph();
+    const jit::WithInsertPoint before(node);
+    if (node->input(*dtype)->mustBeNone()) {
+      node->replaceInput(*dtype, graph.insertConstant(at::kDouble));
+    }
+    // torch.tensor rounds its numbers to the default dtype first, whatever dtype it is given.
+    const bool from_numbers =
+        node->kind() == c10::aten::tensor || node->kind() == c10::aten::as_tensor;
+    if (jit::Value* exact = from_numbers ? double_tensor(graph, node->input(0)) : nullptr) {
+      node->output()->replaceAllUsesWith(
+          graph.insert(c10::aten::to, {exact}, {{"dtype", node->input(*dtype)}}));
+    }
+  }
+}
+
 /// A method that takes z, or x and u.
 struct ScriptMethod {
-  explicit ScriptMethod(const jit::Method& method) {
+  ScriptMethod(const jit::Method& method, bool in_double) {
     const auto& arguments = method.function().getSchema().arguments();
     for (std::size_t i = 1; i < arguments.size(); ++i) {
       if (arguments[i].default_value()) {
@@ -85,6 +141,7 @@ struct ScriptMethod {
     const auto graph = method.graph()->copy();
     jit::Inline(*graph);
     move_to_cpu(graph->block());
+    if (in_double) default_to_double(graph->block());
     code = jit::Code(graph, method.name());
   }
 
@@ -119,8 +176,8 @@ jit::Method forward_method(const jit::Module& module) {
 
 class ScriptModule final : public Network {
  public:
-  ScriptModule(const jit::Module& module, const ModelOptions& options)
-      : Network(options), module_(module), forward_(forward_method(module)) {
+  ScriptModule(const jit::Module& module, const ModelOptions& options, bool in_double)
+      : Network(options), module_(module), forward_(forward_method(module), in_double) {
     for (const jit::Module& part : module_.modules()) {
       if (part.hasattr("training")) part._ivalue()->setAttr("training", false);
     }
@@ -131,7 +188,7 @@ class ScriptModule final : public Network {
     if (const auto method = module_.find_method("observe"); method && options.observe) {
       // A method that takes or returns something else only happens to have that name.
       const auto& returns = method->function().getSchema().returns();
-      observe_.emplace(*method);
+      observe_.emplace(*method, in_double);
       if (observe_->tensors != forward_.tensors || returns.size() != 1 ||
           returns[0].type()->kind() != c10::TypeKind::TensorType) {
         observe_.reset();
@@ -175,6 +232,28 @@ class ScriptModule final : public Network {
   std::optional<ScriptMethod> observe_;
 };
 
+/// A double module makes its own tensors in double too, unless it can only work with floats.
+std::shared_ptr<ModelState> state_from(const jit::Module& module, const ModelOptions& options) {
+  const auto load = [&](bool in_double) {
+    return std::make_shared<ModelState>(std::make_unique<ScriptModule>(module, options, in_double),
+                                        options);
+  };
+  bool is_double = true;
+  for (const at::Tensor& tensor : module.parameters()) {
+    is_double = is_double && (!tensor.requires_grad() || tensor.scalar_type() == at::kDouble);
+  }
+  try {
+    return load(is_double);
+  } catch (const BadInput& error) {
+    if (!is_double) throw;
+    try {
+      return load(false);
+    } catch (const BadInput&) {
+      throw error;
+    }
+  }
+}
+
 }  // namespace
 }  // namespace flexplore::detail
 
@@ -183,8 +262,7 @@ flexplore::Model::Model(const std::filesystem::path& file, const ModelOptions& o
   const std::string bytes = detail::read_file(file, detail::kLargestScript);
   try {
     const detail::OwnMode mode(true);
-    state_ = std::make_shared<detail::ModelState>(
-        std::make_unique<detail::ScriptModule>(detail::parse_script(bytes), options), options);
+    state_ = detail::state_from(detail::parse_script(bytes), options);
   } catch (const BadInput& error) {
     detail::refuse("{}: {}", file.string(), error.what());
   }

@@ -25,10 +25,20 @@ def _without_deprecation_warnings() -> Iterator[None]:
         yield
 
 
+def _copied(module: torch.nn.Module) -> torch.nn.Module:
+    """deepcopy refuses a tensor that was computed from parameters, as weight_norm's weight is."""
+    held = [value for part in module.modules() for value in vars(part).values()]
+    computed = [t for t in held if isinstance(t, torch.Tensor) and not t.is_leaf]
+    return copy.deepcopy(module, {id(t): t.detach().clone() for t in computed})
+
+
 def _example(module: torch.nn.Module, states: int, inputs: int) -> tuple[torch.Tensor, ...]:
-    """Arguments for forward(z) or forward(x, u)."""
+    """Arguments for forward(z) or forward(x, u).
+
+    Each row comes twice. If a mask took just one, a trace of `f[mask] = ...` would keep that count.
+    """
     dtypes = [p.dtype for p in module.parameters() if p.is_floating_point()]
-    z = torch.rand(3, states + inputs, generator=torch.Generator().manual_seed(0))
+    z = torch.rand(2, states + inputs, generator=torch.Generator().manual_seed(0)).repeat(2, 1)
     z = z.to(dtypes[0]) if dtypes else z
     arguments = inspect.signature(module.forward).parameters.values()
     required = [a for a in arguments if a.default is a.empty and a.kind < a.VAR_POSITIONAL]
@@ -39,7 +49,7 @@ def _observes(module: torch.nn.Module, example: tuple[torch.Tensor, ...]) -> boo
     """Whether the module has a method observe that takes what forward takes, and gives rows."""
     if not inspect.ismethod(getattr(module, "observe", None)):
         return False
-    probe: Any = copy.deepcopy(module)
+    probe: Any = _copied(module)
     try:
         inspect.signature(probe.observe).bind(*example)
     except TypeError:
@@ -107,7 +117,7 @@ def export(module: torch.nn.Module, file: Path, *, states: int, inputs: int) -> 
     branch on a tensor's value.
     """
     with _without_deprecation_warnings():
-        compiled = _compile(copy.deepcopy(module).cpu().eval(), states, inputs)
+        compiled = _compile(_copied(module).cpu().eval(), states, inputs)
         _serialization.save(compiled, os.fspath(file))
 
 

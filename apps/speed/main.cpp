@@ -11,6 +11,7 @@
 #include "experiment/recorder.hpp"
 #include "experiment/rig.hpp"
 #include "registry/registry.hpp"
+#include "speed/arms.hpp"
 #include "speed/blas.hpp"
 #include "speed/network.hpp"
 #include "speed/stopwatch.hpp"
@@ -98,6 +99,71 @@ void chain() {
         explore(*system, system->make_model(Engine::compiled), system->description().options, 500);
     table.rows.push_back({std::to_string(links), std::to_string(2 * links),
                           std::to_string(2 * links * links * links), figure(run.step_us_median)});
+  }
+  fmt::print("{}", table.text());
+}
+
+/// The default step on a model, with a plant that moves as `truth` says.
+class ArmRun {
+ public:
+  ArmRun(Model model, Model truth)
+      : truth_(std::move(truth)),
+        explorer_(std::move(model), {.dt = kPeriod, .gamma = 2}),
+        x_(Vector::Zero(truth_.states())) {}
+
+  /// The median processor time of the next steps, in microseconds.
+  double time(int steps) {
+    const Vector* u = nullptr;
+    const auto move = [&] {
+      detail::require(!explorer_.last_step().rejected,
+                      "a sample was rejected, so its step was short");
+      x_ += kPeriod * truth_.rate(x_, *u);
+    };
+    return measure::quantile(
+        times_of(steps, [&] { u = &explorer_.step(x_); }, move, measure::thread_seconds), 0.5);
+  }
+
+ private:
+  static constexpr double kPeriod = 0.005;
+  Model truth_;
+  Explorer explorer_;
+  Vector x_;
+};
+
+/// Adam's batch is full after this many steps.
+constexpr int kWarmSteps = learner::Adam{}.batch;
+
+/// Two links with linalg_solve, and inverted by hand. They take turns, so the machine is the same.
+void solve() {
+  ArmRun solved(two_links(true), two_links(false));
+  ArmRun by_hand(two_links(false), two_links(false));
+  std::vector<double> times;
+  std::vector<double> ratios;
+  for (int round = 0; round < 21; ++round) {
+    times.push_back(solved.time(kWarmSteps));
+    ratios.push_back(times.back() / by_hand.time(kWarmSteps));
+  }
+  const report::Table table{
+      {"step with solve (us)", "over the step by hand"},
+      {{figure(measure::quantile(times, 0.5)), figure(measure::quantile(ratios, 0.5))}}};
+  fmt::print("{}", table.text());
+}
+
+void joints() {
+  constexpr int kCompared = 7;
+  report::Table table{{"joints", "n", "step (us)", "autograd over compiled"}};
+  for (const int count : {2, 3, 4, 5, 6, 7, 8, 10, 12}) {
+    const Model truth = serial_arm(count, Engine::compiled);
+    ArmRun run(serial_arm(count, Engine::compiled), truth);
+    run.time(kWarmSteps);
+    const double time = run.time(101);
+    // Autograd's first steps have a small batch, which favours it.
+    const std::string ratio =
+        count == kCompared
+            ? figure(ArmRun(serial_arm(count, Engine::autograd), truth).time(3) / time)
+            : "";
+    table.rows.push_back(
+        {std::to_string(count), std::to_string(truth.parameter_count()), figure(time), ratio});
   }
   fmt::print("{}", table.text());
 }
@@ -203,13 +269,13 @@ void large() {
 int main(int argc, char** argv) {
   namespace speed = flexplore::speed;
   return flexplore::cli::run_program([&] {
-    const std::map<std::string, void (*)()> tables{{"tail", speed::tail},
-                                                   {"store", speed::store},
-                                                   {"chain", speed::chain},
-                                                   {"scaling", speed::scaling},
-                                                   {"large", speed::large}};
-    flexplore::detail::require(argc == 2 && tables.contains(argv[1]),
-                               "usage: flexplore-speed tail|store|chain|scaling|large");
+    const std::map<std::string, void (*)()> tables{
+        {"tail", speed::tail},   {"store", speed::store},   {"chain", speed::chain},
+        {"solve", speed::solve}, {"joints", speed::joints}, {"scaling", speed::scaling},
+        {"large", speed::large}};
+    flexplore::detail::require(
+        argc == 2 && tables.contains(argv[1]),
+        "usage: flexplore-speed tail|store|chain|solve|joints|scaling|large");
     tables.at(argv[1])();
   });
 }

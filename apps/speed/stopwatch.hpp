@@ -17,12 +17,13 @@ inline std::string figure(double value) {
 
 /// The time of each call, in microseconds. `between` runs after each, and is not timed.
 inline std::vector<double> times_of(
-    int repeats, const std::function<void()>& call, const std::function<void()>& between = [] {}) {
+    int repeats, const std::function<void()>& call, const std::function<void()>& between = [] {},
+    double (*clock)() = measure::wall_seconds) {
   std::vector<double> times(repeats);
   for (double& time : times) {
-    const double start = measure::wall_seconds();
+    const double start = clock();
     call();
-    time = 1e6 * (measure::wall_seconds() - start);
+    time = 1e6 * (clock() - start);
     between();
   }
   return times;

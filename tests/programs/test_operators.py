@@ -215,7 +215,7 @@ def test_a_module_written_with_double_as_the_default_dtype(tmp_path):
 
 class NeedsFloats(MakesTensors):
     def forward(self, z):
-        return self.p * (z.float() @ torch.ones(2, 1))
+        return self.p * (z.float() @ torch.ones(3, 1))
 
 
 def test_a_double_module_may_rely_on_float_as_the_default_dtype(tmp_path):

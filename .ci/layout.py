@@ -15,7 +15,7 @@ from pathlib import Path
 # From the top down. An include may stay in its layer, or point down.
 PARTS = ["apps", "models", "lib"]
 LAYERS = [
-    {"explorer"},
+    {"explorer", "design"},
     {"fit", "control"},
     {"estimation"},
     {"policies", "learners", "observers", "limits"},

@@ -16,7 +16,7 @@ endforeach()
 
 # Recording a run and reporting it, which is all that a demo needs. Nothing here is a hot loop.
 file(GLOB recording cli/program.cpp experiment/*.cpp measure/*.cpp report/*.cpp)
-list(FILTER recording EXCLUDE REGEX "/(experiment/comparison|report/fit_[a-z]+|report/json).cpp$")
+list(FILTER recording EXCLUDE REGEX "/(experiment/comparison|report/(design|fit)_[a-z]+|report/json).cpp$")
 list(REMOVE_ITEM sources ${recording})
 add_library(flexplore_recording STATIC ${recording})
 set_target_properties(flexplore_recording PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)

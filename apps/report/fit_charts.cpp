@@ -139,11 +139,17 @@ Chart FitCharts::comparison(std::size_t state) const {
 }
 
 Chart FitCharts::input(std::size_t input) const {
-  const std::string& name = measured_.columns.inputs[input];
-  const std::size_t column = measured_.columns.states.size() + input;
-  Chart chart{"Input " + name, clock_name_, name};
-  chart.series = {line("logged", log_column(measured_, column, clock_.size()))};
-  chart.series[0].colour = 2;
+  return column(measured_.columns.states.size() + input, "logged");
+}
+
+Chart FitCharts::column(std::size_t index, const std::string& label) const {
+  const LogColumns& columns = measured_.columns;
+  const bool is_input = index >= columns.states.size();
+  const std::string& name =
+      is_input ? columns.inputs[index - columns.states.size()] : columns.states[index];
+  Chart chart{is_input ? "Input " + name : name, clock_name_, name};
+  chart.series = {line(label, log_column(measured_, index, clock_.size()))};
+  chart.series[0].colour = is_input ? 2 : 0;
   return chart;
 }
 

@@ -18,6 +18,8 @@ class FitCharts {
 
   [[nodiscard]] Chart comparison(std::size_t state) const;
   [[nodiscard]] Chart input(std::size_t input) const;
+  /// A measured column by itself. The inputs come after the states.
+  [[nodiscard]] Chart column(std::size_t index, const std::string& label) const;
   [[nodiscard]] Chart residuals(std::size_t state) const;
   /// Of the residuals with an input at each lag. Nothing if either is constant or too short.
   [[nodiscard]] std::optional<Chart> correlation(std::size_t state, std::size_t input) const;

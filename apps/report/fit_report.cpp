@@ -48,20 +48,6 @@ std::string to_its_precision(double value, double error) {
   return fmt::format("{:.{}g}", value, digits > 4 ? static_cast<int>(std::min(digits, 10.0)) : 4);
 }
 
-Table estimate_table(const std::vector<ParameterEstimate>& estimates) {
-  Table table{{"parameter", "value", "standard error", "95% interval"}};
-  for (const auto& [name, value, error, identified] : estimates) {
-    const double reach = kIntervalErrors * error;
-    const std::string interval = !identified ? "not identified"
-                                 : !std::isfinite(value + reach)
-                                     ? "-"
-                                     : to_its_precision(value - reach, error) + " to " +
-                                           to_its_precision(value + reach, error);
-    table.rows.push_back({name, to_its_precision(value, error), rounded(error), interval});
-  }
-  return table;
-}
-
 Table correlation_table(const FitResult& result) {
   const std::vector<ParameterEstimate>& estimates = result.estimates;
   const std::size_t n = estimates.size();
@@ -154,6 +140,20 @@ void add_fit_charts(Report& page, const FitResult& result) {
 }
 
 }  // namespace
+
+Table estimate_table(const std::vector<ParameterEstimate>& estimates) {
+  Table table{{"parameter", "value", "standard error", "95% interval"}};
+  for (const auto& [name, value, error, identified] : estimates) {
+    const double reach = kIntervalErrors * error;
+    const std::string interval = !identified ? (error == 0 ? "fixed" : "not identified")
+                                 : !std::isfinite(value + reach)
+                                     ? "-"
+                                     : to_its_precision(value - reach, error) + " to " +
+                                           to_its_precision(value + reach, error);
+    table.rows.push_back({name, to_its_precision(value, error), rounded(error), interval});
+  }
+  return table;
+}
 
 void write_fit_report(const std::filesystem::path& folder, const FitResult& result,
                       const std::vector<std::string>& warnings) {

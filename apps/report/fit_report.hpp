@@ -5,8 +5,12 @@
 #include <vector>
 
 #include "flexplore/fit.hpp"
+#include "report/report.hpp"
 
 namespace flexplore::report {
+
+/// Each parameter with its standard error and its 95% interval.
+Table estimate_table(const std::vector<ParameterEstimate>& estimates);
 
 /// Writes report.html into the folder: the warnings, the parameters with their intervals and
 /// correlations, the free run against the held-out rows, and its residuals. The page's size does

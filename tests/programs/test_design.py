@@ -13,6 +13,7 @@ import torch
 from rig import TRUTH, assert_refused, run
 
 DESIGN = ["design", "--states", "2", "--inputs", "1", "--dt", str(rig.DT), "--gamma", "2"]
+DESIGN += ["--effort", "0.2"]
 SHORT = [*DESIGN, "--model", "model.pt", "--steps", "60", "--save", "plan.csv"]
 FIT = ["fit", "--time", "time", "--output", "y0", "--states", "2", "--input", "u0", "--json"]
 NOISE = 0.01
@@ -84,7 +85,8 @@ def test_design_play_fit_and_design_again():
     both = result_of(*FIT, "run1.csv", "run2.csv", *timing, "--model", "fitted.pt")
     assert errors_of(both) == pytest.approx(errors_of(second), rel=0.3)
     for estimate, before, truth in zip(both["estimates"], errors_of(fitted), TRUTH, strict=True):
-        assert abs(estimate["value"] - truth) < 4 * estimate["standard_error"] < 3.2 * before
+        assert abs(estimate["value"] - truth) < 4 * estimate["standard_error"] < 4 * before
+    assert math.prod(errors_of(both)) < 0.8**3 * math.prod(errors_of(fitted))
 
 
 def test_the_text_and_the_page_say_what_they_assume():

@@ -6,6 +6,7 @@
 
 #include "flexplore/control.hpp"
 #include "flexplore/estimate.hpp"
+#include "flexplore/design.hpp"
 #include "flexplore/explorer.hpp"
 #include "flexplore/extend.hpp"
 #include "flexplore/fit.hpp"

@@ -51,7 +51,7 @@ class CompiledEngine final : public Derivatives {
     }
   }
 
-  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient) override {
+  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient, VectorIn weights) override {
     const double scale = 1.0 / static_cast<double>(targets.size());
     const Lanes& lanes = batch_.lanes;
     double loss = 0;
@@ -62,9 +62,10 @@ class CompiledEngine final : public Derivatives {
       for (Index k = 0; k < targets.cols(); ++k) {
         const auto error = Eigen::Map<const Vector>(output(batch_, lanes.value, k), count) -
                            targets.col(k).segment(first, count);
-        loss += error.squaredNorm();
+        const double square = weights[k] * weights[k];
+        loss += square * error.squaredNorm();
         if (tape_.is_active(tape_.outputs[k])) {
-          Eigen::Map<Vector>(output(batch_, lanes.adjoint, k), count) += 2 * scale * error;
+          Eigen::Map<Vector>(output(batch_, lanes.adjoint, k), count) += 2 * scale * square * error;
         }
       }
       sweep_gradient(tape_, lanes, gradient.data());

@@ -126,6 +126,10 @@ double Dynamics::loss_gradient(MatrixIn points, MatrixIn targets, VectorOut grad
                                VectorIn weights) {
   double loss = 0;
   const auto body = [&](Index /*first*/, Index /*count*/) {
+    if (is_direct()) {
+      loss = state_of(model_).current().loss_gradient(points, targets, gradient, weights);
+      return;
+    }
     RungeKutta& steps = solver();
     const double scale = 1 / static_cast<double>(targets.size());
     gradient.setZero();

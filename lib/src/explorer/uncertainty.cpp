@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "explorer/timing_check.hpp"
+#include "model/state.hpp"
 #include "support/require.hpp"
 
 namespace flexplore {
@@ -84,7 +85,14 @@ Assessment Explorer::assess() const {
                   "standard errors need the exact Gram inverse; raise exact_limit above the "
                   "model's {} parameters",
                   s.model.parameter_count());
-  if (s.estimator) return s.estimator->assess();
+  const int columns = s.model.states() + s.model.inputs();
+  if (s.estimator) {
+    Assessment assessment = s.estimator->assess();
+    Matrix latest(1, columns);
+    latest << s.observer.state().transpose(), s.history.asked().transpose();
+    detail::check_engine_at(s.model, latest, assessment.warnings);
+    return assessment;
+  }
   const Vector noise = s.options.smoothing * noise_variances(s);
 
   // A parameter inherits each output's noise in proportion to that output's influence on it.
@@ -133,6 +141,7 @@ Assessment Explorer::assess() const {
   Assessment assessment{std::move(result), {}};
   detail::allow_for_timing(s, assessment);
   s.bounds.warn(s.model, assessment.warnings);
+  detail::check_engine_at(s.model, s.recent.points().leftCols(columns), assessment.warnings);
   return assessment;
 }
 

@@ -226,6 +226,17 @@ std::string failure_of(const detail::Fitter& fitter, const detail::Solution& sol
       std::ceil(100 * simulation.runaways()));
 }
 
+/// The log's rows as points z. Hidden states get a value at which most models are defined.
+Matrix visited_points(const FitTask& task) {
+  const auto rows = task.log.points();
+  const std::vector<int>& measured = task.sensors.measured();
+  const int m = task.model.inputs();
+  Matrix points = Matrix::Constant(rows.rows(), task.model.states() + m, 0.5);
+  for (int i = 0; i < std::ssize(measured); ++i) points.col(measured[i]) = rows.col(i);
+  points.rightCols(m) = rows.rightCols(m);
+  return points;
+}
+
 FitResult fit_and_score(Model& model, const Log& log, const FitOptions& options) {
   const Vector start = model.parameters();
   FitTask task = task_for(model, log, options);
@@ -266,6 +277,7 @@ FitResult fit_and_score(Model& model, const Log& log, const FitOptions& options)
     return result;
   }
   model.set_parameters(solution.theta);
+  detail::check_engine_at(model, visited_points(task), result.warnings);
   detail::state_of(model).timing = {solution.integrator, solution.delay, task.period};
   return result;
 }

@@ -17,7 +17,7 @@ constexpr double kTiny = 1e-200;
 /// A whitened step goes this many learning rates of the way to the minimum, up to the largest
 /// share.
 constexpr double kShareOfStep = 20, kLargestShare = 0.6;
-/// No parameter moves by more than this many learning rates of its spread.
+/// No parameter moves by more than this many learning rates of its size.
 constexpr double kLongestStep = 10;
 
 // A whitened step believes the curvature, which a few transitions do not show. Physical constants

@@ -39,6 +39,7 @@ Whitening::Whitening(Dynamics& dynamics, GramInverse& information, double forget
       scaling_(dynamics),
       physical_(physical_sizes(dynamics.model(), Vector::Ones(information.prior().size()))),
       spreads_(Vector::Ones(physical_.size())),
+      sizes_(spreads_),
       anchor_(dynamics.model().parameters()),
       weights_(Vector::Zero(information.weights().size())),
       sensitivity_(Vector::Zero(spreads_.size())),
@@ -99,10 +100,15 @@ void Whitening::measure_spreads(const Transitions& memory) {
     if (scaling_.members()[i] != 0) continue;
     // The peak counts, lest a parameter that has lost its effect take ever longer steps.
     sensitivity_[i] = std::max(sensitivity_[i], scratch_[i] / count);
-    const double own = physical_[i] * std::abs(scaling_.origin()[i]);
-    wanted_[i] = own > 1e-30 ? std::max(own, kLeastShareOfConstant * alone(i))
+    const double own = own_size(i);
+    wanted_[i] = own > 0 ? std::max(own, kLeastShareOfConstant * alone(i))
                              : std::max(1.0, kLeastShareOfWeight * alone(i));
   }
+}
+
+double Whitening::own_size(Index i) const {
+  const double size = physical_[i] * std::abs(scaling_.origin()[i]);
+  return size > 1e-30 ? size : 0;
 }
 
 double Whitening::alone(Index i) const {
@@ -131,6 +137,7 @@ bool Whitening::follow(VectorIn z, VectorIn rate, const Transitions& memory) {
     spreads_ = wanted_;
     anchor_ = dynamics_.model().parameters();
     for (Index i = 0; i < spreads_.size(); ++i) {
+      sizes_[i] = scaling_.members()[i] != 0 ? spreads_[i] : own_size(i) > 0 ? own_size(i) : 1;
       scratch_[i] = kDamping / std::pow(std::max(spreads_[i], alone(i)), 2);
     }
     information_.restart(scratch_, weights_, scaling_.units().centring);
@@ -175,7 +182,9 @@ double Whitening::whiten(double loss, VectorOut gradient) {
 
 void Whitening::colour(VectorOut step, double longest) {
   information_.from_white(step, scratch_);
-  const double length = (scratch_.array() / spreads_.array()).abs().maxCoeff();
+  // Outside a network, a parameter grows by a share of its size, however little effect it has yet.
+  const auto theta = dynamics_.model().parameters().array().abs();
+  const double length = (scratch_.array().abs() / sizes_.array().max(theta * (1 - scaling_.members().array()))).maxCoeff();
   step = (length > longest ? longest / length : 1) * scratch_;
   information_.centring().to_raw(step);
 }
@@ -185,8 +194,8 @@ void Whitening::serialize(Archive& archive) {
   archive.number(count_);
   archive.integer(to_add_, 0, std::numeric_limits<int>::max());
   archive.integer(added_, 0, to_add_);
-  for (Vector* values : {&spreads_, &anchor_, &weights_, &sensitivity_}) archive.numbers(*values);
-  require(spreads_.minCoeff() > 0, "a spread is not positive");
+  for (Vector* values : {&spreads_, &sizes_, &anchor_, &weights_, &sensitivity_}) archive.numbers(*values);
+  require(spreads_.minCoeff() > 0 && sizes_.minCoeff() > 0, "a spread is not positive");
 }
 
 }  // namespace flexplore::detail

@@ -26,7 +26,7 @@ class Whitening {
   /// the prior ask for. Returns the mean square of the entries of a step that removes the whole
   /// error.
   double whiten(double loss, VectorOut gradient);
-  /// Replaces such a step with one in theta, of which no entry exceeds `longest` spreads.
+  /// Replaces such a step with one in theta, of which no entry exceeds `longest` times its size.
   void colour(VectorOut step, double longest);
 
   void serialize(Archive& archive);
@@ -41,6 +41,8 @@ class Whitening {
   bool is_out_of_date(const Transitions& memory);
   void measure_weights();
   void measure_spreads(const Transitions& memory);
+  /// That of a physical constant at the start, or 0.
+  [[nodiscard]] double own_size(Eigen::Index i) const;
   /// The change by which a parameter outside the network would alone explain the rates, or 0.
   [[nodiscard]] double alone(Eigen::Index i) const;
 
@@ -51,7 +53,9 @@ class Whitening {
   double count_ = 0;            ///< the transitions in M
   int to_add_ = 0, added_ = 0;  ///< of the memory, since M started again
   Vector physical_;             ///< 1 for a physical constant
-  Vector spreads_, anchor_;     ///< how far each parameter may be expected to move, and from where
+  Vector spreads_;  ///< how far each parameter may be expected to move
+  Vector sizes_;    ///< what the length of its step is held against
+  Vector anchor_;   ///< theta when M started again
   Vector weights_;              ///< of the outputs, as last measured
   Vector sensitivity_, wanted_, scratch_;
   Matrix points_, features_;

@@ -77,7 +77,7 @@ double Model::loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradien
   require_shape("points", points, std::max<Eigen::Index>(points.rows(), 1), s.d + s.m);
   require_shape("targets", targets, points.rows(), s.d);
   require_size("gradient", gradient.size(), s.n);
-  return s.current().loss_gradient(points, targets, gradient);
+  return s.current().loss_gradient(points, targets, gradient, s.ones);
 }
 
 void Model::slopes(VectorIn z, MatrixIn directions, VectorOut rate, MatrixOut slopes) const {

@@ -103,7 +103,7 @@ void ModelState::cover_missing_derivatives() {
   Matrix gradients = Matrix::Zero(n, 2);
 
   std::string cause =
-      failure_of([&] { engine->loss_gradient(point, rows.topRows(1), gradients.col(0)); });
+      failure_of([&] { engine->loss_gradient(point, rows.topRows(1), gradients.col(0), ones); });
   require(cause.empty(), "autograd cannot differentiate forward in its parameters: {}", cause);
   bool silent = false;
   cause = failure_of([&] {

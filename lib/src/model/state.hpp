@@ -28,6 +28,7 @@ struct ModelState {
   std::string reason;
   bool branches = false;
   Matrix point, packed;
+  Vector ones = Vector::Ones(d);
 
  private:
   void choose_engine(const ModelOptions& options);

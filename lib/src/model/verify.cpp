@@ -115,7 +115,7 @@ class Comparison {
 
     if (order_one) {
       compare("the loss gradient", n_, 1, 0, [&](Derivatives& engine, Matrix& out) {
-        engine.loss_gradient(points, targets, out.col(0));
+        engine.loss_gradient(points, targets, out.col(0), Vector::Ones(targets.cols()));
       });
     }
     const ArrayXXd slopes =

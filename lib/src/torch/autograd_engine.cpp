@@ -24,12 +24,12 @@ class AutogradEngine final : public Derivatives {
     network_.watch([&] { rates = to_matrix(rates_at(points)); });
   }
 
-  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient) override {
+  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient, VectorIn weights) override {
     return network_.differentiate([&] {
       const at::Tensor rates = rates_at(points);
-      const Matrix error = to_matrix(rates) - targets;
+      const Matrix error = (to_matrix(rates) - targets) * weights.asDiagonal();
       const auto count = static_cast<double>(error.size());
-      parameter_gradient(rates, error * (2 / count), gradient);
+      parameter_gradient(rates, error * (2 / count) * weights.asDiagonal(), gradient);
       return error.squaredNorm() / count;
     });
   }

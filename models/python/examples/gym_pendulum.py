@@ -3,7 +3,6 @@
 python3 gym_pendulum.py [SEEDS]
 """
 
-import math
 import statistics
 import sys
 from typing import Any
@@ -15,12 +14,9 @@ import torch
 import flexplore.gym
 
 STEPS = 1000
-# The simulator clips the speed at 8. A smooth network cannot learn that, so stay below it.
-BELOW_THE_CLIP = {"state_min": [-math.inf, -math.inf, -7], "state_max": [math.inf, math.inf, 7]}
 METHODS: dict[str, dict[str, Any]] = {
     "random": {"policy": "random"},
     "flex": {},
-    "flex below the clip": BELOW_THE_CLIP,
 }
 
 
@@ -28,7 +24,7 @@ def explore(seed: int, **options: Any) -> torch.nn.Module:
     torch.manual_seed(seed)
     net = torch.nn.Sequential(torch.nn.Linear(4, 32), torch.nn.Tanh(), torch.nn.Linear(32, 3))
     env = gymnasium.make("Pendulum-v1")
-    flexplore.gym.explore(env, net, STEPS, seed=seed, learner="gauss-newton", **options)
+    flexplore.gym.explore(env, net, STEPS, seed=seed, **options)
     return net
 
 

@@ -24,7 +24,8 @@ def explore(
 
     The state is the flattened observation, and the input is the flattened action, within the Box.
     `dt` is the environment's own if it has one, and otherwise 1. The environment is reset when an
-    episode ends, and nothing is learned from that jump. `options` go to the Explorer.
+    episode ends, and nothing is learned from that jump, nor from a step that ends clipped at a bound
+    of the observation's Box. `options` go to the Explorer.
     """
     box = env.action_space
     if not isinstance(box, spaces.Box):
@@ -37,6 +38,17 @@ def explore(
     def state(observation: Any) -> Any:
         return spaces.flatten(env.observation_space, observation)
 
+    bounds = env.observation_space
+    varies = np.zeros(states, bool)
+
+    def is_clipped(x: Any) -> bool:
+        """A value that is only ever at its bounds is a flag, not a clipped state."""
+        if not isinstance(bounds, spaces.Box):
+            return False
+        inside = (x > bounds.low.ravel()) & (x < bounds.high.ravel())
+        varies[inside] = True
+        return bool((varies & ((x == bounds.low.ravel()) | (x == bounds.high.ravel()))).any())
+
     with Explorer(module, states=states, inputs=inputs, dt=dt, seed=seed, **options) as explorer:
         u = explorer.step(state(env.reset(seed=seed)[0]), reset=True)
         for _ in range(steps):
@@ -45,7 +57,8 @@ def explore(
             action = u.astype(box.dtype).reshape(box.shape)
             observation, _, terminated, truncated, _ = env.step(action)
             x, before_jump = state(observation), None
+            clipped = is_clipped(x)
             if terminated or truncated:
-                x, before_jump = state(env.reset()[0]), x
-            jumped = before_jump is not None
+                x, before_jump = state(env.reset()[0]), None if clipped else x
+            jumped = bool(clipped or terminated or truncated)
             u = explorer.step(x, applied=action, reset=jumped, before_jump=before_jump)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from plants import DRIVE, DUFFING, EXTENDED_DUFFING, TANKS, Plant
+from plants import COULOMB, DRIVE, DUFFING, EXTENDED_DUFFING, TANKS, Plant
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ CASES = {
             flags=("--start", "5,5", "--horizon", "1024"),
         ),
         Case(_EMPS, "network"),
+        Case(_EMPS, "coulomb", COULOMB, integrator="euler", flags=("--horizon", "2000")),
         Case(_EMPS, "friction", DRIVE, integrator="euler", flags=("--horizon", "2000")),
         Case(_SILVERBOX, "network", states=3, linear_hold=True),
         Case(_SILVERBOX, "duffing", DUFFING, integrator="adaptive", linear_hold=True),

@@ -2,7 +2,9 @@
 """Fits three public data sets with `flexplore fit`, and prints the errors and times as Markdown.
 
 An error is the RMS of a free run over a test file, whose first rows set the state. A time is that
-of the whole command, which also reads the logs and scores the first test. Needs PyTorch.
+of the whole command, which also reads the logs and scores the first test. jax-sysid's clock
+starts after its imports, so a second ratio leaves out the time that our program takes to load.
+Needs PyTorch.
 """
 
 import argparse
@@ -62,6 +64,16 @@ def children_cpu() -> float:
     return usage.ru_utime + usage.ru_stime
 
 
+def loading_time(program: str) -> float:
+    """The CPU time of a command that does nothing, which is that of loading LibTorch."""
+    times = []
+    for _ in range(3):
+        before = children_cpu()
+        subprocess.run([program, "--version"], capture_output=True, env=os.environ | ONE_THREAD)
+        times.append(children_cpu() - before)
+    return min(times)
+
+
 def fit(name: str, options: argparse.Namespace, scratch: Path) -> Result:
     case = CASES[name]
     folder = options.data / case.data.name
@@ -93,7 +105,7 @@ def errors_of(case: Case, result: Result) -> str:
     return f"{errors} {case.data.unit}"
 
 
-def race(name: str, ours: Result, options: argparse.Namespace) -> list[str]:
+def race(name: str, ours: Result, loading: float, options: argparse.Namespace) -> list[str]:
     """jax-sysid is credited with its first iterate that is good enough, though it runs on."""
     budget = max(LEAST_BUDGET, PATIENCE * ours.cpu)
     command = [options.jax_sysid, "-B", Path(__file__).with_name("peer.py"), options.data, name]
@@ -105,12 +117,10 @@ def race(name: str, ours: Result, options: argparse.Namespace) -> list[str]:
     last = course[-1]
     to_ours = next((point for point in course if point.reaches(ours)), None)
     to_own = next(point for point in course if point.reaches(last))
-    if to_ours:
-        ratio = f"{to_ours.cpu / ours.cpu:.2f}"
-    elif peer["spent"] < budget:
-        ratio = "it stops short"
-    else:
-        ratio = f"over {peer['spent'] / ours.cpu:.1f}"
+    theirs = to_ours.cpu if to_ours else peer["spent"]
+    ratio = f"{theirs / ours.cpu:.1f} ({theirs / max(ours.cpu - loading, 0.1):.1f})"
+    if not to_ours:
+        ratio = "it stops short" if peer["spent"] < budget else f"over {ratio}"
     return [
         errors_of(CASES[name], last),
         to_own.times(),
@@ -153,9 +163,10 @@ def main() -> None:
     header = ["case", "linear, published", "best published", "error", "CPU s (wall)"]
     if options.jax_sysid:
         header += ["jax-sysid: error", "CPU s (wall) to that", "CPU s (wall) to ours"]
-        header += ["we reach its error", "its CPU time to our error / ours"]
+        header += ["we reach its error", "its CPU time to our error / ours (without loading)"]
     print_row(header)
     print_row(["---"] * len(header))
+    loading = 0.0
     for name in options.cases:
         case = CASES[name]
         with tempfile.TemporaryDirectory() as scratch:
@@ -163,7 +174,12 @@ def main() -> None:
         tests = () if options.held_out else case.data.tests
         row = [name, " / ".join(f"{test.linear:g}" for test in tests)]
         row += [" / ".join(f"{test.best:g}" for test in tests), errors_of(case, ours), ours.times()]
-        print_row(row + (race(name, ours, options) if options.jax_sysid else []))
+        if options.jax_sysid:
+            loading = loading or loading_time(options.program)
+            row += race(name, ours, loading, options)
+        print_row(row)
+    if loading:
+        print(f"\nLoading takes {loading:.1f} s of each of our times.")
 
 
 if __name__ == "__main__":

@@ -41,6 +41,13 @@ def tanks_observe(xp: Any, p: Values, x: list[Array], u: Array) -> Array:
     return 10 - ramp(xp, 10 - x[1], 0.05)
 
 
+def coulomb_rate(xp: Any, p: Values, x: list[Array], u: Array) -> list[Array]:
+    """The model of the benchmark's authors."""
+    speed = x[1]
+    friction = p["offset"] + p["coulomb"] * xp.tanh(speed / 0.002) + p["viscous"] * speed
+    return [speed, (35.15 * u - friction) / p["mass"]]
+
+
 def drive_rate(xp: Any, p: Values, x: list[Array], u: Array) -> list[Array]:
     """Friction is a quadratic in the speed, and another one in each direction."""
     speed = x[1]
@@ -89,17 +96,19 @@ TANKS = Plant(
     tanks_rate,
     tanks_observe,
 )
+COULOMB = Plant(
+    {"mass": (95, 95), "offset": (-3, 3), "coulomb": (20, 20), "viscous": (200, 200)},
+    ((0, 0.1), (0, 0.1)),
+    coulomb_rate,
+)
 DRIVE = Plant(
     {
-        "mass": (95, 95),
-        "offset": (-3, 3),
-        "coulomb": (20, 20),
-        "viscous": (200, 200),
+        **COULOMB.parameters,
         "viscous_skew": (0, 30),
         "drag": (0, 200),
         "drag_skew": (0, 200),
     },
-    ((0, 0.1), (0, 0.1)),
+    COULOMB.states,
     drive_rate,
 )
 DUFFING = Plant(

@@ -84,6 +84,13 @@ TEST_CASE("a fit finds the true parameters from two logs with uneven steps") {
   }
 }
 
+TEST_CASE("Euler steps are recognised in a log so long that they are first tried on a part") {
+  const Model model = pendulum::physical_model();
+  CHECK(fit(model, record({.rows = 8000}), {.horizon = 4, .angles = {0}}).integrator ==
+        Integrator::euler);
+  CHECK(distance_to_truth(model) < 1e-6);
+}
+
 TEST_CASE("an angle may wrap, and a warning says when that was not declared") {
   const Log log = record({.bias = 5});
   const Model model = pendulum::physical_model();

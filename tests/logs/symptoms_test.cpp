@@ -199,7 +199,9 @@ TEST_CASE("residuals that follow the input are named, and those of a right model
     check_silent(detail::residual_symptoms(weak, {1000}));
   }
   const Log bent = speed_errors({.euler = true}, 1, [](double u) { return u + u * u / 3; });
-  check_says(detail::residual_symptoms(bent, {1}), {"u, nonlinearly"});
+  check_says(detail::residual_symptoms(bent, {1}), {"u, nonlinearly", "--input-hold"});
+  check_says(detail::residual_symptoms(bent, {1}, {.linear_hold = true}),
+             {"Try --delay auto, or adding"});
   check_silent(detail::residual_symptoms(speed_errors({.rows = 2}, 1, right), {0}));
 }
 

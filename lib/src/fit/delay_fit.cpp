@@ -1,5 +1,6 @@
 // How the fitter finds a delay, and compares two timings.
 
+#include <Eigen/Cholesky>
 #include <algorithm>
 #include <cmath>
 #include <utility>
@@ -14,8 +15,11 @@ namespace {
 
 constexpr int kSingleSteps = 3000;
 constexpr int kLongestLoggedDelay = 64;
+/// What a delay promises to first order holds for those that differ by less than this.
+constexpr double kPromisedRows = 2.5;
 /// Losses that differ by less than this differ by the integrator's own error.
 constexpr double kLeastLoss = 1e-11;
+constexpr double kRoughTolerance = 2e-3;
 /// A comparison needs the spread of this many windows.
 constexpr int kComparedWindows = 8;
 
@@ -27,10 +31,13 @@ Solution Fitter::fit_with_delay(const Solution& from) const {
                                 : std::min(std::round(from.delay) + 1, kLongestDelay);
   const Windows all = windows(from.horizon, longest);
   Simulation problem(setup(from), task_->log, all);
-  MinimizeOptions bounded = limits(from.horizon, iterations_, n);
-  bounded.lowest = bounded.highest = Vector(n + 1);
-  bounded.lowest << task_->bounds.low().head(n), 0;
-  bounded.highest << task_->bounds.high().head(n), longest;
+  MinimizeOptions plain = limits(from.horizon, iterations_, from.theta.head(n));
+  if (rough_ && task_->estimates_starts) plain.tolerance = kRoughTolerance;
+  MinimizeOptions bounded = plain;
+  bounded.lowest.conservativeResizeLike(Vector::Constant(n + 1, -HUGE_VAL));
+  bounded.highest.conservativeResizeLike(Vector::Constant(n + 1, HUGE_VAL));
+  bounded.lowest[n] = 0;
+  bounded.highest[n] = longest;
   bounded.sizes.conservativeResize(n + 1);
   bounded.sizes[n] = 1;
   Vector values(n + 1);
@@ -44,11 +51,28 @@ Solution Fitter::fit_with_delay(const Solution& from) const {
   values.conservativeResize(n);
   Simulation fixed(setup(result), task_->log, all);
   fixed.settle(values);
-  result.converged = raw_units_.minimize(fixed, values, limits(from.horizon, iterations_, n));
+  result.converged = raw_units_.minimize(fixed, values, plain);
   result.theta.head(n) = values;
   fixed.loss(values);
   if (from.trajectory) result.trajectory = std::make_shared<Trajectory>(fixed.trajectory());
   return result;
+}
+
+/// The share of the loss that a Gauss-Newton step gains by moving the delay too.
+double Fitter::promise_of_delay(const Solution& from) const {
+  const int n = learned_;
+  Simulation problem(setup(from), task_->log, windows(from.horizon, from.delay));
+  Vector values(n + 1), gradient;
+  values << from.theta.head(n), from.delay;
+  const double loss = problem.settle(values, 1);
+  Matrix curvature;
+  problem.normal_equations(gradient, curvature);
+  curvature.diagonal() = (1 + 1e-10) * curvature.diagonal().cwiseMax(1e-200);
+  const Eigen::LLT<Eigen::Ref<Matrix>> factor(curvature);
+  if (factor.info() != Eigen::Success || problem.runaways() > 0) return 1;
+  const double slope = factor.matrixL().solve(gradient)[n];
+  if (slope > 0 && from.delay == 0) return 0;
+  return slope * slope / (2 * loss + kLeastLoss);
 }
 
 /// This finds a delay even where the wrong one has spoilt the parameters, but noise may hide it.
@@ -100,13 +124,16 @@ double Fitter::loss(const Solution& solution) const {
       .settle(solution.theta.head(learned_), 2);
 }
 
-Solution Fitter::seek_delay(const Solution& from) const {
-  Solution best = fit_with_delay(from);
-  std::vector<double> tried{best.delay};
+Solution Fitter::seek_delay(const Solution& from, double least_promise) const {
+  const bool stays = least_promise > 0 && promise_of_delay(from) < least_promise;
+  Solution best = stays ? from : fit_with_delay(from);
+  std::vector<double> tried{from.delay, best.delay};
   const double scanned = delay_by_scanning(from);
   for (const double delay : {from.trajectory ? scanned : delay_by_single_steps(from), scanned}) {
-    if (std::ranges::any_of(tried, [&](double old) { return std::abs(old - delay) < 0.5; }))
+    if ((stays && std::abs(from.delay - delay) < kPromisedRows) ||
+        std::ranges::any_of(tried, [&](double old) { return std::abs(old - delay) < 0.5; })) {
       continue;
+    }
     tried.push_back(delay);
     Solution fitted = from;
     fitted.delay = delay;

@@ -15,10 +15,16 @@ namespace {
 
 /// The shorter horizons only find a start for the next, so they get less work.
 constexpr int kStageRatio = 4, kStageRows = 10000, kStageIterations = 20;
+constexpr std::int64_t kRowsForValue = 300, kStageWindows = 8;
 constexpr double kStageTolerance = 1e-3;
+/// A step that gains less than this moves the parameters by a twentieth of their errors.
+constexpr double kLeastChiSquare = 0.0025;
 /// A network never stops gaining a little.
 constexpr double kNetworkTolerance = 5e-3;
 constexpr int kRoughRows = 3000, kRoughBlock = 1000;
+/// RK4 stands in for the adaptive integrator while their steps differ by less than this share.
+constexpr double kNearlyExact = 0.01;
+constexpr int kProbedRows = 500;
 /// Windows with estimated starts begin with this many readings for each state.
 constexpr int kReadingsForState = 6;
 /// They stop growing when a window has forgotten its start, when the next would make too much of
@@ -141,16 +147,21 @@ Trajectory Fitter::first_guess(const Solution& solution) const {
   return {opening.guess, std::clamp(ratio, 1.0, 1e6) * opening.spread};
 }
 
-MinimizeOptions Fitter::limits(int horizon, int iterations, int learned) const {
+MinimizeOptions Fitter::limits(int horizon, int iterations, VectorIn values) const {
+  const Eigen::Index learned = values.size();
   MinimizeOptions options{.iterations = iterations,
                           .sizes = physical_sizes(model_, start_).head(learned),
                           .progress = [this, horizon](double loss) {
                             if (task_->options.progress) task_->options.progress(horizon, loss);
                           }};
   if (task_->estimates_starts) options.dense_limit = kDenseLimitWithStarts;
-  if (task_->bounds.any()) {
+  const auto network = StateSpace::of(model_);
+  if (task_->bounds.any() || network) {
     options.lowest = task_->bounds.low().head(learned);
     options.highest = task_->bounds.high().head(learned);
+  }
+  for (const int i : network ? network->unread_weights(values) : std::vector<int>()) {
+    options.lowest[i] = options.highest[i] = 0;
   }
   return options;
 }
@@ -177,19 +188,19 @@ Trajectory Fitter::starts_from(const Simulation::Setup& setup, const Log& log, W
 
 Fitter::Staged Fitter::run(const Stage& stage, const Solution& from, const Vector& other) const {
   const Windows all = windows(stage.horizon, from.delay);
-  const Windows used = stage.is_last ? all : thin(all, kStageRows);
+  const auto rows = std::clamp<std::int64_t>(
+      std::max<std::int64_t>(kRowsForValue * stage.learned, kStageWindows * stage.horizon),
+      kRoughRows, kStageRows);
+  const Windows used = stage.is_last ? all : thin(all, rows);
   Simulation::Setup how = setup(from);
   how.learned = stage.learned;
-  Trajectory tied;
-  if (stage.ties_starts) {
-    tied =
-        starts_from(how, task_->log, used, 2 * shortest_horizon_, from.theta.head(stage.learned));
-    how.guess = &tied;
-    how.ties_starts = true;
-  }
+  if (stage.sketched) how.sketch = dynamics(from.under(Integrator::rk4));
   std::optional<Simulation> problem(std::in_place, how, task_->log, used);
   Vector values = from.theta.head(stage.learned);
-  double loss = problem->settle(values);
+  const bool network_ends = stage.is_last && stage.deviations.size() > 0;
+  double loss = stage.sketched ? problem->settle(values, 1)
+                : network_ends ? problem->settle(values, kNewStartIterations)
+                               : problem->settle(values);
   // Noise can mislead short windows so far that the start was better.
   if (other != from.theta) {
     Simulation rival(how, task_->log, used);
@@ -200,11 +211,16 @@ Fitter::Staged Fitter::run(const Stage& stage, const Solution& from, const Vecto
   }
 
   Staged result{from, 0, 0};
-  MinimizeOptions options = limits(stage.horizon, stage.iterations, stage.learned);
+  MinimizeOptions options = limits(stage.horizon, stage.iterations, values);
   const bool starts = task_->estimates_starts;
   if (starts && !stage.is_last) options.tolerance = kStageTolerance;
-  if (stage.is_last && stage.deviations.size() > 0) options.tolerance = kNetworkTolerance;
-  options.near = starts && stage.horizon > shortest_horizon_ && !is_plain_network(model_);
+  if (starts && stage.is_last) {
+    options.tolerance =
+        network_ends ? kNetworkTolerance
+                     : std::max(options.tolerance, kLeastChiSquare / problem->independent_errors());
+  }
+  options.near =
+      stage.sketched || (starts && stage.horizon > shortest_horizon_ && !is_plain_network(model_));
   const int rounds = starts && stage.learned > options.dense_limit ? kLargeRounds : 1;
   options.iterations = (options.iterations + rounds - 1) / rounds;
   for (int round = 0; round < rounds; ++round) {
@@ -214,8 +230,7 @@ Fitter::Staged Fitter::run(const Stage& stage, const Solution& from, const Vecto
       continue;
     }
     // The prior has the weight that it has against so many independent errors of this size.
-    const double weight = std::min(2 * loss, 1.0) * problem->correlation_length() /
-                          (problem->rows() * task_->sensors.size());
+    const double weight = std::min(2 * loss, 1.0) / problem->independent_errors();
     Decayed decayed(*problem, weight * stage.deviations.cwiseAbs2().cwiseInverse(), stage.origin);
     result.solution.converged = minimize(decayed, values, options);
   }
@@ -240,10 +255,8 @@ Fitter::Staged Fitter::grow(Stage stage, const Solution& from) const {
   const int longest = longest_horizon();
   stage.horizon = std::min(stage.horizon, longest);
   Staged best = run(stage, from, from.theta);
+  const bool chooses = !task_->horizon;
   while (stage.horizon < longest) {
-    // Tied windows must stay many, or the model learns to suit their few starts.
-    if (stage.ties_starts) break;
-    const bool chooses = !task_->horizon && stage.horizon >= stage.least_horizon;
     if (chooses && (best.amplification < kForgotten || best.next_amplification > kExplosive) &&
         best.misfit < kLostMisfit) {
       break;
@@ -256,6 +269,23 @@ Fitter::Staged Fitter::grow(Stage stage, const Solution& from) const {
     best = std::move(longer);
   }
   return best;
+}
+
+bool Fitter::is_nearly_exact(const Solution& draft) const {
+  Simulation probe(setup(draft), task_->log,
+                   thin(windows(shortest_horizon_, draft.delay), kProbedRows));
+  probe.settle(draft.theta.head(learned_), 2);
+  return probe.distance_to(dynamics(draft.under(Integrator::adaptive))) < kNearlyExact;
+}
+
+Solution Fitter::make_exact(const Solution& draft) const {
+  return run({.horizon = draft.horizon,
+              .is_last = true,
+              .learned = learned_,
+              .iterations = iterations_,
+              .sketched = true},
+             draft.under(Integrator::adaptive), draft.theta)
+      .solution;
 }
 
 /// Long windows have many local minima, so the horizon grows in stages.

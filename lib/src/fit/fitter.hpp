@@ -13,6 +13,12 @@ namespace flexplore::detail {
 
 /// Parameters, with the timing under which they were fitted.
 struct Solution {
+  [[nodiscard]] Solution under(Integrator other) const {
+    Solution result = *this;
+    result.integrator = other;
+    return result;
+  }
+
   Integrator integrator;
   double delay;
   Vector theta;
@@ -23,6 +29,8 @@ struct Solution {
   Vector rival{};
   /// Null where windows start at their readings.
   std::shared_ptr<const Trajectory> trajectory{};
+  /// Null, or the linear model from which the built-in network has grown.
+  std::shared_ptr<const Solution> linear{};
 };
 
 /// What a fit is asked to do. The log and the options must outlive it.
@@ -49,15 +57,21 @@ class Fitter {
 
   [[nodiscard]] const FitTask& task() const { return *task_; }
   [[nodiscard]] const Windows& blocks() const { return blocks_; }
-  /// The model's parameters at the start, under this timing.
+  [[nodiscard]] const Vector& first_parameters() const { return start_; }
+  /// Those under this timing, with a guess of the states.
   [[nodiscard]] Solution start(Integrator integrator, double delay) const;
 
   /// The best parameters for the timing of `from`.
   [[nodiscard]] Solution fit(const Solution& from) const;
+  /// Whether steps of RK4 are nearly exact, for a solution that has them.
+  [[nodiscard]] bool is_nearly_exact(const Solution& draft) const;
+  /// The last stage of a fit for such a solution, with the adaptive integrator.
+  [[nodiscard]] Solution make_exact(const Solution& draft) const;
   /// Moves the delay too, to the nearest minimum.
   [[nodiscard]] Solution fit_with_delay(const Solution& from) const;
-  /// The same from several delays, wherever the log hints at one.
-  [[nodiscard]] Solution seek_delay(const Solution& from) const;
+  /// The same from several delays, wherever the log hints at one. The present one stays if moving
+  /// it promises to gain less than this share of the loss.
+  [[nodiscard]] Solution seek_delay(const Solution& from, double least_promise = 0) const;
 
   /// Whether the rival's loss is below `ratio` times the other's, by this many standard errors of
   /// the differences between their windows.
@@ -76,6 +90,9 @@ class Fitter {
   [[nodiscard]] Windows windows(int steps, double delay) const;
 
  private:
+  /// A long window that no stage has seen needs this many steps to find a network's first state.
+  static constexpr int kNewStartIterations = 12;
+
   /// One fit to windows of one length.
   struct Stage {
     int horizon = 0;
@@ -84,8 +101,7 @@ class Fitter {
     /// Empty, or how far each learned parameter is expected to be from `origin`.
     Vector deviations{}, origin{};
     int iterations = 0;
-    bool ties_starts = false;  ///< to the windows' first rows
-    int least_horizon = 0;     ///< windows grow at least this far
+    bool sketched = false;  ///< the slopes are those of RK4
   };
   struct Staged {
     Solution solution;
@@ -100,19 +116,18 @@ class Fitter {
   /// Stages of growing windows, from that of `stage` on.
   [[nodiscard]] Staged grow(Stage stage, const Solution& from) const;
   [[nodiscard]] int longest_horizon() const;
-  [[nodiscard]] MinimizeOptions limits(int horizon, int iterations, int learned) const;
+  [[nodiscard]] MinimizeOptions limits(int horizon, int iterations, VectorIn values) const;
 
   // In delay_fit.cpp.
   [[nodiscard]] int compared_horizon(const Solution& solution) const;
   [[nodiscard]] double loss(const Solution& solution) const;
+  [[nodiscard]] double promise_of_delay(const Solution& from) const;
   [[nodiscard]] double delay_by_single_steps(const Solution& from) const;
   [[nodiscard]] double delay_by_scanning(const Solution& from) const;
 
   // In network_fit.cpp.
+  class NetworkFit;
   [[nodiscard]] Solution fit_network(const Solution& from) const;
-  [[nodiscard]] Solution fit_linear_part(const Solution& from) const;
-  [[nodiscard]] Stage network_stage(const Vector& theta, int learned, int iterations) const;
-  [[nodiscard]] Solution with_network(Solution solution, const Vector& theta) const;
 
   const FitTask* task_;
   Model model_;

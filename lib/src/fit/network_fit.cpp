@@ -1,6 +1,10 @@
-// How the fitter fits the built-in network: the linear part first, and then all of it.
+// How the fitter fits the built-in network: the linear part first, and then ever freer forms of
+// the whole, of which it keeps the simplest that explains the log.
 
+#include <Eigen/Cholesky>
 #include <algorithm>
+#include <cmath>
+#include <utility>
 
 #include "estimation/linear_start.hpp"
 #include "fit/fitter.hpp"
@@ -10,117 +14,284 @@
 namespace flexplore::detail {
 namespace {
 
-constexpr int kLinearIterations = 15, kNetworkIterations = 30;
-/// How far the weights are expected to be from their start. Once the linear part has been fitted it
-/// hardly moves: while it is stable, the bounded units cannot make a simulation run away.
-constexpr double kFreeDeviation = 10, kLinearDeviation = 0.1, kUnitDeviation = 1.5,
-                 kUnitOutDeviation = 0.2;
-/// The units are drawn several times, as long as that takes no more than these rows in all.
-constexpr std::int64_t kMostDraws = 8, kDrawnRows = 16000;
+constexpr int kLinearIterations = 15, kNetworkIterations = 20;
+/// How far the linear part is expected to be from its start. Once it has been fitted it hardly
+/// moves: while it is stable, the bounded units cannot make a simulation run away.
+constexpr double kFreeDeviation = 10, kLinearDeviation = 0.1;
+/// The units are drawn several times, as long as that takes no more than these rows in all. Each
+/// form gets the first few draws, and the chosen one the rest.
+constexpr std::int64_t kMostDraws = 6, kTrialDraws = 2, kDrawnRows = 16000;
+/// Their weights are multiplied by factors from 1 to this.
+constexpr double kSharpest = 5;
+constexpr int kMostRounds = 4;
+constexpr double kPlunge = 4;
+/// More than a stage is fitted to, so that a fit which suits only its own windows loses.
+constexpr int kJudgedRows = 30000;
 /// Short windows would let spare states drift, and so go unstable. They are tried only if a linear
 /// model cannot follow long ones, and does follow short ones.
 constexpr int kFirstHorizon = 2048;
-constexpr int kTiedHeads = 8;
-constexpr double kRemembered = 0.3;
 constexpr double kUselessMisfit = 0.5, kUnstableMisfit = 0.2, kUnstableGrowth = 10;
+/// A measured state is an integral if windows of this many times the shortest remember so much of
+/// their start, and the linear model's loss grows by less than this factor when no rate reads it.
+constexpr int kLongWindow = 8;
+constexpr double kRemembered = 0.3, kIntegralRatio = 1.5;
+/// A freer form is worse beyond the log's inputs and states, which the log cannot show. So it must
+/// divide the loss by this, and by a standard error more. An integral sums every false rate, so
+/// beside one it must gain more.
+constexpr double kFreerRatio = 2, kFreerRatioWithIntegral = 5;
 
 }  // namespace
 
-Fitter::Stage Fitter::network_stage(const Vector& theta, int learned, int iterations) const {
-  const StateSpace network = StateSpace::of(model_).value();
-  Vector deviations =
-      Vector::Constant(theta.size(), learned == learned_ ? kLinearDeviation : kFreeDeviation);
-  network.part(deviations, StateSpace::kBias).setConstant(kFreeDeviation);
-  network.part(deviations, StateSpace::kHidden).setConstant(kUnitDeviation);
-  network.part(deviations, StateSpace::kHiddenBias).setConstant(kUnitDeviation);
-  network.part(deviations, StateSpace::kOut).setConstant(kUnitOutDeviation);
-  Vector origin = theta;
-  network.part(origin, StateSpace::kOut).setZero();
-  return {.horizon = kFirstHorizon,
-          .learned = learned,
-          .deviations = deviations.head(learned),
-          .origin = origin.head(learned),
-          .iterations = std::min(iterations, iterations_)};
-}
+class Fitter::NetworkFit {
+ public:
+  explicit NetworkFit(const Fitter& fitter)
+      : fitter_(fitter),
+        task_(fitter.task()),
+        network_(StateSpace::of(fitter.model_).value()),
+        states_(fitter.model_.states()),
+        linear_size_(network_.offset(kHidden)) {}
 
-Solution Fitter::with_network(Solution solution, const Vector& theta) const {
-  const StateSpace network = StateSpace::of(model_).value();
-  const auto scale = [&](StateSpace::Part part) -> Vector {
-    return theta.segment(network.offset(part), model_.states());
-  };
-  solution.theta = theta;
-  solution.trajectory = std::make_shared<Trajectory>(
-      Trajectory{scale(StateSpace::kOffset), scale(StateSpace::kSpread)});
-  return solution;
-}
-
-Solution Fitter::fit_linear_part(const Solution& from) const {
-  const Dynamics paired = dynamics(from);
-  Samples samples(static_cast<int>(count_steps(blocks_) + std::ssize(blocks_)), paired.columns(),
-                  task_->sensors.size());
-  for (const Window& block : blocks_) {
-    push_rows(task_->log, block.first, block.first + block.steps, block.since, paired.pairing(),
-              Vector::Zero(model_.states()), samples);
-  }
-  const int linear = StateSpace::of(model_).value().offset(StateSpace::kHidden);
-  const auto best_for = [&](int horizon) {
-    std::optional<Staged> best;
-    for (int variant = 0; variant < kLinearStartVariants; ++variant) {
-      const auto theta = linear_start(paired, samples, task_->sensors.measured(), 0, variant);
-      if (!theta) continue;
-      Stage stage = network_stage(*theta, linear, kLinearIterations);
-      stage.horizon = horizon;
-      Staged tried = run(stage, with_network(from, *theta), *theta);
-      if (!best || tried.loss < best->loss) best = std::move(tried);
+  [[nodiscard]] Solution fit(const Solution& from) const {
+    if (network_.is_blank(from.theta)) {
+      require(fitter_.iterations_ > 0,
+              "the built-in network has learned nothing yet, so there is nothing to score");
+      return add_units(start_linear(from));
     }
-    require(best.has_value(), "the log is too short to start a network with {} states",
-            model_.states());
-    return best.value();
-  };
-  const int horizon = std::min(kFirstHorizon, longest_horizon());
-  const Staged stable = best_for(horizon);
-  if (stable.misfit < kUselessMisfit || horizon <= shortest_horizon_) return stable.solution;
-  const Staged brief = best_for(std::min(2 * shortest_horizon_, horizon));
-  return brief.misfit < kUnstableMisfit &&
-                 brief.next_amplification > kUnstableGrowth * brief.amplification
-             ? brief.solution
-             : stable.solution;
-}
-
-Solution Fitter::fit_network(const Solution& from) const {
-  const bool blank = StateSpace::of(model_).value().is_blank(from.theta);
-  require(!blank || iterations_ > 0,
-          "the built-in network has learned nothing yet, so there is nothing to score");
-  Solution result = blank               ? fit_linear_part(from)
-                    : from.horizon == 0 ? with_network(from, from.theta)
-                                        : from;
-  Stage stage = network_stage(result.theta, learned_, kNetworkIterations);
-  if (result.horizon > 0) stage.horizon = result.horizon;
-  // Where a long window remembers its start, the units would learn to steer by a false one.
-  Stage probe = stage;
-  probe.iterations = 0;
-  stage.ties_starts = stage.horizon > kTiedHeads * shortest_horizon_ &&
-                      run(probe, result, result.theta).amplification > kRemembered;
-  Staged best = grow(stage, result);
-  // A short log is fitted quickly, and its fit depends most on the first weights.
-  const auto draws = blank ? std::min(kMostDraws, kDrawnRows / count_steps(blocks_)) : 0;
-  for (int draw = 1; draw < draws; ++draw) {
-    draw_units(model_, draw, result.theta);
-    Stage again = network_stage(result.theta, learned_, stage.iterations);
-    again.horizon = stage.horizon;
-    again.ties_starts = stage.ties_starts;
-    again.least_horizon = best.solution.horizon;
-    Staged tried = grow(again, result);
-    if (tried.solution.horizon == best.solution.horizon && tried.loss < best.loss) {
-      best = std::move(tried);
-      stage = again;
-    }
+    Solution start = from.horizon == 0 ? with_network(from, from.theta) : from;
+    if (start.horizon == 0) start.horizon = first_horizon();
+    const bool is_linear = network_.part(start.theta, kOut).isZero(0);
+    if (is_linear && fitter_.iterations_ > 0) return add_units(improve(start));
+    return finish(start, &kLoose);
   }
-  result = best.solution;
-  stage.horizon = result.horizon;
-  stage.is_last = true;
-  stage.iterations = iterations_;
-  return run(stage, result, result.theta).solution;
-}
+
+ private:
+  using enum StateSpace::Part;
+
+  /// How far the units' weights are expected to be from zero.
+  struct WeightPrior {
+    double hidden, out;
+  };
+  /// Firm weights give a smooth function near the linear one, and loose ones can form a corner.
+  static constexpr WeightPrior kFirm{1.5, 0.2}, kLoose{3, 0.6};
+  /// A linear part, the states and inputs that the units do not read, and the best fits so far.
+  /// The fitter leaves a column of weights that is zero as it is.
+  struct Form {
+    Solution linear;
+    std::vector<int> unread;
+    std::int64_t draws = 0;
+    Staged firm{}, loose{};
+  };
+  struct Candidate {
+    Solution solution;
+    const WeightPrior* prior;
+    double loss = 0;
+    double errors = 0;   ///< how many of them are independent
+    double freedom = 0;  ///< the parameters that the log has set, rather than the prior
+  };
+
+  [[nodiscard]] int first_horizon() const {
+    return std::min(kFirstHorizon, fitter_.longest_horizon());
+  }
+
+  /// Without a prior, only the linear part is fitted.
+  [[nodiscard]] Stage stage_for(const Solution& from, const WeightPrior* prior) const {
+    const int learned = prior != nullptr ? fitter_.learned_ : linear_size_;
+    Vector deviations = Vector::Constant(from.theta.size(), kFreeDeviation);
+    if (prior != nullptr) {
+      deviations.tail(deviations.size() - linear_size_).setConstant(prior->hidden);
+      network_.part(deviations, kLinear).setConstant(kLinearDeviation);
+      network_.part(deviations, kOut).setConstant(prior->out);
+    }
+    Vector origin = from.theta.head(learned);
+    origin.tail(learned - linear_size_).setZero();
+    return {.horizon = from.horizon,
+            .learned = learned,
+            .deviations = deviations.head(learned),
+            .origin = origin,
+            .iterations = std::min(prior != nullptr ? kNetworkIterations : kLinearIterations,
+                                   fitter_.iterations_)};
+  }
+
+  [[nodiscard]] Staged improve(const Solution& from, const WeightPrior* prior = nullptr) const {
+    return fitter_.run(stage_for(from, prior), from, from.theta);
+  }
+
+  /// Windows longer than the first have so few independent errors that the prior would take over.
+  [[nodiscard]] Solution finish(Solution solution, const WeightPrior* prior) const {
+    Stage stage = stage_for(solution, prior);
+    if (stage.horizon < task_.horizon.value_or(first_horizon())) {
+      solution = fitter_.grow(stage, solution).solution;
+    }
+    stage.horizon = solution.horizon;
+    stage.is_last = true;
+    stage.iterations = fitter_.iterations_;
+    return fitter_.run(stage, solution, solution.theta).solution;
+  }
+
+  [[nodiscard]] Solution with_network(Solution solution, const Vector& theta) const {
+    const auto scale = [&](StateSpace::Part part) -> Vector {
+      return theta.segment(network_.offset(part), states_);
+    };
+    solution.theta = theta;
+    solution.trajectory = std::make_shared<Trajectory>(Trajectory{scale(kOffset), scale(kSpread)});
+    return solution;
+  }
+
+  [[nodiscard]] Staged start_linear(const Solution& from) const {
+    const Dynamics paired = fitter_.dynamics(from);
+    const Windows& blocks = fitter_.blocks_;
+    Samples samples(static_cast<int>(count_steps(blocks) + std::ssize(blocks)), paired.columns(),
+                    task_.sensors.size());
+    for (const Window& block : blocks) {
+      push_rows(task_.log, block.first, block.first + block.steps, block.since, paired.pairing(),
+                Vector::Zero(states_), samples);
+    }
+    const auto best_for = [&](int horizon) {
+      std::optional<Staged> best;
+      for (int variant = 0; variant < kLinearStartVariants; ++variant) {
+        const auto theta = linear_start(paired, samples, task_.sensors.measured(), 0, variant);
+        if (!theta) continue;
+        Solution start = with_network(from, *theta);
+        start.horizon = horizon;
+        Staged tried = improve(start);
+        if (!best || tried.loss < best->loss) best = std::move(tried);
+      }
+      require(best.has_value(), "the log is too short to start a network with {} states", states_);
+      return best.value();
+    };
+    const int horizon = first_horizon(), shortest = fitter_.shortest_horizon_;
+    const Staged stable = best_for(horizon);
+    if (stable.misfit < kUselessMisfit || horizon <= shortest) return stable;
+    const Staged brief = best_for(std::min(2 * shortest, horizon));
+    return brief.misfit < kUnstableMisfit &&
+                   brief.next_amplification > kUnstableGrowth * brief.amplification
+               ? brief
+               : stable;
+  }
+
+  /// Finds the measured states that no rate need read, such as the position of a drive, and takes
+  /// them out of the linear model. The least false slope in such a state makes a free run drift.
+  std::vector<int> isolate_integrals(Staged& linear) const {
+    std::vector<int> integrals;
+    if (linear.solution.horizon <= kLongWindow * fitter_.shortest_horizon_ ||
+        linear.amplification < kRemembered) {
+      return integrals;
+    }
+    const double most = kIntegralRatio * linear.loss;
+    for (const int k : task_.sensors.measured()) {
+      Solution start = linear.solution;
+      network_.part(start.theta, kLinear).col(k).setZero();
+      Staged tried = improve(start);
+      if (!(tried.loss < most)) continue;
+      integrals.push_back(k);
+      linear = std::move(tried);
+    }
+    return integrals;
+  }
+
+  /// Measures a fit on the same rows as every other.
+  [[nodiscard]] Candidate judged(const Solution& solution, const WeightPrior* prior) const {
+    Vector gradient, deviations = stage_for(solution, prior).deviations;
+    const auto learned = static_cast<int>(deviations.size());
+    Simulation::Setup setup = fitter_.setup(solution);
+    setup.learned = learned;
+    Simulation problem(setup, task_.log,
+                       thin(fitter_.windows(solution.horizon, solution.delay), kJudgedRows));
+    Candidate result{solution, prior};
+    result.loss = problem.settle(solution.theta.head(learned), kNewStartIterations);
+    result.solution.trajectory = std::make_shared<Trajectory>(problem.trajectory());
+    result.errors = problem.independent_errors();
+    for (const int i : network_.unread_weights(solution.theta.head(learned))) deviations[i] = 0;
+    Matrix precision;
+    problem.normal_equations(gradient, precision);
+    // In units of the prior's.
+    precision = result.errors / (2 * result.loss + 1e-30) * deviations.asDiagonal() * precision *
+                deviations.asDiagonal();
+    precision.diagonal() = (1 + 1e-10) * precision.diagonal().array() + 1;
+    const Eigen::LLT<Eigen::Ref<Matrix>> factor(precision);
+    Matrix root = Matrix::Identity(learned, learned);
+    factor.matrixL().solveInPlace(root);
+    result.freedom = factor.info() == Eigen::Success ? learned - root.squaredNorm() : learned;
+    return result;
+  }
+
+  /// Replaces the best with a freer fit, if that is worth it by Akaike's criterion.
+  bool challenge(Candidate& best, const Solution& solution, const WeightPrior& prior,
+                 double ratio) const {
+    Candidate freer = judged(solution, &prior);
+    const double gain = std::log(best.loss / freer.loss);
+    const double least = best.prior == nullptr ? 0 : std::log(ratio) + 2 / std::sqrt(freer.errors);
+    const bool wins = gain > least && freer.errors * gain > 2 * (freer.freedom - best.freedom);
+    if (wins) best = std::move(freer);
+    return wins;
+  }
+
+  /// The first fit of new units. They are held near their drawn weights, since a pull to zero would
+  /// flatten them before they are of any use.
+  [[nodiscard]] Solution open_units(const Form& form) const {
+    Solution start = form.linear;
+    draw_units(fitter_.model_, form.draws, start.theta);
+    auto weights = network_.part(start.theta, kHidden);
+    for (const int j : form.unread) weights.col(j).setZero();
+    for (int i = 0; i < weights.rows(); ++i) {
+      weights.row(i) *= std::pow(kSharpest, (i + 0.5) / static_cast<double>(weights.rows()));
+    }
+    Stage stage = stage_for(start, &kLoose);
+    stage.origin = start.theta.head(stage.learned);
+    return fitter_.run(stage, start, start.theta).solution;
+  }
+
+  /// Fits a form from one more draw of its units.
+  void draw(Form& form) const {
+    Staged firm = improve(open_units(form), &kFirm);
+    Staged loose = firm;
+    // A prior weighs as much as the errors at the start, so it is weighed again while they plunge.
+    for (int round = 0; round < kMostRounds; ++round) {
+      const double before = loose.loss;
+      loose = improve(loose.solution, &kLoose);
+      if (!(kPlunge * loose.loss < before)) break;
+    }
+    if (form.draws == 0 || firm.loss < form.firm.loss) form.firm = std::move(firm);
+    if (form.draws == 0 || loose.loss < form.loose.loss) form.loose = std::move(loose);
+    ++form.draws;
+  }
+
+  [[nodiscard]] Solution add_units(const Staged& linear) const {
+    Staged integrating = linear;
+    const std::vector<int> integrals = isolate_integrals(integrating);
+    std::vector<Form> forms{{integrating.solution, integrals}};
+    for (int j = 0; j < fitter_.model_.inputs(); ++j) forms[0].unread.push_back(states_ + j);
+    if (fitter_.model_.inputs() > 0) forms.push_back({integrating.solution, integrals});
+    if (!integrals.empty()) forms.push_back({linear.solution, {}});
+
+    // A short log is fitted quickly, and its fit depends most on the first weights.
+    const auto draws =
+        std::clamp<std::int64_t>(kDrawnRows / count_steps(fitter_.blocks_), 1, kMostDraws);
+    Candidate best = judged(integrating.solution, nullptr);
+    Form* chosen = nullptr;
+    for (Form& form : forms) {
+      while (form.draws < std::min(draws, kTrialDraws)) draw(form);
+      const auto ratio = [&] {
+        return integrals.empty() || chosen == &form ? kFreerRatio : kFreerRatioWithIntegral;
+      };
+      if (challenge(best, form.firm.solution, kFirm, ratio())) chosen = &form;
+      if (challenge(best, form.loose.solution, kLoose, ratio())) chosen = &form;
+    }
+    if (chosen == nullptr) return finish(best.solution, nullptr);
+    while (chosen->draws < draws) draw(*chosen);
+    best = judged(chosen->firm.solution, &kFirm);
+    challenge(best, chosen->loose.solution, kLoose, kFreerRatio);
+    Solution result = finish(best.solution, best.prior);
+    result.linear = std::make_shared<Solution>(linear.solution);
+    return result;
+  }
+
+  const Fitter& fitter_;
+  const FitTask& task_;
+  StateSpace network_;
+  int states_, linear_size_;
+};
+
+Solution Fitter::fit_network(const Solution& from) const { return NetworkFit(*this).fit(from); }
 
 }  // namespace flexplore::detail

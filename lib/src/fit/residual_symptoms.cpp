@@ -194,7 +194,8 @@ std::vector<ColumnReadings> powers_of_input(ColumnReadings input) {
 }  // namespace
 
 std::vector<std::string> residual_symptoms(const Log& residuals,
-                                           const std::vector<double>& signal_sizes) {
+                                           const std::vector<double>& signal_sizes,
+                                           TriedRemedies tried) {
   const LogColumns& names = residuals.columns;
   const auto states = static_cast<int>(names.states.size());
   const RowSpans spans = sample_spans(unbroken_spans(residuals), kResidualRows);
@@ -239,10 +240,10 @@ std::vector<std::string> residual_symptoms(const Log& residuals,
     if (followed.empty()) continue;
     warnings.push_back(fmt::format(
         "the residuals of {} still follow the input {}: it explains {:.0f}% of their variance, so "
-        "the model misses part of its effect and the parameters may be biased. Try --delay auto or "
-        "--input-hold linear, or add what the model lacks, such as friction, a saturation or a "
-        "further state",
-        names.states[i], followed, 100 * largest));
+        "the model misses part of its effect and the parameters may be biased. Try {}{}adding what "
+        "the model lacks, such as friction, a saturation or a further state",
+        names.states[i], followed, 100 * largest, tried.estimated_delay ? "" : "--delay auto, or ",
+        tried.linear_hold ? "" : "--input-hold linear, or "));
   }
   return warnings;
 }

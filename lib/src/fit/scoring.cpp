@@ -11,6 +11,8 @@ namespace {
 /// A model that was good already may come out a little worse by chance.
 constexpr double kRefitMargin = 1.25;
 constexpr int kUsualSettle = 50;
+/// Any model's free run of an unstable plant has more than this times the error of no model.
+constexpr double kUselessError = 3;
 
 /// The columns on which `errors` are larger than `margin` times a rival's, as text.
 std::string losses(const Log& log, const std::vector<double>& errors,
@@ -58,7 +60,7 @@ class Scorer {
     const char* rival = "no model";
     std::string lost = losses(log_, simulation.rmse(skipped), none, 1);
     if (lost.empty() && !solution_.trajectory) {
-      simulation.loss(fitter_.start(solution_.integrator, solution_.delay).theta);
+      simulation.loss(fitter_.first_parameters());
       std::vector<double> before = simulation.rmse();
       // Errors as small as rounding do not count.
       for (std::size_t i = 0; i < none.size(); ++i) before[i] = std::max(before[i], 1e-4 * none[i]);
@@ -82,6 +84,16 @@ class Scorer {
   Vector values_;
   Trajectory typical_;
 };
+
+/// The columns on which the network loses to its linear start, unless that is of no use either.
+std::string losses_to_linear(const Log& log, const std::vector<double>& errors,
+                             const Simulation& linear, int skipped) {
+  std::vector<double> rival = linear.rmse(skipped);
+  for (std::size_t i = 0; i < rival.size(); ++i) {
+    if (rival[i] > kUselessError * linear.rmse_no_model()[i]) rival[i] = HUGE_VAL;
+  }
+  return losses(log, errors, rival, 1);
+}
 
 }  // namespace
 
@@ -116,10 +128,23 @@ void score_fit(const Fitter& fitter, const Solution& solution, const HeldOut& he
   Windows runs = known(held.stretches);
   if (settle > 1) runs = held.stretches;
   std::erase_if(runs, [&](const Window& run) { return run.steps < settle; });
-  const Simulation free = scorer.run(runs.empty() ? held.stretches : runs, settle);
+  if (runs.empty()) runs = held.stretches;
+  const Simulation free = scorer.run(runs, settle);
   result.simulation_rmse = free.rmse(settle);
   result.held_out = free.as_log(Simulation::Content::readings);
   result.simulated = free.as_log(Simulation::Content::outputs);
+
+  if (!solution.linear) return;
+  Scorer linear(fitter, *solution.linear, held.log);
+  std::string lost =
+      losses_to_linear(held.log, result.simulation_rmse, linear.run(runs, settle), settle);
+  if (lost.empty())
+    lost = losses_to_linear(held.log, result.rmse, linear.run(windows, skipped), skipped);
+  if (lost.empty()) return;
+  result.warnings.push_back(fmt::format(
+      "on the held-out rows the network predicts worse than its linear part alone: {}. Fit a log "
+      "that covers such inputs and states, or keep it linear with --bounds out_weight=0:0",
+      lost));
 }
 
 }  // namespace flexplore::detail

@@ -11,8 +11,8 @@ struct HeldOut {
   Windows stretches;  ///< for the free runs
 };
 
-/// Writes a solution's errors on the held-out rows, and warns if it loses to no model, or to the
-/// parameters that it started from.
+/// Writes a solution's errors on the held-out rows, and warns if it loses to no model, to the
+/// parameters that it started from, or to its linear start.
 void score_fit(const Fitter& fitter, const Solution& solution, const HeldOut& held,
                FitResult& result);
 

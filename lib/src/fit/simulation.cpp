@@ -16,6 +16,7 @@ using Eigen::Index;
 constexpr std::size_t kBatch = 256;
 /// The |e|^2 at which a window has run away.
 constexpr double kRunaway = 1e12;
+constexpr Index kComparedSteps = 100;
 
 std::vector<std::size_t> in_log_order(const Windows& windows) {
   std::vector<std::size_t> order(windows.size());
@@ -28,6 +29,7 @@ std::vector<std::size_t> in_log_order(const Windows& windows) {
 
 Simulation::Simulation(Setup setup, const Log& log, Windows windows)
     : dynamics_(setup.dynamics),
+      sketch_(setup.sketch),
       sensors_(setup.sensors),
       model_(dynamics_.model()),
       log_(log),
@@ -36,7 +38,6 @@ Simulation::Simulation(Setup setup, const Log& log, Windows windows)
       p_(sensors_.size()),
       learned_(setup.learned.value_or(model_.parameter_count())),
       estimates_starts_(setup.guess != nullptr),
-      moves_starts_(estimates_starts_ && !setup.ties_starts),
       windows_(std::move(windows)),
       good_steps_(windows_.size()),
       window_losses_(windows_.size()),
@@ -143,21 +144,23 @@ double Simulation::loss(VectorIn values) {
   }
   if (eliminated_at_.size() == values.size()) {
     // The minimiser tries ever shorter steps, and the first states' own step must shrink with them.
-    const Vector move = values - eliminated_at_;
-    const double share = move.isZero(0) ? 0 : own_share_;
+    Vector move(values.size() + 1);
+    move << values - eliminated_at_, values == eliminated_at_ ? 0 : own_share_;
     own_share_ /= 2;
     for (Index w = 0; w < starts_.cols(); ++w) {
       const Elimination& own = eliminations_[w];
-      starts_.col(w) = own.start + share * own.own_step + own.by_values * move;
+      starts_.col(w) = own.start + own.moves.lazyProduct(move);
     }
   }
   return simulate();
 }
 
 double Simulation::simulate() {
+  pending_.setZero(window_losses_.size());
   for (std::size_t begin = 0; begin < windows_.size(); begin += kBatch) {
     simulate(begin, std::min(begin + kBatch, windows_.size()));
   }
+  window_losses_.array() += pending_.array().log1p();
   if (estimates_starts_) {
     window_losses_ += (starts_.colwise() - centre_).cwiseAbs2().transpose() * pull_;
   }
@@ -165,24 +168,30 @@ double Simulation::simulate() {
   return loss_ = window_losses_.sum();
 }
 
-bool Simulation::note_error(std::size_t window, int step, VectorOut x, VectorIn output) {
+inline bool Simulation::note_error(std::size_t window, int step, const Matrix& outputs,
+                                   Index lane) {
   const auto measured = reading(windows_[window].first + step);
-  auto error = errors_.col(offsets_[window] + step);
+  double* const error = &errors_(0, offsets_[window] + step);
+  double* const x = &points_(0, offsets_[window] + step);
+  double squared = 0;
   for (int j = 0; j < p_; ++j) {
-    error[j] = std::isnan(measured[j]) ? 0 : sensors_.difference(j, output[j], measured[j]);
+    error[j] = std::isnan(measured[j]) ? 0 : sensors_.difference(j, outputs(lane, j), measured[j]);
     // The model sees an angle on the same turn as the log has it.
     if (sensors_.wraps(j) && !sensors_.measured().empty() && !std::isnan(measured[j])) {
       x[sensors_.measured()[j]] = measured[j] + error[j];
     }
     error[j] /= scales_[j];
+    squared += error[j] * error[j];
   }
-  const double squared = error.squaredNorm();
-  if (!(squared < kRunaway) || !std::isfinite(x.sum())) {
+  if (!(squared < kRunaway) || !std::isfinite(std::accumulate(x, x + d_, 0.0))) {
     good_steps_[window] = step - 1;
     window_losses_[window] += (windows_[window].steps - step + 1) * std::log1p(kRunaway);
     return false;
   }
-  window_losses_[window] += std::log1p(squared);
+  // One logarithm serves a product of many factors 1 + squared.
+  double& pending = pending_[window];
+  pending += squared * (1 + pending);
+  if (pending > 1e200) window_losses_[window] += std::log1p(std::exchange(pending, 0));
   return step < windows_[window].steps;
 }
 
@@ -197,7 +206,6 @@ void Simulation::simulate(std::size_t begin, std::size_t end) {
   Matrix front(alive.size(), points_.rows()), seen(alive.size(), d_ + m_),
       outputs(alive.size(), p_);
   std::vector<double> durations(alive.size());
-  Vector output(p_);
   for (Index i = 0; i < front.rows(); ++i) front.row(i).head(d_) = starts_.col(alive[i]);
   for (int k = 0; !alive.empty(); ++k) {
     Index count = std::ssize(alive);
@@ -210,11 +218,10 @@ void Simulation::simulate(std::size_t begin, std::size_t end) {
     count = 0;
     for (Index i = 0; i < std::ssize(alive); ++i) {
       const std::size_t w = alive[i];
-      auto point = points_.col(offsets_[w] + k);
-      point.head(d_) = front.row(i).head(d_);
-      output = outputs.row(i);
-      if (!note_error(w, k, point.head(d_), output)) continue;
-      front.row(count) = point;
+      double* const point = &points_(0, offsets_[w] + k);
+      for (int j = 0; j < d_; ++j) point[j] = front(i, j);
+      if (!note_error(w, k, outputs, i)) continue;
+      for (Index j = 0; j < front.cols(); ++j) front(count, j) = point[j];
       durations[count] = durations_[offsets_[w] + k];
       alive[count++] = w;
     }
@@ -223,6 +230,32 @@ void Simulation::simulate(std::size_t begin, std::size_t end) {
     dynamics_.advance(front.topRows(count), front.topLeftCorner(count, d_),
                       {durations.data(), alive.size()});
   }
+}
+
+/// A fast mode that is at rest shows only in the Jacobian, whose trace has no units.
+double Simulation::distance_to(Dynamics other) {
+  if (runaways() > 0) return HUGE_VAL;
+  std::vector<Index> columns;
+  std::vector<double> durations;
+  for (Index i = 0; i < points_.cols(); i += 1 + points_.cols() / kComparedSteps) {
+    if (durations_[i] == 0) continue;
+    columns.push_back(i);
+    durations.push_back(durations_[i]);
+  }
+  const Index count = std::ssize(columns);
+  const auto rates_and_traces = [&](Dynamics& dynamics) {
+    Matrix by_theta(model_.parameter_count(), count * d_), by_state(count * d_, d_);
+    Matrix both(count, d_ + 1);
+    dynamics.jacobians(points_(Eigen::all, columns).transpose(), durations, by_theta, by_state,
+                       &both);
+    for (Index i = 0; i < count; ++i) both(i, d_) = by_state.middleRows(i * d_, d_).trace();
+    return both;
+  };
+  const Matrix own = rates_and_traces(dynamics_);
+  Vector sizes = own.colwise().norm().cwiseMax(1e-300);
+  sizes[d_] = std::sqrt(count);
+  const Vector distances = (own - rates_and_traces(other)).colwise().norm();
+  return distances.cwiseQuotient(sizes).maxCoeff<Eigen::PropagateNaN>();
 }
 
 double Simulation::runaways() const {
@@ -248,19 +281,21 @@ std::vector<double> Simulation::rmse(int skipped) const {
   return result;
 }
 
-/// The sum of the autocorrelations, until they first fall to zero.
-double Simulation::correlation_length() const {
+/// One error counts for the sum of the autocorrelations, until they first fall to zero.
+double Simulation::independent_errors() const {
   const Index size = errors_.cols();
   const double power = errors_.squaredNorm();
   double length = 1;
   for (Index lag = 1, width = 1; lag < size / 4 && power > 0 && runaways() == 0;
        lag += width, width = 1 + lag / 4) {
-    const double correlation =
-        errors_.leftCols(size - lag).cwiseProduct(errors_.rightCols(size - lag)).sum() / power;
+    const auto from = [&](Index column) {
+      return Vector::Map(&errors_(0, column), p_ * (size - lag));
+    };
+    const double correlation = from(0).dot(from(lag)) / power;
     if (correlation <= 0) break;
     length += 2 * correlation * static_cast<double>(width);
   }
-  return length;
+  return rows_ * p_ / length;
 }
 
 Trajectory Simulation::trajectory() const {

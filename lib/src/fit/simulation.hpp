@@ -32,8 +32,8 @@ class Simulation final : public LeastSquaresProblem {
     Vector scales{};
     /// If it is given, the scales are in this proportion.
     std::vector<double> noise{};
-    /// The first states stay as the guess has them.
-    bool ties_starts = false;
+    /// Cheaper dynamics that are nearly the same, for the slopes of the forward sweep.
+    std::optional<Dynamics> sketch{};
   };
 
   /// The log must outlive it.
@@ -58,15 +58,18 @@ class Simulation final : public LeastSquaresProblem {
   [[nodiscard]] const Vector& window_losses() const { return window_losses_; }
   /// The share of the windows that ran away.
   [[nodiscard]] double runaways() const;
-  /// The rows that the loss is the mean of, and how many of them are as good as one that is
-  /// independent of the others.
+  /// The rows that the loss is the mean of, and how many of their errors are independent.
   [[nodiscard]] double rows() const { return rows_; }
-  [[nodiscard]] double correlation_length() const;
+  [[nodiscard]] double independent_errors() const;
   [[nodiscard]] Trajectory trajectory() const;
   /// The windows' rows, each followed by a break: the readings, or else the simulated outputs or
   /// the errors in their place.
   enum class Content : std::uint8_t { readings, outputs, errors };
   [[nodiscard]] Log as_log(Content content) const;
+
+  /// How far the steps of other dynamics are from these at the simulated states, as a share of a
+  /// step.
+  [[nodiscard]] double distance_to(Dynamics other);
 
   /// After normal_equations or settle: by what factor the usual window multiplies an error in its
   /// first state, if it is simulated this many times as long.
@@ -75,8 +78,8 @@ class Simulation final : public LeastSquaresProblem {
  private:
   /// What a window's first state has to do with the values.
   struct Elimination {
-    Vector start, own_step;
-    Matrix by_values;
+    Vector start;
+    Matrix moves;  ///< a column for each value, and last the state's own step
     Matrix transition;
     double damping = 1e-4;
   };
@@ -89,18 +92,19 @@ class Simulation final : public LeastSquaresProblem {
   double simulate();
   void simulate(std::size_t begin, std::size_t end);
   /// Notes the error of an output, and says whether the window goes on.
-  bool note_error(std::size_t window, int step, VectorOut x, VectorIn output);
+  bool note_error(std::size_t window, int step, const Matrix& outputs, Eigen::Index lane);
   /// dPhi/d(delay) at each point.
   Matrix delay_slopes(MatrixIn points, Dynamics::Durations durations);
 
   class Sweep;  ///< in simulation_slopes.cpp
 
   Dynamics dynamics_;
+  std::optional<Dynamics> sketch_;
   Sensors sensors_;
   Model model_;
   const Log& log_;
   int d_, m_, p_, learned_;
-  bool estimates_starts_, moves_starts_;
+  bool estimates_starts_;
   bool delay_is_free_ = false;
   Windows windows_;                    ///< the longest first
   std::vector<std::int64_t> offsets_;  ///< of each window's first column below
@@ -112,6 +116,7 @@ class Simulation final : public LeastSquaresProblem {
   Matrix errors_;  ///< e, or 0 where the reading is missing
   std::vector<double> durations_;
   Vector window_losses_, scales_;
+  Vector pending_;  ///< log(1 + this) is yet to be added to each window's loss
   std::vector<double> rmse_no_model_;
 
   Matrix starts_;

@@ -3,7 +3,10 @@
 #include <Eigen/Cholesky>
 #include <algorithm>
 #include <cmath>
+#include <numeric>
+#include <utility>
 
+#include "dynamics/stage_sum.hpp"
 #include "fit/simulation.hpp"
 #include "information/factor.hpp"
 
@@ -24,31 +27,30 @@ constexpr double kStartSpreads = 3;
 /// The sum of the outer products of vectors.
 class OuterSum {
  public:
-  explicit OuterSum(int size)
-      : sum_(std::max(size, 1)), size_(size), rows_(kGatheredRows * padded(sum_.size())) {}
+  explicit OuterSum(int size) : sum_(size), rows_(kGatheredRows * padded(size)) {}
 
-  void add(VectorIn vector) {
-    std::copy_n(vector.data(), size_, rows_.data() + count_ * padded(size_));
-    if (size_ > 0 && ++count_ == kGatheredRows)
-      sum_.add_outer(rows_.data(), std::exchange(count_, 0));
+  /// The place of the next vector. It counts once it has been kept.
+  double* next() { return rows_.data() + count_ * padded(sum_.size()); }
+  void keep() {
+    if (++count_ == kGatheredRows) total();
   }
-  /// The lower half.
-  Matrix total() {
+  Triangle& total() {
     if (count_ > 0) sum_.add_outer(rows_.data(), std::exchange(count_, 0));
-    Matrix lower = Matrix::Zero(size_, size_);
-    for (int j = 0; j < size_; ++j) lower.row(j).head(j + 1) = Vector::Map(sum_.column(j), j + 1);
-    return lower;
+    return sum_;
   }
 
  private:
   Triangle sum_;
-  int size_, count_ = 0;
+  int count_ = 0;
   Aligned rows_;
 };
 
 /// Carries the sensitivities of the state through each window in turn: to the first `size` values,
 /// and then to the first state if that is estimated. The states are known, so the Jacobians of many
 /// rows are taken side by side, however few the windows are.
+///
+/// A reading's feature is its sensitivities and then its error, so that one sum of outer products
+/// holds the gradients too.
 class Simulation::Sweep {
  public:
   Sweep(Simulation& simulation, int size)
@@ -56,21 +58,24 @@ class Simulation::Sweep {
         d_(s_.d_),
         n_(s_.model_.parameter_count()),
         size_(size),
-        starts_(s_.moves_starts_ ? d_ : 0),
+        learned_(std::min(size, s_.learned_)),
+        starts_(s_.estimates_starts_ ? d_ : 0),
+        error_(size + starts_),
+        stride_(padded(error_ + 1)),
         chunk_(std::clamp<Index>(kChunkEntries / (n_ * d_), 1, kChunkRows)),
-        products_(size),
-        eliminated_(size),
-        gradient_(Vector::Zero(size)),
-        sensitivity_(size + starts_, d_),
+        theta_stride_(std::max(stride_, padded(n_))),
+        products_(error_ + 1),
+        eliminated_(size + 1),
+        sensitivity_(stride_ * d_),
         next_(sensitivity_),
-        feature_(size + starts_) {}
+        by_theta_(theta_stride_ * chunk_ * d_),
+        outputs_by_theta_(theta_stride_ * chunk_ * s_.p_),
+        whitened_(starts_, size + 1) {}
 
   void run() {
     for (std::size_t w = 0; w < s_.windows_.size(); ++w) {
-      sensitivity_.setZero();
-      sensitivity_.bottomRows(starts_).setIdentity();
-      cross_.setZero(size_ + starts_, starts_);
-      own_gradient_.setZero(starts_);
+      std::ranges::fill(sensitivity_, 0);
+      for (int k = 0; k < starts_; ++k) sensitivity_[k * stride_ + size_ + k] = 1;
       for (int k = 0; k <= s_.good_steps_[w]; ++k) {
         const Index column = s_.offsets_[w] + k;
         if (column >= first_ + count_) load(column);
@@ -82,11 +87,24 @@ class Simulation::Sweep {
   }
 
   void write(Vector& gradient, Matrix& curvature) {
-    gradient = gradient_ / s_.rows_;
-    curvature = (products_.total() - eliminated_.total()) / s_.rows_;
+    const Triangle &products = products_.total(), &eliminated = eliminated_.total();
+    const auto net = [&](int product, int part, int count) {
+      return (Vector::Map(products.column(product), count) -
+              Vector::Map(eliminated.column(part), count)) /
+             s_.rows_;
+    };
+    gradient = net(error_, size_, size_);
+    curvature.setZero(size_, size_);
+    for (int j = 0; j < size_; ++j) curvature.row(j).head(j + 1) = net(j, j, j + 1);
   }
 
  private:
+  using Slopes = Eigen::Map<Matrix, 0, Eigen::OuterStride<>>;
+
+  Slopes slopes(Aligned& memory, Index rows, Index columns) const {
+    return {memory.data(), rows, columns, Eigen::OuterStride<>(theta_stride_)};
+  }
+
   void load(Index column) {
     first_ = column;
     count_ = std::min(chunk_, s_.points_.cols() - first_);
@@ -99,100 +117,119 @@ class Simulation::Sweep {
       for (Index i = from; i < to; ++i) points_.row(i) = points_.row(0);
     }
     const Dynamics::Durations durations(s_.durations_.data() + first_, count_);
-    by_theta_.resize(n_, count_ * d_);
     by_state_.resize(count_ * d_, d_);
-    s_.dynamics_.jacobians(points_, durations, by_theta_, by_state_);
-    if (size_ > s_.learned_) by_delay_ = s_.delay_slopes(points_, durations);
+    (s_.sketch_ && !s_.delay_is_free_ ? *s_.sketch_ : s_.dynamics_)
+        .jacobians(points_, durations, slopes(by_theta_, n_, count_ * d_), by_state_);
+    // The other parameters' places are those of the delay and the first state.
+    const auto unlearned = [&](Aligned& memory, Index columns) {
+      slopes(memory, error_ + 1, columns).bottomRows(error_ + 1 - learned_).setZero();
+    };
+    unlearned(by_theta_, count_ * d_);
+    if (size_ > learned_) {
+      slopes(by_theta_, size_, count_ * d_).row(learned_) =
+          s_.delay_slopes(points_, durations).transpose().reshaped();
+    }
     if (!s_.sensors_.measured().empty()) return;
     Matrix seen(count_, d_ + s_.m_), outputs(count_, s_.p_);
     seen.leftCols(d_) = points_.leftCols(d_);
     seen.rightCols(s_.m_) = s_.seen_.middleCols(first_, count_).transpose();
-    outputs_by_theta_.resize(n_, count_ * s_.p_);
     outputs_by_state_.resize(count_ * s_.p_, d_);
-    s_.sensors_.linearize(seen, outputs, outputs_by_theta_, outputs_by_state_);
+    s_.sensors_.linearize(seen, outputs, slopes(outputs_by_theta_, n_, count_ * s_.p_),
+                          outputs_by_state_);
+    unlearned(outputs_by_theta_, count_ * s_.p_);
+  }
+
+  /// The chain rule, for one row of the Jacobians in the state and one column of those in theta.
+  void carry(const Matrix& by_state, const Aligned& by_theta, Index place, double* out) const {
+    StageSum sum{.middle = by_theta.data() + place * theta_stride_};
+    for (int l = 0; l < d_; sum.middle = out) {
+      StageSum::Terms terms;
+      for (; l < d_ && terms.count < StageSum::kMostTerms; ++l) {
+        terms.add(by_state(place, l), sensitivity_.data() + l * stride_);
+      }
+      sum.write(terms, out, stride_, 1);
+    }
   }
 
   void step(Index i) {
-    const Index learned = std::min(size_, s_.learned_);
-    next_.topRows(learned) = by_theta_.block(0, i * d_, learned, d_);
-    next_.bottomRows(next_.rows() - learned).setZero();
-    if (size_ > learned) next_.row(learned) = by_delay_.row(i);
-    add_carried(sensitivity_, by_state_.middleRows(i * d_, d_), next_);
+    for (int k = 0; k < d_; ++k) carry(by_state_, by_theta_, i * d_ + k, &next_[k * stride_]);
     sensitivity_.swap(next_);
   }
 
   void read(Index column, std::int64_t row) {
-    const auto error = s_.errors_.col(column);
-    const double weight = 1 / std::sqrt(1 + error.squaredNorm());
+    const double* const error = &s_.errors_(0, column);
+    const double weight = 1 / std::sqrt(1 + std::inner_product(error, error + s_.p_, error, 0.0));
+    const std::vector<int>& measured = s_.sensors_.measured();
     for (int j = 0; j < s_.p_; ++j) {
       if (std::isnan(s_.reading(row)[j])) continue;
-      if (s_.sensors_.measured().empty()) {
-        const Index place = j * count_ + column - first_, learned = std::min(size_, s_.learned_);
-        feature_.setZero();
-        feature_.head(learned) = outputs_by_theta_.col(place).head(learned);
-        add_carried(sensitivity_, outputs_by_state_.row(place), feature_);
-        feature_ *= weight / s_.scales_[j];
-      } else {
-        feature_ = weight / s_.scales_[j] * sensitivity_.col(s_.sensors_.measured()[j]);
+      double* const feature = products_.next();
+      if (measured.empty()) {
+        carry(outputs_by_state_, outputs_by_theta_, j * count_ + column - first_, feature);
       }
-      if (!(feature_.squaredNorm() < 1e200)) continue;
-      products_.add(feature_.head(size_));
-      gradient_ += weight * error[j] * feature_.head(size_);
-      own_gradient_ += weight * error[j] * feature_.tail(starts_);
-      for (Index k = 0; k < starts_; ++k) cross_.col(k) += feature_[size_ + k] * feature_;
+      auto slope = Vector::MapAligned(feature, error_);
+      slope = weight / s_.scales_[j] *
+              Vector::MapAligned(measured.empty() ? feature : &sensitivity_[measured[j] * stride_],
+                                 error_);
+      feature[error_] = weight * error[j];
+      if (slope.squaredNorm() < 1e200) products_.keep();
     }
   }
 
-  /// The Schur complement of the window's first state.
+  /// The Schur complement of the window's first state, whose products it takes out of the sum.
   void eliminate(std::size_t window) {
     Elimination& own = s_.eliminations_[window];
+    Triangle& products = products_.total();
     own.start = s_.starts_.col(window);
-    own.transition = sensitivity_.bottomRows(d_).transpose();
-    own_gradient_ += s_.pull_.cwiseProduct(own.start - s_.centre_);
-    Matrix curvature = cross_.bottomRows(d_);
-    curvature.diagonal() *= 1 + (size_ == 0 ? own.damping : 1e-12);
-    curvature.diagonal() += s_.pull_ + 1e-12 * s_.spread_.cwiseAbs2().cwiseInverse();
-    const Eigen::LLT<Matrix> factor(curvature);
-    const Matrix whitened = factor.matrixL().solve(cross_.topRows(size_).transpose());
-    own.own_step = -factor.solve(own_gradient_);
-    own.by_values = -factor.matrixU().solve(whitened);
-    if (factor.info() != Eigen::Success || !own.own_step.allFinite() ||
-        !own.by_values.allFinite()) {
-      own.own_step.setZero();
-      own.by_values.setZero();
-      return;
+    own.transition =
+        Matrix::Map(sensitivity_.data(), stride_, d_).middleRows(size_, d_).transpose();
+    curvature_.setZero(d_, d_);
+    for (int k = 0; k < d_; ++k) {
+      auto column = Vector::Map(products.column(size_ + k), size_ + k + 1);
+      whitened_.row(k).head(size_) = column.head(size_);
+      whitened_(k, size_) = std::exchange(products.column(error_)[size_ + k], 0) +
+                            s_.pull_[k] * (own.start[k] - s_.centre_[k]);
+      curvature_.row(k).head(k + 1) = column.tail(k + 1);
+      column.setZero();
     }
-    for (int k = 0; k < d_; ++k) eliminated_.add(whitened.row(k).transpose());
-    gradient_ += cross_.topRows(size_) * own.own_step;
+    curvature_.diagonal() *= 1 + (size_ == 0 ? own.damping : 1e-12);
+    curvature_.diagonal() += s_.pull_ + 1e-12 * s_.spread_.cwiseAbs2().cwiseInverse();
+    const Eigen::LLT<Eigen::Ref<Matrix>> factor(curvature_);
+    factor.matrixL().solveInPlace(whitened_);
+    own.moves = -whitened_;
+    factor.matrixU().solveInPlace(own.moves);
+    if (factor.info() != Eigen::Success || !own.moves.allFinite()) return void(own.moves.setZero());
+    for (int k = 0; k < d_ && size_ > 0; ++k) {
+      Vector::Map(eliminated_.next(), size_ + 1) = whitened_.row(k);
+      eliminated_.keep();
+    }
   }
 
   Simulation& s_;
-  int d_, n_, size_;
-  Index starts_, chunk_;
+  int d_, n_, size_, learned_, starts_;
+  int error_, stride_;  ///< the place of the error in a feature, and its padded length
+  Index chunk_, theta_stride_;
   Index first_ = 0, count_ = 0;  ///< the columns whose Jacobians are at hand
   OuterSum products_, eliminated_;
-  Vector gradient_, own_gradient_;
-  Matrix sensitivity_, next_, cross_;
-  Vector feature_;
-  Matrix points_, by_theta_, by_state_, by_delay_, outputs_by_theta_, outputs_by_state_;
+  Aligned sensitivity_, next_, by_theta_, outputs_by_theta_;
+  Matrix whitened_, curvature_, points_, by_state_, outputs_by_state_;
 };
 
 void Simulation::normal_equations(Vector& gradient, Matrix& curvature) {
   Sweep sweep(*this, size());
   sweep.run();
   sweep.write(gradient, curvature);
-  if (!moves_starts_) return;
+  if (!estimates_starts_) return;
   eliminated_at_ = values_;
   own_share_ = 1;
 }
 
 double Simulation::settle(VectorIn values, int iterations) {
-  if (loss(values) == HUGE_VAL || !moves_starts_) return loss(values);
+  if (loss(values) == HUGE_VAL || !estimates_starts_) return loss(values);
   eliminated_at_.resize(0);
   for (int i = 0; i < iterations; ++i) {
     const Vector before = window_losses_;
     Sweep(*this, 0).run();
-    for (Index w = 0; w < starts_.cols(); ++w) starts_.col(w) += eliminations_[w].own_step;
+    for (Index w = 0; w < starts_.cols(); ++w) starts_.col(w) += eliminations_[w].moves.col(0);
     simulate();
     bool undone = false;
     for (Index w = 0; w < starts_.cols(); ++w) {
@@ -203,7 +240,7 @@ double Simulation::settle(VectorIn values, int iterations) {
       undone = undone || !better;
     }
     if (undone) simulate();
-    if (i > 0 && !undone && loss_ > 0.99 * before.sum()) break;
+    if (!undone && loss_ > (i > 0 ? 0.99 : 0.999) * before.sum()) break;
   }
   // The centre counts as much as one reading does that is as far off as they usually are.
   std::vector<double> variances(windows_.size());
@@ -222,7 +259,7 @@ double Simulation::settle(VectorIn values, int iterations) {
 }
 
 double Simulation::amplification(int lengths) const {
-  if (!moves_starts_) return 1;
+  if (!estimates_starts_) return 1;
   std::vector<double> factors;
   for (std::size_t w = 0; w < windows_.size() && 2 * windows_[w].steps > windows_[0].steps; ++w) {
     const Matrix once =

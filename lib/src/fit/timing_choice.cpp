@@ -5,6 +5,7 @@
 #include <cmath>
 
 #include "model/parameter_kinds.hpp"
+#include "model/state_space.hpp"
 #include "support/option_table.hpp"
 
 namespace flexplore::detail {
@@ -17,6 +18,8 @@ constexpr double kErrorsForEuler = 2;
 constexpr double kRatioForDelay = 0.8;
 constexpr double kErrorsForDelay = 3;
 constexpr double kLeastDelayDifference = 0.2;
+/// A delay nearby is only fitted if it promises, to first order, to cut the loss by this share.
+constexpr double kLeastDelayPromise = 0.05;
 /// A larger model is fitted too slowly to do so again just for a warning.
 constexpr int kMostCheckedParameters = 30;
 
@@ -31,7 +34,7 @@ Solution fit_with_timing(const Fitter& fitter, std::vector<std::string>& warning
   const double delay =
       options.delay && !options.delay->estimated ? options.delay->steps : remembered;
   const Fitter rough = fitter.rough();
-  const auto solve = [&](Integrator integrator) {
+  const auto solve = [&](const Fitter& by, Integrator integrator) {
     Solution from = fitter.start(integrator, delay);
     // A controller reads its sensors before it sets the input, and a recorder may do so after.
     if (task.sensors.see_inputs() && options.input_hold == InputHold::zero) {
@@ -39,24 +42,46 @@ Solution fit_with_timing(const Fitter& fitter, std::vector<std::string>& warning
       from.fresh = true;
       from.fresh = !rough.is_clearly_better(before, rough.fit(from), 1, 0);
     }
-    return estimated ? fitter.fit_with_delay(rough.seek_delay(rough.fit(from))) : fitter.fit(from);
+    if (!estimated) return by.fit(from);
+    const Solution found = rough.seek_delay(rough.fit(from));
+    if (!StateSpace::of(model)) return by.fit_with_delay(found);
+    // The built-in network needs all rows, and its prior, to choose its form.
+    from.delay = found.delay;
+    return by.fit(from);
   };
 
   const bool scoring = options.iterations == 0;
   const bool chooses = !options.integrator && !scoring && !is_plain_network(model);
-  Solution best = solve(chooses ? Integrator::adaptive
-                                : options.integrator.value_or(remembered_integrator(model)));
-  if (chooses) {
-    const Solution euler = solve(Integrator::euler);
-    if (fitter.is_clearly_better(euler, best, 1, kErrorsForEuler)) best = euler;
+  const Integrator wanted =
+      chooses ? Integrator::adaptive : options.integrator.value_or(remembered_integrator(model));
+  // RK4 takes a seventh of the adaptive integrator's time, so it does all that it can of its work.
+  std::optional<Solution> draft;
+  if (wanted == Integrator::adaptive && !scoring && !is_plain_network(model) &&
+      fitter.is_nearly_exact(fitter.start(Integrator::rk4, delay))) {
+    draft = solve(fitter, Integrator::rk4);
+    if (!fitter.is_nearly_exact(*draft)) draft.reset();
+  }
+  Solution best = draft ? fitter.make_exact(*draft) : solve(fitter, wanted);
+  if (draft && estimated) best = fitter.fit_with_delay(best);
+
+  // Euler is not fitted to a long log if it loses even on the part that it alone has been given.
+  const bool is_long = count_steps(fitter.blocks()) > 2 * count_steps(rough.blocks());
+  if (chooses && !(is_long && rough.is_clearly_better(best, solve(rough, Integrator::euler), 1,
+                                                      kErrorsForEuler))) {
+    const Solution euler = solve(fitter, Integrator::euler);
+    if (fitter.is_clearly_better(euler, best, 1, kErrorsForEuler)) {
+      best = euler;
+      draft.reset();
+    }
   }
 
   if (estimated || scoring || model.inputs() == 0 ||
       model.parameter_count() > kMostCheckedParameters)
     return best;
-  const Solution late = rough.seek_delay(best);
+  const Solution& present = draft ? *draft : best;
+  const Solution late = rough.seek_delay(present, kLeastDelayPromise);
   if (std::abs(late.delay - best.delay) >= kLeastDelayDifference &&
-      rough.is_clearly_better(late, best, kRatioForDelay, kErrorsForDelay)) {
+      rough.is_clearly_better(late, present, kRatioForDelay, kErrorsForDelay)) {
     warnings.push_back(fmt::format(
         "the log is explained much better if the input acts {:.3g} rows late, not {:.3g}, so the "
         "parameters may be far off; give --delay auto, or that number",

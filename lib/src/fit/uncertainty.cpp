@@ -3,6 +3,7 @@
 #include <Eigen/Cholesky>
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "estimation/review.hpp"
 #include "estimation/trust.hpp"
@@ -20,6 +21,8 @@ constexpr int kMostAssessed = 300, kMostFiltered = 40;
 /// The filter first tries this many rows. Autograd gets no more than the second.
 constexpr int kTrialRows = 2500, kSlowRows = 300;
 constexpr int kFilterPasses = 30, kSlowPasses = 10;
+/// The passes have stalled when two of them cut the innovations' variance by less than this share.
+constexpr double kStalledGain = 0.05, kHopelessInflation = 2.5;
 /// Errors below this share of a column's movement are rounding, not noise.
 constexpr double kExact = 1e-6;
 constexpr int kGroups = 16;
@@ -100,8 +103,7 @@ class Likelihood {
     review.doubts_disturbances = false;
     review.restart(hypothesis_);
     review.trust_guesses(samples);
-    review.settle(samples, passes);
-    const Matrix innovations = review.innovations(samples);
+    const Matrix innovations = settle(samples, passes);
     const Track& track = review.track();
     hypothesis_ = track.belief.at;
     for (Index t = 0; t < innovations.cols(); ++t) {
@@ -140,6 +142,23 @@ class Likelihood {
   Log residuals;
 
  private:
+  /// Returns the innovations. A model that lacks part of the plant never quite settles, so it gives
+  /// up if they are far from white when the passes have stopped gaining much.
+  Matrix settle(const Samples& samples, int passes) {
+    Review& review = review_.value();
+    const Track::Tally& tally = review.track().tally;
+    bool checked = false;
+    for (double cost = HUGE_VAL; passes > 0 && !review.settle(samples, 2); passes -= 2) {
+      const double gain = std::exchange(cost, tally.best_cost) - tally.best_cost;
+      if (checked || gain > kStalledGain * tally.readings) continue;
+      checked = true;
+      Matrix innovations = review.innovations(samples);
+      const Whiteness whiteness = whiteness_of(innovations);
+      if (!whiteness.is_white && whiteness.inflation > kHopelessInflation) return innovations;
+    }
+    return review.innovations(samples);
+  }
+
   const FitTask& task_;
   Trajectory trajectory_;
   Dynamics dynamics_;
@@ -242,12 +261,15 @@ void write_estimates(const Model& model, const Errors& errors, const Vector& pre
   warn_of_confounding(result.estimates, judged, result.warnings);
 }
 
-void warn_of_residuals(const Log& residuals, const Log& log, FitResult& result) {
+void warn_of_residuals(const Log& residuals, const FitTask& task, FitResult& result) {
+  const Log& log = task.log;
   std::vector<double> sizes;
   for (int j = 0; j < std::ssize(log.columns.states); ++j) {
     sizes.push_back(spread_of(log, j, {{0, log.times.size()}}).deviation);
   }
-  for (std::string& warning : residual_symptoms(residuals, sizes))
+  const TriedRemedies remedies{delay_is_estimated(task),
+                               task.options.input_hold == InputHold::linear};
+  for (std::string& warning : residual_symptoms(residuals, sizes, remedies))
     result.warnings.push_back(std::move(warning));
 }
 
@@ -275,7 +297,7 @@ void assess_fit(const Fitter& fitter, Solution& solution, FitResult& result) {
   const FitTask& task = fitter.task();
   Model model = task.model;
   if (is_plain_network(model) || model.parameter_count() > kMostAssessed) return;
-  const Vector start = fitter.start(solution.integrator, solution.delay).theta;
+  const Vector& start = fitter.first_parameters();
   const Solution shot = with_states(fitter, solution);
   const Windows blocks = with_known_inputs(joined(fitter.blocks()), solution.delay);
   const auto share = static_cast<int>(count_steps(blocks) / kGroups);
@@ -320,7 +342,7 @@ void assess_fit(const Fitter& fitter, Solution& solution, FitResult& result) {
     error = std::hypot(error, solution.rival[i] - solution.theta[i]);
   }
   task.bounds.warn(model, result.warnings);
-  if (!exact) warn_of_residuals(residuals, task.log, result);
+  if (!exact) warn_of_residuals(residuals, task, result);
 }
 
 }  // namespace flexplore::detail

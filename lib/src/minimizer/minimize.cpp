@@ -13,7 +13,7 @@ constexpr int kCheapStepsPerIteration = 5;
 constexpr std::size_t kHistory = 20;
 constexpr int kTries = 30;
 constexpr int kPatience = 3;
-constexpr double kNearDamping = 1e-6;
+constexpr double kNearDamping = 1e-6, kLeastDamping = 1e-12;
 
 /// Says when several steps in a row have gained next to nothing.
 class Stall {
@@ -54,7 +54,7 @@ enum class Damping : std::uint8_t { equal, scaled };
 bool levenberg_marquardt(LeastSquaresProblem& problem, Vector& values, Damping kind,
                          int& iterations, const MinimizeOptions& options) {
   double loss = problem.loss(values), damping = options.near ? kNearDamping : 1e-2;
-  Vector gradient, trial;
+  Vector gradient, step, trial;
   Matrix curvature, damped;
   Vector units = Vector::Ones(values.size());  // squared
   if (options.sizes.size() > 0) {
@@ -68,18 +68,29 @@ bool levenberg_marquardt(LeastSquaresProblem& problem, Vector& values, Damping k
     if (kind == Damping::equal) weights = weights.cwiseProduct(units).mean() / units.array();
     weights = weights.cwiseMax(1e-200);
 
+    // What a step with this damping promises to gain, if there is such a step.
+    const auto promise = [&](double amount) {
+      damped = curvature;
+      damped.diagonal() += amount * weights;
+      const Eigen::LLT<Eigen::Ref<Matrix>> factor(damped);
+      if (factor.info() != Eigen::Success) return HUGE_VAL;
+      step = factor.solve(gradient);
+      return (step.dot(gradient) + amount * step.dot(weights.cwiseProduct(step))) / 2;
+    };
+    const double least = options.tolerance * loss;
     double lower = loss;
     for (int tries = 0; !(lower < loss); ++tries) {
       if (tries > 0) damping *= 4;
       if (tries == kTries || damping > 1e8) return true;
-      damped = curvature;
-      damped.diagonal() += damping * weights;
-      const Eigen::LLT<Eigen::Ref<Matrix>> factor(damped);
-      if (factor.info() != Eigen::Success) continue;
-      trial = within_bounds(values - factor.solve(gradient), options);
+      const double promised = promise(damping);
+      if (promised == HUGE_VAL) continue;
+      trial = within_bounds(values - step, options);
+      // Either longer steps have failed, or not even an undamped one would gain anything.
+      if (promised < least / kPatience && (tries > 0 || promise(kLeastDamping) < least))
+        return true;
       lower = problem.loss(trial);
     }
-    damping = std::max(damping / 5, 1e-12);
+    damping = std::max(damping / 5, kLeastDamping);
     values = trial;
     if (options.progress) options.progress(lower);
     const bool undamped = options.near && kind == Damping::scaled && damping < kNearDamping;

@@ -38,4 +38,18 @@ StateSpace::Weights StateSpace::part(Vector& theta, Part which) const {
   return {theta.data() + offsets_[which], shapes_[which].rows, std::max(shapes_[which].columns, 1)};
 }
 
+std::vector<int> StateSpace::unread_weights(VectorIn values) const {
+  std::vector<int> places;
+  for (const Part which : {kLinear, kHidden}) {
+    const int rows = shapes_[which].rows, columns = shapes_[which].columns;
+    for (int j = 0; j < columns && offsets_[which] < values.size(); ++j) {
+      std::vector<int> column(rows);
+      for (int i = 0; i < rows; ++i) column[i] = offsets_[which] + i * columns + j;
+      if (std::ranges::any_of(column, [&](int place) { return values[place] != 0; })) continue;
+      places.insert(places.end(), column.begin(), column.end());
+    }
+  }
+  return places;
+}
+
 }  // namespace flexplore::detail

@@ -3,6 +3,7 @@
 #include <array>
 #include <cstdint>
 #include <optional>
+#include <vector>
 
 #include "flexplore/model.hpp"
 
@@ -45,6 +46,9 @@ class StateSpace {
   /// Where a part begins in theta.
   [[nodiscard]] int offset(Part which) const { return offsets_[which]; }
   [[nodiscard]] bool is_blank(VectorIn theta) const { return theta[offsets_[kRate]] == 0; }
+  /// The places of the columns of `linear` and `hidden` that are all zero: of the states and inputs
+  /// that this part does not read. The values are the beginning of theta.
+  [[nodiscard]] std::vector<int> unread_weights(VectorIn values) const;
 
  private:
   std::array<Shape, kParts> shapes_{};

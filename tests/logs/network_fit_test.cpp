@@ -1,0 +1,90 @@
+// The form that the built-in network takes for a log.
+
+#include <cmath>
+
+#include "flexplore/fit.hpp"
+#include "flexplore/generator.hpp"
+#include "model/state_space.hpp"
+#include "support/sensed.hpp"
+#include "support/test.hpp"
+
+namespace network_fit_test {
+
+using namespace flexplore;
+using detail::StateSpace;
+
+Matrix weights_of(const Model& model, StateSpace::Part part) {
+  Vector theta = model.parameters();
+  return StateSpace::of(model).value().part(theta, part);
+}
+
+/// A mass with dry friction, whose controller follows a random speed against pulses of this size.
+Log drive_log(double pulse, std::uint64_t seed) {
+  constexpr double kPeriod = 0.02;
+  constexpr int kParts = 20;
+  Generator generator(seed);
+  Log log{{"t", {"q"}, {"u"}}};
+  double q = 0, v = 0, wanted = 0;
+  for (int row = 0; row < 300; ++row) {
+    if (row % 25 == 0) wanted = (row % 100 < 50 ? 1 : -1) * generator.uniform(0.3, 1.5);
+    const double u = 6 * (wanted - v) + (row % 10 < 5 ? pulse : -pulse);
+    log.times.push_back(row * kPeriod);
+    log.values.insert(log.values.end(), {q + 1e-4 * generator.normal(), u});
+    for (int i = 0; i < kParts; ++i) {
+      v += kPeriod / kParts * (u - 2 * v - 2 * std::tanh(v / 0.1));
+      q += kPeriod / kParts * v;
+    }
+  }
+  return log;
+}
+
+/// A first-order lag that gets this function of the input.
+template <class Function>
+Log lag_log(const Function& function, double noise) {
+  Generator generator(0);
+  Log log{{"t", {"y"}, {"u"}}};
+  double y = 0, u = 0;
+  for (int row = 0; row < 200; ++row) {
+    if (row % 4 == 0) u = generator.uniform(-2, 2);
+    log.times.push_back(row);
+    log.values.insert(log.values.end(), {y + noise * generator.normal(), u});
+    y += 0.2 * (function(u) - y);
+  }
+  return log;
+}
+
+TEST_CASE(
+    "a drive's position stays an integral, and its input linear, so larger inputs do no harm") {
+  const Log log = drive_log(0, 0), pulsed = drive_log(10, 1);
+  const Model model = Model::network({2, 1});
+  FitOptions options{.iterations = 20, .test = &pulsed, .measured = {0}};
+  const FitResult result = fit(model, log, options);
+  CHECK(weights_of(model, StateSpace::kLinear).col(0).isZero(0));
+  CHECK(weights_of(model, StateSpace::kHidden).col(0).isZero(0));
+  CHECK(weights_of(model, StateSpace::kHidden).col(2).isZero(0));
+  options.bounds = {{"out_weight", 0, 0}};
+  CHECK(result.simulation_rmse[0] <
+        0.5 * fit(Model::network({2, 1}), log, options).simulation_rmse[0]);
+}
+
+TEST_CASE("a linear plant leaves the units out, and a refit adds them where the input bends") {
+  const Model model = Model::network({1, 1});
+  const FitOptions options{.iterations = 8, .measured = {0}};
+  fit(model, lag_log([](double u) { return u; }, 0.05), options);
+  CHECK(weights_of(model, StateSpace::kOut).isZero(0));
+  const Log bent = lag_log([](double u) { return u + 0.5 * u * u; }, 0.01);
+  CHECK(fit(model, bent, options).simulation_rmse[0] < 0.03);
+}
+
+TEST_CASE("a network that loses to its linear start on the held-out rows is warned of") {
+  const Log bent = lag_log([](double u) { return u + 0.4 * u * u * u; }, 0.01);
+  const Log straight = lag_log([](double u) { return 1.9 * u; }, 0.01);
+  const auto warns = [&](const Log& test) {
+    const FitOptions options{.iterations = 5, .test = &test, .measured = {0}};
+    return test::mentions(fit(Model::network({1, 1}), bent, options).warnings, "its linear part");
+  };
+  CHECK(warns(straight));
+  CHECK(!warns(bent));
+}
+
+}  // namespace network_fit_test

@@ -22,10 +22,12 @@ struct Demo {
   std::function<flexplore::Model()> make_model;
   std::function<void(const flexplore::Model&, const flexplore::PolicyChoice&, Rig&, Recorder&)>
       explore;
+  /// One more run, around a controller.
+  std::function<void(const flexplore::Model&, Rig&, Recorder&)> hover{};
 };
 
-/// Explores with FLEX and with random inputs, prints how each did, and writes FLEX's trajectory,
-/// its model and a report. Returns the exit status.
+/// Explores with FLEX and with random inputs, and around a controller if there is one. Prints how
+/// each did, and writes FLEX's trajectory, its model and a report. Returns the exit status.
 int run(int count, char** arguments, const Demo& demo);
 
 }  // namespace demo

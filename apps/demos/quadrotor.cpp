@@ -1,4 +1,5 @@
-// Learns the one unknown term of a planar quadrotor, its drag, in 300 samples.
+// Learns the one unknown term of a planar quadrotor, its drag, in 300 samples: first in free
+// flight, and then while a controller keeps it hovering.
 
 #include <flexplore/flexplore.hpp>
 #include <flexplore/modules/mlp.hpp>
@@ -43,8 +44,26 @@ void explore(const flexplore::Model& model, const flexplore::PolicyChoice& polic
   }
 }
 
+// 4. Nobody lets go of a real quadrotor. Keep your own controller, and pass what it wants as
+// `nominal`. gamma now bounds what is added to that, and the input bounds hold for the sum.
+void hover(const flexplore::Model& model, demo::Rig& rig, demo::Recorder& recorder) {
+  flexplore::Explorer explorer(
+      model, {.dt = 0.1, .gamma = 1.5, .limits = {.input_min = {0, 0}, .input_max = {4, 4}}});
+  for (int t = 0; t <= 300; ++t) {
+    const flexplore::Vector& x = rig.state();
+    const double lift = 1 - x[2] - 1.2 * x[3];
+    const double turn = 5 * (0.1 * x[0] + 0.35 * x[1] - x[4]) - 6 * x[5];
+    const flexplore::Vector wanted{{lift + turn, lift - turn}};
+    recorder.start_clock();
+    const flexplore::Vector& thrusts = explorer.step(x, {.nominal = wanted});
+    recorder.record(x, thrusts);
+    rig.apply(thrusts);
+  }
+}
+
 }  // namespace
 
 int main(int count, char** arguments) {
-  return demo::run(count, arguments, {flexplore::systems::make_quadrotor, make_model, explore});
+  return demo::run(count, arguments,
+                   {flexplore::systems::make_quadrotor, make_model, explore, hover});
 }

@@ -108,6 +108,11 @@ TEST_CASE("each common flag reaches its field") {
   CHECK(options_from("delay auto").delay.value().estimated);
 }
 
+TEST_CASE("a comma in an index does not part two names") {
+  CHECK(options_from("focus w[0,1],mass,b[2],c[,d").focus ==
+        std::vector<std::string>{"w[0,1]", "mass", "b[2]", "c[", "d"});
+}
+
 TEST_CASE("a flag replaces its default, even by zero, and the others stay") {
   const Options defaults{.gamma = 3, .integrator = Integrator::adaptive, .delay = 2};
   const Options options = options_from("integrator euler delay 0", defaults);

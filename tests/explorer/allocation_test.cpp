@@ -133,6 +133,37 @@ TEST_CASE("nor with sensors, a full store, a guard or bounds") {
   }
 }
 
+TEST_CASE("nor around a nominal input, or for a purpose") {
+  namespace policy = flexplore::policy;
+  for (const flexplore::PolicyChoice& choice : {flexplore::PolicyChoice(policy::Flex{}),
+                                                {policy::Lookahead{4, 3}},
+                                                {policy::Episodic{5, 2}}}) {
+    for (const bool sensors : {false, true}) {
+      CAPTURE(choice.index());
+      CAPTURE(sensors);
+      const test::Model model = test::network(2, 2, {2});
+      flexplore::Options options{.dt = 0.1,
+                                 .gamma = 1,
+                                 .policy = choice,
+                                 .limits = {{0, 0}, {4, 4}, {0.5, 0.5}, {-1, -1}, {3, 3}, 3},
+                                 .integrator = flexplore::Integrator::rk4,
+                                 .delay = 1.5,
+                                 .focus = {model.parameter_name(3)},
+                                 .target = {1, 1, 2, 2, 0, 1, 2, 3}};
+      if (sensors) options.measured = {0, 1};
+      flexplore::Explorer explorer(model, options);
+      test::Vector x = test::Vector::Zero(2), nominal = x;
+      const long before = allocations;
+      for (int t = 0; t < 12; ++t) {
+        nominal = 2 - x.array();
+        x += 0.1 * (explorer.step(x, {.nominal = nominal}) - x);
+      }
+      const long made = allocations - before;
+      CHECK(made == 0);
+    }
+  }
+}
+
 TEST_CASE("nor do parameters that are not contiguous, or the first Jacobian") {
   test::Model model = test::transposed_matrix_model();
   const test::Vector theta = test::Vector::LinSpaced(8, 1, 8), z = test::Vector::Ones(4);

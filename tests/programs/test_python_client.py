@@ -294,3 +294,14 @@ def test_pip_installs_the_client_and_it_explores_gymnasiums_pendulum(tmp_path):
     environment = os.environ | {"PYTHONPATH": tmp_path / "site"}
     *_, error_below_the_clip = run_example("gym_pendulum.py", "3", env=environment)
     assert error_below_the_clip < 0.01  # Predicting no motion scores 1.
+
+
+def test_a_dither_for_a_target_is_added_to_the_nominal_input():
+    options = {"input_min": [2, 2], "input_max": [9, 9], "target": np.ones((3, 4))}
+    with start(linear(), **options) as explorer:
+        with pytest.raises(flexplore.BadInput, match="need a nominal input"):
+            explorer.step([0, 0])
+        assert 0.1 < np.linalg.norm(explorer.step([0, 0], nominal=[5, 6]) - [5, 6]) <= 1
+        assert explorer.step([0.1, 0], nominal=[20, 6]).tolist() == [9, 6]
+    with pytest.raises(flexplore.BadInput, match="target has the shape"):
+        start(linear(), target=np.ones((3, 5)))

@@ -115,3 +115,17 @@ def test_another_method_of_that_name_is_left_alone():
 )
 def test_bad_input_is_refused(words, cause):
     assert_refused(run(*rig.SERVE, "--gamma", "2", *words.split()), cause)
+
+
+def test_a_log_of_readings_serves_as_a_target():
+    with Rig("--measured", "0", "--log", "task.csv") as plant:
+        explore(plant, 60)
+        plant.finish()
+    ends = []
+    for flags in (["--target", "task.csv"], ["--focus", "theta[1]"]):
+        with Rig("--measured", "0", *flags) as plant:
+            ends.append(explore(plant, 60))
+    assert ends[0] != ends[1]
+    Path("other.csv").write_text("a,b\n1,2\n")
+    done = run(*rig.SERVE, "--gamma", "1", "--measured", "0", "--target", "other.csv")
+    assert_refused(done, "neither a log of this rig")

@@ -13,7 +13,7 @@ using namespace std::string_view_literals;
 using Kind = Refusal::Kind;
 
 const std::string kReading =
-    R"({"x": [1, -2.5e0], "u": [3], "reset": true, "before_jump": [4, 5]})";
+    R"({"x": [1, -2.5e0], "u": [3], "reset": true, "before_jump": [4, 5], "nominal": [6]})";
 const std::string kPoint = R"({"predict": {"x": [1, 2], "u": [3]}})";
 
 Request parsed(const std::string& line) { return parse_request(line, 2, 1); }
@@ -30,6 +30,7 @@ TEST_CASE("each kind of request is read") {
   CHECK(full.x == Vector{{1.0, -2.5}});
   CHECK(full.applied.value()[0] == 3);
   CHECK(full.before_jump.value() == Vector{{4.0, 5.0}});
+  CHECK(full.nominal.value()[0] == 6);
   CHECK(full.reset);
   const auto bare = std::get<Reading>(parsed(R"({"x": [0, 0], "u": null, "before_jump": null})"));
   CHECK_FALSE((bare.applied || bare.before_jump || bare.reset));
@@ -44,6 +45,7 @@ TEST_CASE("a refusal says whether a reading was lost") {
     check_refusal(R"({"x": [0, )" + word + "]}", Kind::lost_reading, "finite");
   }
   check_refusal(R"({"predict": {"x": [0, nan], "u": [0]}})", Kind::bad_question, "x[1]");
+  check_refusal(R"({"x": [0, 0], "nominal": null})", Kind::lost_reading, "nominal is null");
   check_refusal(R"({"status": 1})", Kind::bad_question, "must be true");
   check_refusal(R"({"x": [0, 0], "before_jump": [0]})", Kind::malformed, "before_jump has 1 value");
   check_refusal(R"({"x": [0, 0], "x": [0, 0]})", Kind::malformed, "twice");

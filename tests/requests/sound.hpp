@@ -11,7 +11,8 @@ inline bool is_sound(const flexplore::serve::Request& request) {
     return !values || (values->size() == size && values->allFinite());
   };
   if (const auto* reading = std::get_if<Reading>(&request)) {
-    return fits(reading->x, 2) && fits(reading->applied, 1) && fits(reading->before_jump, 2);
+    return fits(reading->x, 2) && fits(reading->applied, 1) && fits(reading->before_jump, 2) &&
+           fits(reading->nominal, 1);
   }
   if (const auto* point = std::get_if<Point>(&request))
     return fits(point->x, 2) && fits(point->u, 1);

@@ -5,12 +5,19 @@
 namespace test {
 
 const std::vector<Held>& held_machines() {
-  // The gains are those of an LQR.
+  using flexplore::Matrix;
+  const auto named = [](int which, const char* name) {
+    Machine machine = falling_machines()[which];
+    machine.name = name;
+    return machine;
+  };
   static const std::vector<Held> all{
-      {falling_machines()[0], 0.005, 0.02, 0.3, 3.924,
-       flexplore::Matrix{{-0.89, -0.73, 1.38, 1.02, 2.78, 0.49},
-                         {0.89, 0.73, 1.38, 1.02, -2.78, -0.49}}},
-      {falling_machines()[1], 0.002, 0.05, 1.5, 0, flexplore::Matrix{{-3.27, -5.81, -45.11, -10}}}};
+      {named(0, "quadrotor"), 0.005, 0.02, 0.4, 3.924,
+       Matrix{{-0.83, -0.27, 3.6, 0.56, 2.41, 0.25}, {0.83, 0.27, 3.6, 0.56, -2.41, -0.25}}},
+      {named(1, "cartpole"), 0.002, 0.05, 2, 0, Matrix{{-8.81, -4.78, -46.21, -5.81}}},
+      {named(0, "quadrotor, LQR"), 0.005, 0.02, 0.6, 3.924,
+       Matrix{{-0.89, -0.73, 1.38, 1.02, 2.78, 0.49}, {0.89, 0.73, 1.38, 1.02, -2.78, -0.49}}},
+      {named(1, "cartpole, LQR"), 0.002, 0.05, 3, 0, Matrix{{-3.27, -5.81, -45.11, -10}}}};
   return all;
 }
 

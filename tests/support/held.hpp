@@ -18,7 +18,8 @@ struct Held {
   [[nodiscard]] flexplore::Options options(std::uint64_t seed) const;
 };
 
-/// The quadrotor and the cartpole.
+/// The quadrotor and the cartpole under controllers that leave a damping ratio of about 0.3, and
+/// then under well damped ones.
 const std::vector<Held>& held_machines();
 
 /// One of them in motion.

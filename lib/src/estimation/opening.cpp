@@ -8,7 +8,7 @@
 namespace flexplore::detail {
 namespace {
 
-constexpr int kRehearsedSteps = 128;
+constexpr int kRehearsedSteps = 128, kControlledSteps = 24;
 constexpr int kRehearsedHold = 8;
 /// A hidden state that settles this many of its deviations away was not at rest.
 constexpr double kUnsettled = 4;
@@ -54,10 +54,10 @@ void Opening::rehearse(VectorIn reading, MatrixIn inputs, bool controlled) {
     guess.setConstant(level);
     if (start_.size() > 0 && level == 0) guess = start_;
     sensors_.match(reading, inputs.col(0), spread, guess);
-    point_.leftCols(d_) = guess.transpose();
+    point_ << guess.transpose(), inputs.col(0).transpose();
     dynamics_.jacobians(point_, {}, by_theta_, by_state_);
     steps = by_state_.allFinite() && by_theta_.allFinite()
-                ? drive(inputs, controlled ? static_cast<int>(24) : kRehearsedSteps)
+                ? drive(inputs, controlled ? kControlledSteps : kRehearsedSteps)
                 : 0;
     if (steps > kRehearsedHold) break;
   }
@@ -70,8 +70,7 @@ void Opening::rehearse(VectorIn reading, MatrixIn inputs, bool controlled) {
     for (int k = 0; k < d_; ++k) {
       const double centre = late.col(k).mean();
       const double deviation = (late.col(k).array() - centre).matrix().norm() / root;
-      if (start_.size() == 0 && !(controlled && 1 > 0) &&
-          std::abs(centre - guess[k]) > kUnsettled * deviation)
+      if (start_.size() == 0 && !controlled && std::abs(centre - guess[k]) > kUnsettled * deviation)
         guess[k] = centre;
       spread[k] = std::hypot(deviation, centre - guess[k]);
       change[k] =

@@ -7,6 +7,9 @@ namespace {
 
 /// An input reaches a sensor late, so the rule counts the readings of this many long steps.
 constexpr int kFlexStrides = 3;
+/// That is too short a view for a purpose, or against a controller: the rule then does worse than
+/// with no purpose, or than a binary signal. So a small look-ahead takes its place.
+constexpr policy::Lookahead kPlanner{.candidates = 8};
 
 /// The paper's rule on the next readings: it takes their features as affine in an input that is
 /// held, v(u) = v + S u, and maximises the sum of v(u)' M^-1 v(u).
@@ -14,16 +17,20 @@ class ReadingFlex final : public Policy {
  public:
   ReadingFlex(const Track::Belief& belief, const Plant& plant, const Parts& parts)
       : limits_(parts.limits),
-        sought_(parts.sought()),
+        law_(parts.law),
+        has_purpose_(parts.purpose != nullptr),
+        planner_(make_reading_policy(kPlanner, belief, plant, parts)),
         m_(parts.model.inputs()),
         forecast_(belief, plant, parts, 1 + m_, 1 + kFlexStrides),
         inputs_(1 + m_, m_),
-        whitened_(sought_.dimension() * (1 + kFlexStrides) * plant.sensors.size(), 1 + m_),
+        whitened_(parts.information.dimension() * (1 + kFlexStrides) * plant.sensors.size(),
+                  1 + m_),
         q_(m_, m_),
         b_(m_),
         centre_(m_) {}
 
-  void choose(const Context& context, VectorIn /*x*/, VectorOut u) override {
+  void choose(const Context& context, VectorIn x, VectorOut u) override {
+    if (has_purpose_ || law_.is_active()) return planner_->choose(context, x, u);
     centre_.setZero();
     limits_.from_cube(centre_);
     inputs_.rowwise() = centre_.transpose();
@@ -33,8 +40,9 @@ class ReadingFlex final : public Policy {
     for (int i = 0; i < kFlexStrides; ++i) forecast_.step(inputs_, forecast_.stride());
     for (int c = 0; c <= m_; ++c) {
       const auto features = forecast_.features(c);
-      sought_.whiten(features, Eigen::Map<Matrix>(whitened_.col(c).data(), sought_.dimension(),
-                                                  features.cols()));
+      context.information.whiten(
+          features, Eigen::Map<Matrix>(whitened_.col(c).data(), context.information.dimension(),
+                                       features.cols()));
       if (c == 0) continue;
       const double probe = inputs_(c, c - 1) - centre_[c - 1];
       whitened_.col(c) = (whitened_.col(c) - whitened_.col(0)) * (probe > 0 ? 1 / probe : 0);
@@ -48,9 +56,13 @@ class ReadingFlex final : public Policy {
     maximize_or_draw(limits_, context.generator, q_, b_, u);
   }
 
+  void serialize(Archive& archive) override { planner_->serialize(archive); }
+
  private:
   InputLimits& limits_;
-  Information& sought_;
+  const NominalLaw& law_;
+  bool has_purpose_;
+  std::shared_ptr<Policy> planner_;
   int m_;
   Forecast forecast_;
   Matrix inputs_, whitened_, q_;

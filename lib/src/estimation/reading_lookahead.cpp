@@ -13,6 +13,14 @@
 namespace flexplore::detail {
 namespace {
 
+constexpr int kStridesInHorizon = 2;
+/// A plan's stride is this share of the longest that the forecast allows, since the plan may lead
+/// to faster motion. That is averaged over so many steps, so that the plan's worth stays steady.
+constexpr double kStrideShare = 0.65;
+constexpr std::int64_t kPaceSteps = 20;
+/// Up to this many parameters are each of interest, so the aim is their own standard errors.
+constexpr int kMostNamedParameters = 24;
+
 class ReadingLookahead final : public Policy {
  public:
   ReadingLookahead(const policy::Lookahead& options, const Track::Belief& belief,
@@ -23,7 +31,7 @@ class ReadingLookahead final : public Policy {
         information_(parts.information),
         sought_(&parts.sought()),
         count_(options.candidates),
-        strides_(static_cast<int>(options.horizon * 1.5)),
+        strides_(kStridesInHorizon * options.horizon),
         room_(strides_ * Forecast::kLongestStride),
         gentle_(guard_ != nullptr || !features_are_affine_in_inputs(parts.model, parts.limits) ? 1
                                                                                                : 0),
@@ -34,24 +42,23 @@ class ReadingLookahead final : public Policy {
         level_(plans_.rows()),
         other_(plans_.rows()),
         risks_(count_) {
-    if (parts.purpose == nullptr && 0 > 0) {
-      Purpose::Aims aims;
-      for (int i = 0; i < parts.model.parameter_count(); ++i) {
-        if (std::ranges::count(plant.held, i) == 0) aims.focus.push_back(i);
-      }
-      sought_ = &every_.emplace(aims, parts.dynamics, parts.information);
+    if (parts.purpose != nullptr || parts.model.parameter_count() > kMostNamedParameters) return;
+    Purpose::Aims aims;
+    for (int i = 0; i < parts.model.parameter_count(); ++i) {
+      if (std::ranges::count(plant.held, i) == 0) aims.focus.push_back(i);
     }
+    sought_ = &each_parameter_.emplace(aims, parts.dynamics, parts.information);
   }
 
   void choose(const Context& context, VectorIn /*x*/, VectorOut u) override {
-    if (every_) every_->aim(information_, context.step);
+    if (each_parameter_) each_parameter_->aim(information_, context.step);
     for (int c = 0; c < count_; ++c) {
       plan(c) = best_;
       if (c > 0) vary(context.generator, c);
       if (limits_.has_rate()) keep_rate(c);
     }
     follow(context.step);
-    // Safety comes first. If nothing tells the plans apart, the last one is played.
+    // Safety comes first. If nothing tells the plans apart, the last one, a fresh draw, is played.
     int chosen = count_ - 1;
     std::pair best(HUGE_VAL, 0.0);
     for (int c = count_ - 1; c >= 0; --c) {
@@ -65,7 +72,8 @@ class ReadingLookahead final : public Policy {
     }
     u = plan(chosen).col(0);
     best_.leftCols(room_ - 1) = plan(chosen).rightCols(room_ - 1);
-    pace_ += (forecast_.stride() - pace_) / std::min<double>(context.step + 1, 20);
+    pace_ +=
+        (forecast_.stride() - pace_) / static_cast<double>(std::min(context.step + 1, kPaceSteps));
   }
 
   void serialize(Archive& archive) override {
@@ -75,9 +83,17 @@ class ReadingLookahead final : public Policy {
   }
 
  private:
+  /// What a plan adds to the nominal input at each step.
   Matrix::ColsBlockXpr plan(int c) { return plans_.middleCols(c * room_, room_); }
   [[nodiscard]] int stride() const {
-    return static_cast<int>(std::clamp<double>(std::round(pace_ * 1), 1, Forecast::kLongestStride));
+    return static_cast<int>(
+        std::clamp<double>(std::round(kStrideShare * pace_), 1, Forecast::kLongestStride));
+  }
+  [[nodiscard]] int span() const { return strides_ * stride(); }
+
+  /// Evenly in the logarithm.
+  static int draw_length(Generator& generator, int shortest, int longest) {
+    return static_cast<int>(shortest * std::pow(1.0 * longest / shortest, generator.uniform(0, 1)));
   }
 
   /// Draws an input, if possible another than `unlike`.
@@ -93,65 +109,68 @@ class ReadingLookahead final : public Policy {
   }
 
   void vary(Generator& generator, int c) {
-    auto inputs = plan(c);
-    const int span = strides_ * stride();
-    const auto length = [&](double shortest, double longest) {
-      return static_cast<int>(shortest * std::pow(longest / shortest, generator.uniform(0, 1)));
-    };
-    // What comes soon has fewer chances left to be put right.
-    const int from =
-        std::max(0, static_cast<int>(span * (std::pow(generator.uniform(0, 1), 1.5) * 1.1 - 0.1)));
+    if (c == count_ - 1) return write_wave(generator, 0, plan(c));
+    // What comes soon has fewer chances left to be put right, so it is varied more often.
+    const double place = 1.1 * std::pow(generator.uniform(0, 1), 1.5) - 0.1;
+    const int from = std::clamp(static_cast<int>(place * span()), 0, span() - 1);
     const double kind = generator.uniform(0, 1);
-    if (c == count_ - 1 || kind < 0.2) {
-      // A square wave from there on, which finds a resonance.
-      const int start = c == count_ - 1 ? 0 : from;
-      const int half = length(stride(), span);
-      const int phase = generator.below(half);
-      draw(generator, best_.col(start), level_);
-      draw(generator, level_, other_);
-      for (int t = start; t < room_; ++t)
-        inputs.col(t) = (t - start + phase) / half % 2 == 0 ? level_ : other_;
-    } else if (kind < 0.2 + 0.3) {
-      // All that follows comes sooner or later.
-      const int shift = (2 * generator.below(2) - 1) * length(1, 3 * stride());
-      for (int t = from; t < room_; ++t)
-        inputs.col(t) = best_.col(std::clamp(t + shift, from, room_ - 1));
-    } else if (kind < 0.2 + 0.3 + 0.25) {
-      // The next change alone comes sooner or later.
-      int change = from + 1;
-      while (change < span - 1 && best_.col(change) == best_.col(from)) ++change;
-      change = std::min(change, room_ - 1);
-      const int by = length(1, 2 * stride() + 1);
-      if (generator.below(2) == 0) {
-        inputs.middleCols(change, std::min(by, room_ - change)).colwise() = best_.col(from);
-      } else {
-        inputs.middleCols(std::max(0, change - by), std::min(by, change)).colwise() =
-            best_.col(change);
-      }
+    if (kind < 0.2) return write_wave(generator, from, plan(c));
+    if (kind < 0.5) return shift_rest(generator, from, plan(c));
+    if (kind < 0.75) return shift_change(generator, from, plan(c));
+    draw(generator, best_.col(from), level_);
+    const int length = draw_length(generator, stride(), span() / 3 + stride());
+    plan(c).middleCols(from, std::min(length, room_ - from)).colwise() = level_;
+  }
+
+  /// A square wave from there on, which finds a resonance.
+  void write_wave(Generator& generator, int from, MatrixOut inputs) {
+    const int half = draw_length(generator, stride(), span());
+    const int phase = generator.below(half);
+    draw(generator, best_.col(from), level_);
+    draw(generator, level_, other_);
+    for (int t = from; t < room_; ++t)
+      inputs.col(t) = (t - from + phase) / half % 2 == 0 ? level_ : other_;
+  }
+
+  /// All that follows comes sooner or later.
+  void shift_rest(Generator& generator, int from, MatrixOut inputs) const {
+    const int sign = 2 * generator.below(2) - 1;
+    const int shift = sign * draw_length(generator, 1, 3 * stride());
+    for (int t = from; t < room_; ++t)
+      inputs.col(t) = best_.col(std::clamp(t + shift, from, room_ - 1));
+  }
+
+  /// The next change alone comes sooner or later.
+  void shift_change(Generator& generator, int from, MatrixOut inputs) const {
+    int change = from;
+    while (change < span() - 1 && best_.col(change) == best_.col(from)) ++change;
+    const int by = draw_length(generator, 1, 2 * stride() + 1);
+    if (generator.below(2) == 0) {
+      inputs.middleCols(change, std::min(by, room_ - change)).colwise() = best_.col(from);
     } else {
-      draw(generator, best_.col(from), level_);
-      inputs.middleCols(from, std::min(length(stride(), span / 3.0 + stride()), room_ - from))
-          .colwise() = level_;
+      inputs.middleCols(std::max(0, change - by), std::min(by, change)).colwise() =
+          best_.col(change);
     }
   }
 
   /// As if the nominal input stood still.
   void keep_rate(int c) {
     level_ = history_.asked() - limits_.nominal();
-    for (int t = 0; t < strides_ * stride(); ++t) {
+    limits_.confine(level_);
+    for (int t = 0, end = span(); t < end; ++t) {
       auto input = plan(c).col(t);
       level_ += limits_.reach(level_, input) * (input - level_);
       input = level_;
     }
   }
 
-  /// Takes every plan through the forecast, with its mean input in each stride.
+  /// Takes every plan through the forecast, with its mean input in each stride. The strides are
+  /// fixed in time, so a plan is judged alike from one step to the next.
   void follow(std::int64_t step) {
     forecast_.begin();
     risks_.setZero();
     for (int k = 0, t = 0; k < strides_; ++k) {
-      int periods = k == 0 ? 1 : stride();
-      if (k == 1 && 1 > 0) periods -= static_cast<int>((step + 1) % periods);
+      const int periods = k == 0 ? 1 : stride() - static_cast<int>((step + t) % stride());
       for (int c = 0; c < count_; ++c) {
         for (int j = 0; j < means_.cols(); ++j)
           means_(c, j) = plan(c).row(j).segment(t, periods).mean();
@@ -167,7 +186,7 @@ class ReadingLookahead final : public Policy {
   const StateGuard* guard_;
   GramInverse& information_;
   Information* sought_;
-  std::optional<Purpose> every_;
+  std::optional<Purpose> each_parameter_;
   int count_, strides_, room_;
   int gentle_;  ///< 1 if plans may use less than the full amplitude
   double pace_ = 1;
@@ -181,8 +200,8 @@ class ReadingLookahead final : public Policy {
 std::shared_ptr<Policy> make_reading_policy(const policy::Lookahead& options,
                                             const Track::Belief& belief, const Plant& plant,
                                             const Parts& parts) {
-  require_memory("the plans", 16.0 * Forecast::kLongestStride * options.candidates *
-                                  options.horizon * parts.model.inputs());
+  require_memory("the plans", 8.0 * kStridesInHorizon * Forecast::kLongestStride *
+                                  options.candidates * options.horizon * parts.model.inputs());
   return std::make_shared<ReadingLookahead>(options, belief, plant, parts);
 }
 

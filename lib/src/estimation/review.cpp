@@ -33,6 +33,9 @@ constexpr double kMostNoiseGrowth = 1e4;
 /// A disturbance that is not there would make the filter forget what a long run can tell. So one
 /// must show by this many standard errors, unless it is already that large.
 constexpr double kDisturbanceEvidence = 2;
+/// One that is expected keeps this many. From far below that, scoring would take many passes to
+/// find it, and meanwhile the errors would be much too small.
+constexpr double kLeastExpectedDisturbance = 0.1;
 constexpr double kMostSpreadGrowth = 3;
 /// A guess that is nearly right is off by this share of the spread.
 constexpr double kTrustedSpread = 0.01;
@@ -240,16 +243,19 @@ void Review::propose_noise() {
     for (Eigen::Index i = prior_.noise_is_given ? sensors : 0; i < noise.size(); ++i) {
       const double information = tally.noise_information(i, i);
       if (!(information > 0)) continue;
-      const double doubt = std::max(kDisturbanceEvidence - noise[i] * std::sqrt(information), 0.0);
+      const double root = std::sqrt(information);
+      const bool expected = i >= sensors && expects_disturbances;
+      const bool doubted = i >= sensors && doubts_disturbances && !expected;
       const double score =
           tally.noise_score[i] - tally.noise_information.col(i).dot(change_) -
-          (i < sensors || !doubts_disturbances ? 0 : doubt * std::sqrt(information));
+          (doubted ? std::max(kDisturbanceEvidence - noise[i] * root, 0.0) * root : 0);
+      const double wanted = std::max(noise[i] + change_[i] + score / information,
+                                     expected ? kLeastExpectedDisturbance / root : 0);
       const double spread = i < sensors ? 0 : accepted_.spread[i - sensors];
       const double least = std::max(kMostNoiseShrinking * noise[i],
                                     i < sensors ? prior_.least_noise[i] : 1e-24 * spread * spread);
       const double most = i < sensors ? kMostNoiseGrowth * noise[i] : spread * spread;
-      change_[i] =
-          std::max(std::min(noise[i] + change_[i] + score / information, most), least) - noise[i];
+      change_[i] = std::max(std::min(wanted, most), least) - noise[i];
     }
   }
   trial_.noise = (noise + change_).cwiseMax(1e-200).cwiseMin(1e100);

@@ -66,6 +66,8 @@ class Review {
   bool seeks_delay = false;         ///< every other pass tries a delay far from the present one
   bool doubts_disturbances = true;  ///< off for the most likely noise, which gives safer errors
   bool learns = true;               ///< off to estimate only the noise
+  /// For a plant that needs a controller: no disturbance falls far below what the data could show.
+  bool expects_disturbances = false;
 
  private:
   void begin_pass(const Samples& samples, int first, const Base* base);

@@ -200,6 +200,7 @@ Track::Outcome Track::take(const Samples::Sample& sample, const Start* known) {
   seen_.leftCols(d_) = belief.x.transpose();
   seen_.rightCols(m_) = plant_.dynamics.pairing().last_input(sample.point, d_, m_).transpose();
   plant_.sensors.linearize(seen_, outputs_, outputs_by_theta_, outputs_by_state_);
+  starts_known_ = known != nullptr;
   Outcome outcome;
   innovations_.setConstant(std::nan(""));
   for (int j = 0; j < p_; ++j) {
@@ -380,6 +381,8 @@ void Track::tally_noise(int sensor, double residual, double total, bool absorbed
       slope.col(k) += (by_variance * gain_[k] - spread_[k]) * gain_ - gain_[k] * spread_;
     }
   }
+  // A known start was fitted to this very reading, which would then call for no noise at all.
+  if (starts_known_) return;
   if (!(variance_slopes_.squaredNorm() + error_slopes_.squaredNorm() < 1e200)) return;
   const double size = residual / std::sqrt(total);
   tally.noise_score += (size * size - 1) / 2 * variance_slopes_ - size * error_slopes_;

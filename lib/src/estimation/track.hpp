@@ -134,6 +134,7 @@ class Track {
   Plant plant_;
   Model model_;
   bool tallies_;
+  bool starts_known_ = false;  ///< the present sample is a jump to a known start
   int d_, m_, n_, p_;
   Vector innovations_;
   Matrix point_, seen_, rates_, slopes_, by_theta_, by_state_, product_;

@@ -87,6 +87,7 @@ SensorRun::Refit SensorRun::refit(const Samples& samples, Integrator integrator,
                      .exact_limit = run_.options.exact_limit,
                      .share = false});
   Review review({dynamics, sensors_, prior_.held}, prior_, shape);
+  review.expects_disturbances = run_.limits.has_had_nominal();
   review.restart(from);
   if (samples.size() == fresh_ && has_rolled_ == 0) {
     review.inherit_starts(review_);

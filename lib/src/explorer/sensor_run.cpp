@@ -253,6 +253,7 @@ void SensorRun::conclude() {
 
 void SensorRun::review() {
   review_.seeks_delay = run_.paired.pairing().open && has_rolled_ == 0;
+  review_.expects_disturbances = run_.limits.has_had_nominal();
   const Review::Base* const base = has_base_ != 0 ? &base_ : nullptr;
   if (!review_.work(samples_, samples_.size() - fresh_, base, kReviewedInStep)) return;
   live_.belief = review_.track().belief;

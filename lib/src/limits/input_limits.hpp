@@ -33,6 +33,7 @@ class InputLimits final : public InputSet {
   /// Moves the ball. Call count_from after it.
   void centre_on(const Nominal& nominal);
   [[nodiscard]] const Vector& nominal() const { return nominal_; }
+  [[nodiscard]] bool has_had_nominal() const { return centred_ != 0; }
   /// Makes the rate limit count from this sum, which is within the bounds.
   void count_from(VectorIn sum);
   /// Turns an allowed u into the sum, rounded so that no limit breaks.

@@ -19,6 +19,11 @@ constexpr int kRememberedPairs = 500;
 constexpr double kSetPointDeviations = 5;
 constexpr double kErrorRate = 0.05;
 constexpr double kLeastRidge = 1e-4;
+/// The pairs could not tell more slopes, and the work grows with the cube. The law is then
+/// constant.
+constexpr int kMostRegressors = 256;
+
+int regressors(int states) { return states <= kMostRegressors ? states : 0; }
 
 }  // namespace
 
@@ -28,7 +33,7 @@ NominalLaw::NominalLaw(const InputLimits& limits, int states, std::vector<int> a
       mean_state_(Vector::Zero(states)),
       mean_input_(Vector::Zero(limits.rest().size())),
       errors_(mean_input_),
-      squares_(Matrix::Zero(states, states)),
+      squares_(Matrix::Zero(regressors(states), regressors(states))),
       cross_(Matrix::Zero(mean_input_.size(), states)),
       slopes_(cross_),
       root_(squares_),
@@ -60,7 +65,7 @@ void NominalLaw::observe(VectorIn x) {
   pairs_ = std::min(pairs_ + 1, 3 * kRememberedPairs);
   const double keep = 1 - 3.0 / (pairs_ + 3);
   sum_ = input - mean_input_;
-  for (Index k = 0; k < x.size(); ++k) {
+  for (Index k = 0; k < squares_.cols(); ++k) {
     squares_.col(k) = keep * squares_.col(k) + offset_[k] * offset_;
     cross_.col(k) = keep * cross_.col(k) + offset_[k] * sum_;
   }

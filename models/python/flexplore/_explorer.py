@@ -89,7 +89,9 @@ def _flag(name: str, value: Option) -> list[str]:
 def _holds_points(target: object) -> bool:
     if target is None or isinstance(target, torch.Tensor):
         return target is not None
-    return not all(isinstance(entry, str | os.PathLike) for entry in np.ravel(np.array(target, object)))
+    return not all(
+        isinstance(entry, str | os.PathLike) for entry in np.ravel(np.array(target, object))
+    )
 
 
 def _write_points(target: Any, folder: str, states: int, inputs: int) -> str:
@@ -145,7 +147,9 @@ class Explorer:
         options |= {"model": model, "save": self._learned}
         try:
             if _holds_points(options.get("target")):
-                options["target"] = _write_points(options["target"], self._folder.name, states, inputs)
+                options["target"] = _write_points(
+                    options["target"], self._folder.name, states, inputs
+                )
             export(module, model, states=states, inputs=inputs)
             self._server = Server(program, [w for item in options.items() for w in _flag(*item)])
             self.status()  # A bad model or option is raised here, before the rig moves.

@@ -221,7 +221,8 @@ def figure(bench: Bench) -> str:
 
 
 SECTIONS: dict[str, Callable[[Bench], str]] = {
-    section.__name__: section for section in (zoo, exploration, star, chain, learners, limits, figure)
+    section.__name__: section
+    for section in (zoo, exploration, star, chain, learners, limits, figure)
 }
 
 

@@ -5,8 +5,8 @@
 #include <torch/torch.h>
 
 #include "flexplore/control.hpp"
-#include "flexplore/estimate.hpp"
 #include "flexplore/design.hpp"
+#include "flexplore/estimate.hpp"
 #include "flexplore/explorer.hpp"
 #include "flexplore/extend.hpp"
 #include "flexplore/fit.hpp"

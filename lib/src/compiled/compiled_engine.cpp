@@ -51,7 +51,8 @@ class CompiledEngine final : public Derivatives {
     }
   }
 
-  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient, VectorIn weights) override {
+  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient,
+                       VectorIn weights) override {
     const double scale = 1.0 / static_cast<double>(targets.size());
     const Lanes& lanes = batch_.lanes;
     double loss = 0;

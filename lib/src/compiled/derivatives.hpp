@@ -48,7 +48,8 @@ class Derivatives {
 
   virtual void predict(MatrixIn points, MatrixOut rates) = 0;
   /// Each output's error is multiplied by its weight.
-  virtual double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient, VectorIn weights) = 0;
+  virtual double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient,
+                               VectorIn weights) = 0;
   virtual void slopes(VectorIn z, MatrixIn directions, VectorOut rate, MatrixOut slopes) = 0;
   virtual void features(MatrixIn points, MatrixOut features) = 0;
   virtual void feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features) = 0;

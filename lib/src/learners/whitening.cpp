@@ -102,7 +102,7 @@ void Whitening::measure_spreads(const Transitions& memory) {
     sensitivity_[i] = std::max(sensitivity_[i], scratch_[i] / count);
     const double own = own_size(i);
     wanted_[i] = own > 0 ? std::max(own, kLeastShareOfConstant * alone(i))
-                             : std::max(1.0, kLeastShareOfWeight * alone(i));
+                         : std::max(1.0, kLeastShareOfWeight * alone(i));
   }
 }
 
@@ -184,7 +184,9 @@ void Whitening::colour(VectorOut step, double longest) {
   information_.from_white(step, scratch_);
   // Outside a network, a parameter grows by a share of its size, however little effect it has yet.
   const auto theta = dynamics_.model().parameters().array().abs();
-  const double length = (scratch_.array().abs() / sizes_.array().max(theta * (1 - scaling_.members().array()))).maxCoeff();
+  const double length =
+      (scratch_.array().abs() / sizes_.array().max(theta * (1 - scaling_.members().array())))
+          .maxCoeff();
   step = (length > longest ? longest / length : 1) * scratch_;
   information_.centring().to_raw(step);
 }
@@ -194,7 +196,8 @@ void Whitening::serialize(Archive& archive) {
   archive.number(count_);
   archive.integer(to_add_, 0, std::numeric_limits<int>::max());
   archive.integer(added_, 0, to_add_);
-  for (Vector* values : {&spreads_, &sizes_, &anchor_, &weights_, &sensitivity_}) archive.numbers(*values);
+  for (Vector* values : {&spreads_, &sizes_, &anchor_, &weights_, &sensitivity_})
+    archive.numbers(*values);
   require(spreads_.minCoeff() > 0 && sizes_.minCoeff() > 0, "a spread is not positive");
 }
 

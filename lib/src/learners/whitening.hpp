@@ -53,9 +53,9 @@ class Whitening {
   double count_ = 0;            ///< the transitions in M
   int to_add_ = 0, added_ = 0;  ///< of the memory, since M started again
   Vector physical_;             ///< 1 for a physical constant
-  Vector spreads_;  ///< how far each parameter may be expected to move
-  Vector sizes_;    ///< what the length of its step is held against
-  Vector anchor_;   ///< theta when M started again
+  Vector spreads_;              ///< how far each parameter may be expected to move
+  Vector sizes_;                ///< what the length of its step is held against
+  Vector anchor_;               ///< theta when M started again
   Vector weights_;              ///< of the outputs, as last measured
   Vector sensitivity_, wanted_, scratch_;
   Matrix points_, features_;

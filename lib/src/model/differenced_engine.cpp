@@ -82,7 +82,8 @@ class DifferencedEngine final : public Derivatives {
 
   void set_parameters(VectorIn theta) override { exact_->set_parameters(theta); }
   void predict(MatrixIn points, MatrixOut rates) override { exact_->predict(points, rates); }
-  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient, VectorIn weights) override {
+  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient,
+                       VectorIn weights) override {
     return exact_->loss_gradient(points, targets, gradient, weights);
   }
   void features(MatrixIn points, MatrixOut features) override {

@@ -24,7 +24,8 @@ class AutogradEngine final : public Derivatives {
     network_.watch([&] { rates = to_matrix(rates_at(points)); });
   }
 
-  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient, VectorIn weights) override {
+  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient,
+                       VectorIn weights) override {
     return network_.differentiate([&] {
       const at::Tensor rates = rates_at(points);
       const Matrix error = (to_matrix(rates) - targets) * weights.asDiagonal();

@@ -8,6 +8,7 @@
 
 #include "flexplore/flexplore.hpp"
 #include "support/files.hpp"
+#include "support/plants.hpp"
 #include "support/test.hpp"
 
 namespace serial_chain_test {

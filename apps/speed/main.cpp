@@ -91,6 +91,56 @@ void store() {
   fmt::print("{}", table.text());
 }
 
+/// Look-ahead with Gauss-Newton, against the default on the same network. The two take turns, and
+/// each step counts at the fastest of its repeats.
+void servo() {
+  constexpr int kSteps = 5000, kTurn = 100, kRepeats = 2, kSeeds = 5;
+  struct Run {
+    Run(std::uint64_t seed, PolicyChoice policy, LearnerChoice learner)
+        : system(systems::make_system("cartpole", seed)),
+          explorer(cartpole_network(seed), {.dt = system->description().options.dt,
+                                            .gamma = system->description().options.gamma,
+                                            .policy = std::move(policy),
+                                            .learner = learner,
+                                            .seed = seed}),
+          rig(*system) {}
+
+    void time(int first, std::vector<double>& fastest) {
+      const Vector* u = nullptr;
+      const std::vector<double> times = times_of(
+          kTurn, [&] { u = &explorer.step(rig.state(), rig.feedback()); }, [&] { rig.apply(*u); },
+          measure::thread_seconds);
+      for (int t = 0; t < kTurn; ++t) fastest[first + t] = std::min(fastest[first + t], times[t]);
+    }
+    std::string error() { return figure(system->error(explorer.model(), 0)); }
+
+    std::unique_ptr<systems::System> system;
+    Explorer explorer;
+    experiment::Rig rig;
+  };
+  report::Table table{{"seed", "median (us)", "in default steps", "slowest / median",
+                       "error after 1,000", "after 5,000"}};
+  for (std::uint64_t seed = 0; seed < kSeeds; ++seed) {
+    std::vector<double> ahead(kSteps, HUGE_VAL), plain = ahead;
+    std::string early, late;
+    for (int repeat = 0; repeat < kRepeats; ++repeat) {
+      Run best(seed, policy::Lookahead{}, learner::GaussNewton{});
+      Run usual(seed, policy::Flex{}, learner::Adam{});
+      for (int t = 0; t < kSteps; t += kTurn) {
+        if (t == 1000) early = best.error();
+        best.time(t, ahead);
+        usual.time(t, plain);
+      }
+      late = best.error();
+    }
+    const double median = measure::quantile(ahead, 0.5);
+    table.rows.push_back({std::to_string(seed), figure(median),
+                          figure(median / measure::quantile(plain, 0.5)),
+                          figure(measure::quantile(ahead, 1) / median), early, late});
+  }
+  fmt::print("{}", table.text());
+}
+
 void chain() {
   report::Table table{{"N", "non-zeros of V", "d n^2", "step (us)"}};
   for (const int links : {5, 10, 20, 50, 100, 500}) {
@@ -272,10 +322,10 @@ int main(int argc, char** argv) {
     const std::map<std::string, void (*)()> tables{
         {"tail", speed::tail},   {"store", speed::store},   {"chain", speed::chain},
         {"solve", speed::solve}, {"joints", speed::joints}, {"scaling", speed::scaling},
-        {"large", speed::large}};
+        {"large", speed::large}, {"servo", speed::servo}};
     flexplore::detail::require(
         argc == 2 && tables.contains(argv[1]),
-        "usage: flexplore-speed tail|store|chain|solve|joints|scaling|large");
+        "usage: flexplore-speed tail|store|servo|chain|solve|joints|scaling|large");
     tables.at(argv[1])();
   });
 }

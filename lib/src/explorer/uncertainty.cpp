@@ -120,21 +120,27 @@ Assessment Explorer::assess() const {
   for (int i = 0; i < n; ++i) {
     result.push_back({s.model.parameter_name(i), s.model.parameters()[i], HUGE_VAL, false});
   }
+  Vector unit = Vector::Zero(n);
   for (const GramInverse::Block& block : information.blocks()) {
     const detail::Factor& factor = information.factors()[block.factor];
     detail::Aligned column(2 * static_cast<std::size_t>(factor.stride()));
     for (int j = 0; j < factor.size(); ++j) {
-      std::ranges::fill(column, 0);
-      column[j] = 1;
+      // A raw bias is a mix of the centred parameters that M is kept in.
+      const int i = block.parameters[j];
+      unit[i] = 1;
+      GramInverse::gather(block, unit.data(), 1, column.data());
+      unit[i] = 0;
+      const Eigen::Map<const Vector> solved(column.data(), factor.size());
+      const Vector mix = solved;
       factor.solve(column.data(), column.data() + factor.stride());
+      const double spread = mix.dot(solved);
       // The part of the variance that the prior accounts for: the diagonal of M^-1 prior M^-1.
       double from_prior = 0;
       for (int l = 0; l < factor.size(); ++l) {
         from_prior += column[l] * column[l] * information.prior()[block.parameters[l]];
       }
-      const int i = block.parameters[j];
-      result[i].identified = from_prior < 0.2 * column[j];
-      const double variance = column[j] * inherited[i] / influence[i];
+      result[i].identified = from_prior < 0.2 * spread;
+      const double variance = spread * inherited[i] / influence[i];
       if (result[i].identified && variance >= 0) result[i].standard_error = std::sqrt(variance);
     }
   }

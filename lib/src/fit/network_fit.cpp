@@ -72,7 +72,7 @@ class Fitter::NetworkFit {
     double hidden, out;
   };
   /// Firm weights give a smooth function near the linear one, and loose ones can form a corner.
-  static constexpr WeightPrior kFirm{1.5, 0.2}, kLoose{3, 0.6};
+  static constexpr WeightPrior kFirm{1.5, 0.2}, kLoose{2.25, 0.33};
   /// A linear part, the states and inputs that the units do not read, and the best fits so far.
   /// The fitter leaves a column of weights that is zero as it is.
   struct Form {

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "information/kernels.hpp"
 #include "support/memory.hpp"
 #include "support/require.hpp"
 
@@ -14,15 +15,17 @@ using Eigen::Index;
 constexpr int kBatch = 32;  // rows that go through a factor together
 constexpr int kPiece = 32;  // parameters in each piece of a block that is too large
 
-/// log det(I + A'A) for the first `count` columns of A, by Cholesky.
-double log_det(const Eigen::Map<Matrix>& a, int count, Matrix& upper) {
+/// log det(I + G) for the upper triangle of G's first `count` columns, by elimination in place.
+double log_det(Matrix& gram, int count) {
   double sum = 0;
   for (int j = 0; j < count; ++j) {
-    for (int i = 0; i <= j; ++i) {
-      const double rest = a.col(i).dot(a.col(j)) - upper.col(i).head(i).dot(upper.col(j).head(i));
-      upper(i, j) = i < j ? rest / upper(i, i) : std::sqrt(1 + std::max(rest, 0.0));
+    const double pivot = 1 + std::max(gram(j, j), 0.0);
+    for (int k = j + 1; k < count; ++k) {
+      gram(k, j) = gram(j, k);
+      const double share = gram(k, j) / pivot;
+      for (int i = j + 1; i <= k; ++i) gram(i, k) -= share * gram(i, j);
     }
-    sum += 2 * std::log(upper(j, j));
+    sum += std::log(pivot);
   }
   return sum;
 }
@@ -199,10 +202,12 @@ double GramInverse::gain(MatrixIn features) {
   for (const Block& block : blocks_) {
     if (block.copies == 0) continue;
     const Factor& factor = factors_[block.factor];
-    const Eigen::Map<Matrix> whitened(whitened_.data(), factor.size(), kBatch);
+    const std::ptrdiff_t stride = factor.stride();
     for_each_batch(block, features, [&](int count) {
-      factor.whiten(rows_.data(), count, whitened_.data(), factor.size());
-      sum += block.copies * log_det(whitened, count, overlap_);
+      for (int k = 1; k <= count; ++k) std::fill_n(&whitened_[k * stride - 8], 8, 0);
+      factor.whiten(rows_.data(), count, whitened_.data(), stride);
+      kernel::overlap(whitened_.data(), stride, count, overlap_.data(), kBatch);
+      sum += block.copies * log_det(overlap_, count);
     });
   }
   return sum / 2;

@@ -79,6 +79,18 @@ void project_kernel(const double* upper, int columns, const double* scales, cons
   }
 }
 
+void overlap_kernel(const double* vectors, std::size_t stride, int count, double* out,
+                    std::ptrdiff_t out_stride) {
+  for (int first = 0; first < count; first += 4) {
+    for (int k = first; k < count; k += 2) {
+      double products[2][4];
+      dots<2>(vectors + first * stride, stride, vectors + k * stride, stride, products);
+      std::copy_n(products[0], 4, out + k * out_stride + first);
+      std::copy_n(products[1], 4, out + (k + 1) * out_stride + first);
+    }
+  }
+}
+
 void combine_kernel(const double* upper, int columns, const double* weights, double* out) {
   std::fill_n(out, padded(columns), 0.0);
   for (int first = 0; first < columns; first += 4) {
@@ -186,6 +198,7 @@ HWY_AFTER_NAMESPACE();
 namespace flexplore::detail {
 
 HWY_EXPORT(project_kernel);
+HWY_EXPORT(overlap_kernel);
 HWY_EXPORT(combine_kernel);
 HWY_EXPORT(update_kernel);
 HWY_EXPORT(add_outer_kernel);
@@ -195,6 +208,10 @@ void kernel::project(const double* upper, int columns, const double* scales, con
                      std::size_t stride, int count, double* out, std::ptrdiff_t out_stride) {
   HWY_DYNAMIC_DISPATCH(project_kernel)(upper, columns, scales, vectors, stride, count, out,
                                        out_stride);
+}
+void kernel::overlap(const double* vectors, std::size_t stride, int count, double* out,
+                     std::ptrdiff_t out_stride) {
+  HWY_DYNAMIC_DISPATCH(overlap_kernel)(vectors, stride, count, out, out_stride);
 }
 void kernel::combine(const double* upper, int columns, const double* weights, double* out) {
   HWY_DYNAMIC_DISPATCH(combine_kernel)(upper, columns, weights, out);

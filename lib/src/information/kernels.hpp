@@ -16,5 +16,9 @@ void update(double* upper, double* diagonal, int size, const double* vectors, in
             double* gains, double* growth);
 void add_outer(double* upper, int size, const double* vectors, int count);
 void square_roots(const double* from, double* to, int size);
+/// The products of padded vectors with each other, in the upper triangle of `out`. Both need room
+/// for `count` rounded up to a multiple of four.
+void overlap(const double* vectors, std::size_t stride, int count, double* out,
+             std::ptrdiff_t out_stride);
 
 }  // namespace flexplore::detail::kernel

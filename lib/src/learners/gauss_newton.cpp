@@ -43,6 +43,7 @@ class GaussNewton final : public Training {
         dynamics_(latest_),
         costs_(dynamics_, information_),
         store_(capacity, dynamics_, parts.options.forgetting),
+        memory_(1 / (1 - parts.options.forgetting + 1e-300)),
         width_(dynamics_.feature_width()),
         chunk_(points_at_once(dynamics_)),
         weighting_(dynamics_, parts.options.regularization),
@@ -65,7 +66,7 @@ class GaussNewton final : public Training {
   }
 
   void conclude(const Context& context, MatrixIn /*features*/) override {
-    const double budget = costs_.budget();
+    const double budget = costs_.budget(std::min(static_cast<double>(context.step), memory_));
     const int weighed = store_.place_newest(context);
     double spent = std::min(costs_.weigh(weighed), (1 - kLeastShareForFitting) * budget);
     for (bool begun = false; spent < budget;) {
@@ -266,6 +267,7 @@ class GaussNewton final : public Training {
   Dynamics dynamics_;  ///< keeps its delay throughout an iteration
   WorkCosts costs_;
   Store store_;
+  double memory_;  ///< in transitions
   int width_, chunk_, largest_block_ = 0;
 
   int phase_ = kBegin, block_ = 0, cursor_ = 0, tries_ = 0, late_ = 0;

@@ -16,14 +16,16 @@ class WorkCosts {
     for (const Factor& factor : information.factors()) {
       const double product = 0.5 * factor.stride() * factor.stride();
       row_ += product;
-      budget_ = std::max(budget_, kLeastRowsInStep * product);
+      least_ = std::max(least_, kLeastRowsInStep * product);
     }
     pass_ = kPassOverhead + kPassPerParameter * parameters_;
     if (dynamics.model().engine() == Engine::autograd) pass_ += kAutogradOverhead;
   }
 
-  /// For one control step.
-  [[nodiscard]] double budget() const { return budget_; }
+  /// For one control step. The longer a fit has run, the less a new transition changes it.
+  [[nodiscard]] double budget(double age) const {
+    return std::max(least_, kFirstBudget * std::clamp(kYoungSteps / (age + 1), kLateShare, 1.0));
+  }
 
   // Each is asked for right after the work, when the dynamics know their effort.
 
@@ -42,7 +44,7 @@ class WorkCosts {
   }
 
  private:
-  static constexpr double kLeastBudget = 4e6;
+  static constexpr double kFirstBudget = 4e6, kYoungSteps = 800, kLateShare = 0.4;
   static constexpr double kLeastRowsInStep = 100;
   // One row of features, and one point of a batch of predictions.
   static constexpr double kPassOverhead = 500, kPassPerParameter = 20, kAutogradOverhead = 2e5;
@@ -57,7 +59,7 @@ class WorkCosts {
 
   const Dynamics& dynamics_;
   double parameters_;
-  double row_ = 0, pass_ = 0, budget_ = kLeastBudget;
+  double row_ = 0, pass_ = 0, least_ = 0;
 };
 
 }  // namespace flexplore::detail

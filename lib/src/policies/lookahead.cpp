@@ -10,7 +10,7 @@
 namespace flexplore::detail {
 namespace {
 
-constexpr int kPointsScored = 6;
+constexpr int kPointsScored = 4;
 
 class Lookahead final : public Policy {
  public:
@@ -24,6 +24,7 @@ class Lookahead final : public Policy {
         best_(parts.limits.least().replicate(1, options.horizon)),
         points_(std::min(kPointsScored, options.horizon),
                 parts.model.states() + parts.model.inputs()),
+        kept_points_(points_),
         features_(parts.model.parameter_count(), points_.rows() * parts.dynamics.feature_width()) {}
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
@@ -32,10 +33,14 @@ class Lookahead final : public Policy {
     // Safety comes first. If nothing tells the plans apart, the last one, a fresh draw, is played.
     int chosen = plans_.count() - 1;
     std::pair best(HUGE_VAL, 0.0);
+    pick_points(context, 0, kept_points_);
+    const double kept_gain = gain(kept_points_);
     for (int c = plans_.count() - 1; c >= 0; --c) {
       const double risk = guard_ != nullptr ? guard_->violation(plans_, c) : 0;
       if (risk > best.first) continue;
-      if (const std::pair score(risk, -gain(context, c)); score < best) {
+      // Many variations of the kept plan lead to the same points.
+      pick_points(context, c, points_);
+      if (const std::pair score(risk, points_ == kept_points_ ? -kept_gain : -gain(points_)); score < best) {
         best = score;
         chosen = c;
       }
@@ -51,15 +56,18 @@ class Lookahead final : public Policy {
   }
 
  private:
-  double gain(const Context& context, int c) {
-    // The scored steps are fixed in time, so a plan cannot put off its informative part for ever.
-    const int count = static_cast<int>(points_.rows());
+  /// The scored steps are fixed in time, so a plan cannot put off its informative part for ever.
+  void pick_points(const Context& context, int c, Matrix& points) const {
+    const int count = static_cast<int>(points.rows());
     const int spacing = plans_.horizon() / count;
     const int lead = static_cast<int>(context.step % spacing);
     for (int i = 0; i < count; ++i) {
-      points_.row(i) = plans_.at(plans_.horizon() - 1 - lead - i * spacing).row(c);
+      points.row(i) = plans_.at(plans_.horizon() - 1 - lead - i * spacing).row(c);
     }
-    dynamics_.features(points_, features_);
+  }
+
+  double gain(const Matrix& points) {
+    dynamics_.features(points, features_);
     return GramInverse::can_take(features_) ? sought_.gain(features_) : 0;
   }
 
@@ -68,7 +76,7 @@ class Lookahead final : public Policy {
   const StateGuard* guard_;
   int gentle_;  ///< 1 if plans may use less than the full amplitude
   Plans plans_;
-  Matrix best_, points_, features_;
+  Matrix best_, points_, kept_points_, features_;
 };
 
 }  // namespace

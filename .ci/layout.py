@@ -16,7 +16,7 @@ from pathlib import Path
 PARTS = ["apps", "models", "lib"]
 LAYERS = [
     {"explorer", "design"},
-    {"fit", "control"},
+    {"fit", "control", "codegen"},
     {"estimation"},
     {"policies", "learners", "observers", "limits"},
     {"information", "dynamics", "logs", "minimizer"},

@@ -19,6 +19,8 @@ foreach(source ${sources})
     set(group model)
   elseif(name MATCHES "^(fit|control)/")
     set(group fit)
+  elseif(name MATCHES "^codegen/")
+    set(group logs)
   elseif(name MATCHES "^(design|logs)/")
     set(group ${CMAKE_MATCH_1})
   else()
@@ -38,7 +40,7 @@ target_link_libraries(flexplore_support INTERFACE flexplore::torch Eigen3::Eigen
 
 # A demo only takes steps, so it links the code of a step and does not wait for the rest.
 set(core_sources ${sources})
-list(FILTER core_sources EXCLUDE REGEX "/src/(control/|design/|fit/|logs/|minimizer/|${assessment}|${estimation})[^/]*$")
+list(FILTER core_sources EXCLUDE REGEX "/src/(codegen/|control/|design/|fit/|logs/|minimizer/|${assessment}|${estimation})[^/]*$")
 list(REMOVE_ITEM sources ${core_sources})
 set(optimizations -fno-semantic-interposition -fno-math-errno)
 add_library(flexplore_core OBJECT ${core_sources})

@@ -6,6 +6,7 @@
 #include "dynamics/dynamics.hpp"
 #include "model/sketch.hpp"
 #include "model/state.hpp"
+#include "support/exported.hpp"
 #include "support/test.hpp"
 
 namespace {
@@ -113,6 +114,36 @@ TEST_CASE("each operator compiles, and agrees with autograd and with finite diff
     CAPTURE(formula);
     check_engines([&](Sketch& s, const Tensor& z) { return entry.second(s, s.net(z)); });
   }
+}
+
+TEST_CASE("exported C has the values and slopes of the engine, for every operator and primitive") {
+  auto stages = kStages;
+  stages.insert(
+      stages.end(),
+      {STAGE((y / 49).floor() + (y / 0.3).trunc() + (5 * y).round() + torch::fmod(y, y.flip(1))),
+       STAGE(y.log2() + y.log10() + torch::remainder(y, y.flip(1) - 0.7) + y.pow(y.flip(1))),
+       STAGE(y.sqrt() + y.norm(2, 1, true)),
+       STAGE(y * (y >= 0.5) + (y == y.flip(1)) - 2 * y * (y != 2)),
+       STAGE(s.frozen[0].index(
+           {torch::searchsorted(s.frozen[1].abs().cumsum(0).slice(0, 2), 2 * y) +
+            torch::bucketize(y, torch::tensor({0.5}, y.options()), false, true)})),
+       STAGE(torch::linear(y, s.square.flip({0, 1})) +
+             torch::linear(y, torch::cat({s.square.slice(0, 1), s.gain.unsqueeze(0)}))),
+       STAGE(torch::linalg_solve(y.unsqueeze(1) * s.square + y.diag_embed(), y.cos()))});
+  // Kinks, ties and poles, and then points without any.
+  Generator generator(3);
+  Matrix points = test::random_matrix(generator, 12, 4);
+  points.topRows(6) << 0, 0, 0, 0, 0.5, 2, 0.5, 1, -0.3, 0.4, 0.1, 0, 49, 1, 98, 1, 1, 0, -1, 0,
+      0.25, 0.75, 1.5, 0;
+  std::vector<test::Model> models;
+  std::vector<std::string> formulas;
+  for (const auto& [formula, stage] : stages) {
+    formulas.emplace_back(formula);
+    models.push_back(test::sketch([stage](Sketch& s, const Tensor& z) {
+      return s.gain * stage(s, z.slice(1, 0, 3)) + z.slice(1, 3);
+    }));
+  }
+  test::check_exports(models, formulas, points);
 }
 
 TEST_CASE("linear algebra and tables have every derivative, against finite differences too") {

@@ -8,6 +8,7 @@
 #include "flexplore/design.hpp"
 #include "flexplore/estimate.hpp"
 #include "flexplore/explorer.hpp"
+#include "flexplore/export.hpp"
 #include "flexplore/extend.hpp"
 #include "flexplore/fit.hpp"
 #include "flexplore/generator.hpp"

@@ -5,28 +5,12 @@
 #include <limits>
 
 #include "dynamics/runge_kutta.hpp"
+#include "dynamics/step_control.hpp"
 
 namespace flexplore::detail {
 namespace {
 
 using Eigen::Index;
-
-// Limits on a step times the fastest rate of the linearised model. The method is stable up to 3.3.
-constexpr double kEdgeOfStability = 3.3;
-constexpr double kStableStep = 2;
-constexpr double kAccurateStep = 0.2;
-/// A mode that needs more accurate steps than this has died out by the end of the period.
-constexpr double kMostAccurateSteps = 16;
-constexpr int kWarmUpIterations = 2;
-
-// A state that hardly changes is measured against these shares of its own size and of the largest,
-// so that rounding is not taken for an error.
-constexpr double kOwnSize = 1e-4;
-constexpr double kLargestSize = 1e-6;
-
-constexpr double kSafety = 0.9;
-constexpr double kMostShrinking = 0.2;
-constexpr double kMostGrowth = 5;
 
 constexpr double kNotANumber = std::numeric_limits<double>::quiet_NaN();
 
@@ -35,6 +19,7 @@ constexpr double kNotANumber = std::numeric_limits<double>::quiet_NaN();
 /// The error alone would allow long steps wherever the fast modes are at rest. The state would be
 /// right there, but its derivatives would explode. So power iteration finds the fastest rate.
 void RungeKutta::limit_by_stiffness(double length, int attempts) {
+  using namespace step_control;
   Rows direction = rows(points_, 1, d_ + m_);
   Rows image = rows(work_, kSum);
   direction.setZero();
@@ -61,8 +46,7 @@ void RungeKutta::limit_by_stiffness(double length, int attempts) {
 
 /// Each lane's error in the step just taken, over what is allowed.
 void RungeKutta::measure_errors() {
-  static constexpr Weights kError{71.0 / 57600,      0,          -71.0 / 16695, 71.0 / 1920,
-                                  -17253.0 / 339200, 22.0 / 525, -1.0 / 40};
+  using namespace step_control;
   write({}, stages_[0], kError, work_[kSum]);
   const Rows errors = rows(work_, kSum);
   const Rows x = rows(start_, 0);
@@ -87,6 +71,7 @@ void RungeKutta::measure_errors() {
 /// Integrates over a share of the period in which one input acts. No step is shorter than what is
 /// left over the attempts that are left, and such a step is taken whatever its error.
 void RungeKutta::solve_leg(int age, double length, int attempts) {
+  using namespace step_control;
   ages_[steps_] = age;
   shares(steps_) = 0;
   take_stage(steps_, 0, 0);

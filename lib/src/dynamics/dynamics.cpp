@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "dynamics/runge_kutta.hpp"
+#include "dynamics/step_control.hpp"
 #include "model/state.hpp"
 #include "support/memory.hpp"
 #include "support/require.hpp"
@@ -18,8 +19,6 @@ using Eigen::Index;
 constexpr double kUnknown = std::numeric_limits<double>::quiet_NaN();
 constexpr Index kLanesInVector = 8;
 constexpr Index kAdvancedAtOnce = 256;
-/// Float has too few digits for a tighter tolerance.
-constexpr double kRoughTolerance = 1e-4;
 /// In steps. Far above the integrator's noise, and below the fastest time constant that it takes.
 constexpr double kDelayDifference = 1e-3;
 
@@ -42,7 +41,7 @@ Dynamics::Dynamics(Model model, Integrator integrator, double dt, double toleran
     : model_(std::move(model)),
       integrator_(integrator),
       dt_(dt),
-      tolerance_(is_rough(model_) ? kRoughTolerance : tolerance),
+      tolerance_(is_rough(model_) ? step_control::kRoughTolerance : tolerance),
       d_(model_.states()),
       m_(model_.inputs()),
       rates_(kAdvancedAtOnce, d_) {

@@ -23,6 +23,16 @@ class RungeKutta {
   /// The most steps in a period, rejected ones included.
   static constexpr int kMostSteps = 512;
 
+  static constexpr int kMostStages = 7;
+  using Weights = std::array<double, kMostStages>;
+  struct Tableau {
+    int stages;
+    std::array<Weights, kMostStages> a{};
+    Weights b{};
+    std::array<int, kMostStages> newer{};  ///< how much newer than the step's input a stage's is
+  };
+  static const Tableau& tableau_of(Integrator integrator);
+
   /// `tolerance` is that of an adaptive step, relative to the change of each state.
   RungeKutta(const Model& model, Integrator integrator, double tolerance);
 
@@ -56,16 +66,6 @@ class RungeKutta {
   void pull_slopes(const Pass::Pair& gradients);
 
  private:
-  static constexpr int kMostStages = 7;
-  using Weights = std::array<double, kMostStages>;
-  struct Tableau {
-    int stages;
-    std::array<Weights, kMostStages> a{};
-    Weights b{};
-    std::array<int, kMostStages> newer{};  ///< how much newer than the step's input a stage's is
-  };
-  static const Tableau& tableau_of(Integrator integrator);
-
   // The matrices of work_. Those that come in pairs have a value, and then its slope.
   enum Work : std::uint8_t {
     kSeeds,

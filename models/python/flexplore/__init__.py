@@ -1,5 +1,6 @@
 """Explores a plant from Python with a torch.nn.Module, through `flexplore serve`."""
 
+from flexplore._c_export import export_c
 from flexplore._explorer import Assessment, Estimate, Explorer, Prediction, Status
 from flexplore._server import BadInput, ServerError
 from flexplore._torchscript import export, load, load_weights
@@ -13,6 +14,7 @@ __all__ = [
     "ServerError",
     "Status",
     "export",
+    "export_c",
     "load",
     "load_weights",
 ]

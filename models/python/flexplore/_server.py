@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import threading
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, MutableSequence, Sequence
 from typing import Any
 
 Path = str | os.PathLike[str]
@@ -24,7 +24,7 @@ class ServerError(RuntimeError):
     """The program is missing, has failed, or has been closed."""
 
 
-def _find_program(program: Path | None) -> str:
+def find_program(program: Path | None) -> str:
     found = shutil.which(program or "flexplore", path=os.environ.get("FLEXPLORE_BIN"))
     if found is None:
         raise ServerError(
@@ -34,17 +34,24 @@ def _find_program(program: Path | None) -> str:
     return found
 
 
-def _forward(messages: Iterable[str], latest: deque[str]) -> None:
+def forward_messages(messages: Iterable[str], latest: MutableSequence[str]) -> None:
     for line in map(str.rstrip, messages):
         latest.append(line)
         log.log(logging.WARNING if "warning:" in line else logging.INFO, "%s", line)
+
+
+def raise_for_status(command: str, status: int, said: str) -> None:
+    if status == 2:
+        raise BadInput(said)
+    if status != 0:
+        raise ServerError(f"flexplore {command} ended with status {status}\n{said}".rstrip())
 
 
 class Server:
     def __init__(self, program: Path | None, flags: Sequence[str]) -> None:
         # In a session of its own, it outlives a Ctrl-C. It saves and ends when we close the pipe.
         self._process = subprocess.Popen(
-            [_find_program(program), "serve", *flags],
+            [find_program(program), "serve", *flags],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -59,7 +66,7 @@ class Server:
         self._unread_replies = 0
         self._messages: deque[str] = deque(maxlen=10)
         self._listener = threading.Thread(
-            target=_forward, args=(self._stderr, self._messages), daemon=True
+            target=forward_messages, args=(self._stderr, self._messages), daemon=True
         )
         self._listener.start()
 
@@ -95,8 +102,4 @@ class Server:
         self._listener.join()
         self._replies.close()
         self._stderr.close()
-        said = "\n".join(self._messages)
-        if status == 2:
-            raise BadInput(said)
-        if status != 0:
-            raise ServerError(f"flexplore serve ended with status {status}\n{said}".rstrip())
+        raise_for_status("serve", status, "\n".join(self._messages))

@@ -1,0 +1,194 @@
+// Writes a tape as straight-line C. Values go to v. For a Jacobian, the slope of each operation
+// goes to s once, and then each direction in z is carried forward through t.
+
+#include "codegen/function.hpp"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <vector>
+
+#include "codegen/primitives.hpp"
+#include "codegen/text.hpp"
+#include "compiled/tape.hpp"
+
+namespace flexplore::detail::codegen {
+namespace {
+
+constexpr std::string_view kFunction = R"(
+static void `what`_values(const real* x, const real* u, real* v, real* y) {
+  (void)x, (void)u, (void)v;
+`values`}
+
+void @_`what`(const real* x, const real* u, real* y) {
+  real v[`v`], result[`outputs`];
+  `what`_values(x, u, v, result);
+  for (long i = 0; i < `outputs`; ++i) y[i] = result[i];
+}
+
+static void `what`_slopes(const real* x, const real* u, real* y, real* slopes) {
+  real v[`v`], s[`s`], t[`t`];
+  (void)s, (void)t;
+  `what`_values(x, u, v, y);
+`slopes`  for (long j = 0; j < NZ; ++j) {
+    for (long i = 0; i < NZ; ++i) t[i] = (real)(i == j);
+`tangents`  }
+}
+)";
+
+constexpr std::string_view kJacobian = R"(
+void @_`what`_jacobian(const real* x, const real* u, real* y, real* by_x, real* by_u) {
+  real result[`outputs`], slopes[`outputs`L * NZ];
+  `what`_slopes(x, u, result, slopes);
+  for (long i = 0; i < `outputs`; ++i) {
+    if (y) y[i] = result[i];
+    for (long j = 0; by_x && j < NX; ++j) by_x[i * NX + j] = slopes[i * NZ + j];
+    for (long j = NX; by_u && j < NZ; ++j) by_u[i * NU + j - NX] = slopes[i * NZ + j];
+  }
+}
+)";
+
+class TapeWriter {
+ public:
+  TapeWriter(const Graph& graph, int states, Numbers& numbers)
+      : graph_(graph),
+        tape_(graph),
+        numbers_(numbers),
+        values_(tape_.slots),
+        tangents_(tape_.slots),
+        tangent_count_(graph.input_count()) {
+    for (const auto& [slot, value] : tape_.constants) values_[slot] = numbers.literal(value);
+    for (const auto& [slot, index] : tape_.inputs) {
+      values_[slot] = index < states ? entry('x', index) : entry('u', index - states);
+      tangents_[slot] = entry('t', index);
+    }
+    for (const Tape::Instruction& in : tape_.program) add_value(in);
+    for (const Tape::Instruction& in : tape_.moving_program) add_tangent(in);
+    for (std::size_t k = 0; k < tape_.outputs.size(); ++k) {
+      const int slot = tape_.outputs[k];
+      value_code_ += fmt::format("  y[{}] = {};\n", k, values_[slot]);
+      tangent_code_ += fmt::format("    slopes[{}L * NZ + j] = {};\n", k, or_zero(tangents_[slot]));
+    }
+  }
+
+  [[nodiscard]] Code code(const std::string& what) const {
+    return {filled(kFunction, {{"what", what},
+                               {"outputs", std::to_string(tape_.outputs.size())},
+                               {"v", std::to_string(std::max(value_count_, 1))},
+                               {"s", std::to_string(std::max(slope_count_, 1))},
+                               {"t", std::to_string(tangent_count_)},
+                               {"values", value_code_},
+                               {"slopes", slope_code_},
+                               {"tangents", tangent_code_}}),
+            2.0 * tape_.widest_layer + value_count_ + slope_count_ + tangent_count_};
+  }
+
+ private:
+  static std::string entry(char array, int index) { return fmt::format("{}[{}]", array, index); }
+  static std::string or_zero(const std::string& tangent) { return tangent.empty() ? "0" : tangent; }
+
+  std::string expand(std::string_view pattern, const Tape::Instruction& in) {
+    if (reads_table(in.op)) {
+      const int first = static_cast<int>(in.p), size = static_cast<int>(in.q);
+      const std::string table =
+          size > 0 ? numbers_.pointer(graph_, first, first, first + size - 1) : "0";
+      return filled(pattern, {{"table", fmt::format("{}, {}", table, size)}, {"a", values_[in.a]}});
+    }
+    const bool limits = in.op == Op::Clamp || in.op == Op::Saturate;
+    return filled(pattern, {{"a", values_[in.a]},
+                            {"b", values_[in.b]},
+                            {"y", values_[in.out]},
+                            {"p", limits ? numbers_.limit(in.p) : numbers_.literal(in.p)},
+                            {"q", limits ? numbers_.limit(in.q) : numbers_.literal(in.q)}});
+  }
+
+  /// Multiplies the layer's inputs among `names` by its weights, and names the results.
+  std::string product(const Layer& layer, bool with_bias, std::vector<std::string>& names,
+                      char array, int& count) {
+    std::string inputs;
+    for (std::size_t i = 0; i < layer.inputs.size(); ++i) {
+      inputs += i == 0 ? "" : i % 8 == 0 ? ",\n      " : ", ";
+      inputs += or_zero(names[layer.inputs[i]]);
+    }
+    const int down = (layer.outputs - 1) * layer.output_stride;
+    const int across = (static_cast<int>(layer.inputs.size()) - 1) * layer.input_stride;
+    const std::string weights = numbers_.pointer(
+        graph_, layer.weights, layer.weights + std::min(down, 0) + std::min(across, 0),
+        layer.weights + std::max(down, 0) + std::max(across, 0));
+    const std::string bias =
+        with_bias && layer.bias >= 0
+            ? numbers_.pointer(graph_, layer.bias, layer.bias, layer.bias + layer.outputs - 1)
+            : "0";
+    for (int o = 0; o < layer.outputs; ++o) names[layer.first_output + o] = entry(array, count++);
+    return fmt::format("dense(&{}, {}, (const real[]){{{}}},\n      {}, {}, {}, {}, {});\n",
+                       names[layer.first_output], layer.outputs, inputs, layer.inputs.size(),
+                       weights, layer.output_stride, layer.input_stride, bias);
+  }
+
+  void add_value(const Tape::Instruction& in) {
+    if (in.op == Op::Parameter) {
+      values_[in.out] = numbers_.parameter(in.a);
+    } else if (in.op == Op::Dense) {
+      // The braces end the life of the list of inputs, so that layers share its memory.
+      value_code_ +=
+          "  {\n    " + product(tape_.layers[in.a], true, values_, 'v', value_count_) + "  }\n";
+    } else {
+      const bool scales = in.op == Op::Affine && in.q == 0;
+      const std::string value = expand(scales ? "`p` * `a`" : formula_of(in.op).value, in);
+      values_[in.out] = entry('v', value_count_++);
+      value_code_ += fmt::format("  {} = {};\n", values_[in.out], value);
+    }
+  }
+
+  /// What one operand adds to the tangent, or nothing.
+  std::string term(std::string_view slope, int operand, const Tape::Instruction& in) {
+    const std::string& tangent = tangents_[operand];
+    if (slope.empty() || tangent.empty()) return {};
+    if (slope == "1") return tangent;
+    if (slope == "-1") return "-" + tangent;
+    std::string factor = expand(slope, in);
+    if (slope.find_first_of(" (") != std::string_view::npos) {
+      slope_code_ += fmt::format("  s[{}] = {};\n", slope_count_, factor);
+      factor = entry('s', slope_count_++);
+    }
+    return fmt::format("chain({}, {})", tangent, factor);
+  }
+
+  void add_tangent(const Tape::Instruction& in) {
+    if (in.op == Op::Dense) {
+      tangent_code_ += "    {\n      " +
+                       product(tape_.layers[in.a], false, tangents_, 't', tangent_count_) +
+                       "    }\n";
+      return;
+    }
+    const Formula formula = formula_of(in.op);
+    const std::string first = term(formula.by_a, in.a, in), second = term(formula.by_b, in.b, in);
+    if (first.empty() && second.empty()) return;
+    tangents_[in.out] = entry('t', tangent_count_++);
+    tangent_code_ += fmt::format("    {} = {}{}{};\n", tangents_[in.out], first,
+                                 first.empty() || second.empty() ? "" : " + ", second);
+  }
+
+  const Graph& graph_;
+  const Tape tape_;
+  Numbers& numbers_;
+  std::vector<std::string> values_, tangents_;  ///< each slot in C; a tangent is empty if zero
+  int value_count_ = 0, slope_count_ = 0, tangent_count_;
+  std::string value_code_, slope_code_, tangent_code_;
+};
+
+}  // namespace
+
+Code write_jacobian(const std::string& what, int outputs, int columns) {
+  return {filled(kJacobian, {{"what", what}, {"outputs", std::to_string(outputs)}}),
+          outputs * (columns + 1.0)};
+}
+
+Code write_function(const std::string& what, const Graph& graph, int states, Numbers& numbers) {
+  const Code body = TapeWriter(graph, states, numbers).code(what);
+  const Code jacobian =
+      write_jacobian(what, static_cast<int>(graph.outputs.size()), graph.input_count());
+  return {body.text + jacobian.text, body.reals + jacobian.reals};
+}
+
+}  // namespace flexplore::detail::codegen

@@ -10,7 +10,7 @@
 namespace flexplore::detail {
 namespace {
 
-constexpr int kPointsScored = 4;
+constexpr int kPointsScored = 3;
 
 class Lookahead final : public Policy {
  public:
@@ -40,7 +40,8 @@ class Lookahead final : public Policy {
       if (risk > best.first) continue;
       // Many variations of the kept plan lead to the same points.
       pick_points(context, c, points_);
-      if (const std::pair score(risk, points_ == kept_points_ ? -kept_gain : -gain(points_)); score < best) {
+      if (const std::pair score(risk, points_ == kept_points_ ? -kept_gain : -gain(points_));
+          score < best) {
         best = score;
         chosen = c;
       }

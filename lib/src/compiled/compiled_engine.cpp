@@ -15,10 +15,9 @@ using Eigen::Index;
 
 class CompiledEngine final : public Derivatives {
  public:
-  CompiledEngine(const Graph& graph, int states, Tape tape, const Sparsity& sparsity,
-                 std::size_t lanes)
+  CompiledEngine(const Graph& graph, Tape tape, const Sparsity& sparsity, std::size_t lanes)
       : tape_(std::move(tape)),
-        state_tape_(graph, states),
+        state_tape_(graph, graph.input_count()),
         weights_(tape_.parameters + graph.fixed_weights().size()),
         batch_(tape_, lanes, false, weights_.data()),
         point_(tape_, kLaneBlock, true, weights_.data()),
@@ -59,7 +58,7 @@ class CompiledEngine final : public Derivatives {
     std::fill_n(gradient.data(), gradient.size(), 0);
     for (Index first = 0; first < points.rows(); first += batch_.capacity()) {
       const Index count = load_batch(points, first);
-      batch_.clear_from(lanes.adjoint, tape_.first_active);
+      batch_.clear(tape_, lanes.adjoint);
       for (Index k = 0; k < targets.cols(); ++k) {
         const auto error = Eigen::Map<const Vector>(output(batch_, lanes.value, k), count) -
                            targets.col(k).segment(first, count);
@@ -107,7 +106,7 @@ class CompiledEngine final : public Derivatives {
       const Index count = std::min(point_.capacity(), pairs - first);
       load_directions(directions, first, count, width());
       seed(point_, first, count);
-      point_.clear_from(point_.lanes.curvature, tape_.first_active);
+      point_.clear(tape_, point_.lanes.curvature);
       // The lanes of the first direction also give the features themselves.
       const Index plain = std::clamp<Index>(width() - first, 0, count);
       sweep_feature_slopes(tape_, point_.lanes, cleared(features, first, plain),
@@ -192,7 +191,7 @@ class CompiledEngine final : public Derivatives {
 
   /// Gives lane i the outputs of feature column first + i.
   void seed(const Workspace& space, Index first, Index count) const {
-    space.clear_from(space.lanes.adjoint, tape_.first_active);
+    space.clear(tape_, space.lanes.adjoint);
     for (Index lane = 0, column = first % width(); lane < count; ++lane) {
       for (const int slot : seeds_[column]) space.row(space.lanes.adjoint, slot)[lane] += 1;
       if (++column == width()) column = 0;
@@ -200,7 +199,7 @@ class CompiledEngine final : public Derivatives {
   }
 
   const Tape tape_;
-  const Tape state_tape_;  ///< for passes: it also carries adjoints back to x
+  const Tape state_tape_;  ///< for passes: it also carries adjoints back to z
   std::vector<double> weights_;
   Workspace batch_, point_;
   std::vector<double> loaded_;
@@ -210,17 +209,16 @@ class CompiledEngine final : public Derivatives {
 
 }  // namespace
 
-std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, int states,
-                                                  const Sparsity& sparsity) {
+std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, const Sparsity& sparsity) {
   Tape tape(graph);
   const std::size_t lanes = batch_lanes(tape);
   require_memory("the compiled model", 8.0 * tape.slots * (2.0 * lanes + 4 * kLaneBlock));
-  return std::make_unique<CompiledEngine>(graph, states, std::move(tape), sparsity, lanes);
+  return std::make_unique<CompiledEngine>(graph, std::move(tape), sparsity, lanes);
 }
 
 std::unique_ptr<Derivatives> make_rounding_engine(const Graph& graph, const Sparsity& sparsity,
                                                   const Rounding& rounding) {
-  return std::make_unique<CompiledEngine>(graph, 0, Tape(graph, 0, rounding), sparsity, kLaneBlock);
+  return std::make_unique<CompiledEngine>(graph, Tape(graph, 0, rounding), sparsity, kLaneBlock);
 }
 
 }  // namespace flexplore::detail

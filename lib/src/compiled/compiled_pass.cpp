@@ -85,7 +85,7 @@ class CompiledPass final : public Pass {
     }
   }
   void write_outputs(MatrixIn values, double* plane) {
-    space_->clear_from(plane, tape_.first_active);
+    space_->clear(tape_, plane);
     for (Index k = 0; k < values.cols(); ++k) {
       if (tape_.is_active(tape_.outputs[k])) row(plane, tape_.outputs[k]) += values.col(k);
     }

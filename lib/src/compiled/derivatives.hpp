@@ -24,7 +24,7 @@ class Pass {
   virtual void evaluate(MatrixIn points, MatrixOut rates) = 0;
   /// slopes = df/dz times each point's direction.
   virtual void push(MatrixIn directions, MatrixOut slopes) = 0;
-  /// With s = seed'f at each point: pulled = ds/dx, unless it has no columns, and ds/dtheta is
+  /// With s = seed'f at each point: pulled = ds/dz, as far as it has columns, and ds/dtheta is
   /// added to `gradients`. If that has one column, it gets the sum.
   virtual void pull(MatrixIn seeds, MatrixOut pulled, MatrixOut gradients) = 0;
 
@@ -58,9 +58,7 @@ class Derivatives {
   virtual std::unique_ptr<Pass> make_pass() = 0;
 };
 
-/// The first `states` inputs are x.
-std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, int states,
-                                                  const Sparsity& sparsity);
+std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, const Sparsity& sparsity);
 /// The same with rounding errors put in on purpose. It is for a few points, and makes no passes.
 std::unique_ptr<Derivatives> make_rounding_engine(const Graph& graph, const Sparsity& sparsity,
                                                   const Rounding& rounding);

@@ -17,14 +17,38 @@ namespace flexplore::detail::HWY_NAMESPACE {
 
 using Instruction = Tape::Instruction;
 
-HWY_INLINE void accumulate(V x, double* to) { store(load(to) + x, to); }
-
 /// An instruction's operands and result, as offsets into a plane.
 struct Rows {
   HWY_INLINE Rows(const Instruction& in, const Lanes& lanes)
-      : a(in.a * lanes.stride), b(in.b * lanes.stride), out(in.out * lanes.stride) {}
-  std::size_t a, b, out;
+      : a(in.a * lanes.stride),
+        b(in.b * lanes.stride),
+        out(in.out * lanes.stride),
+        old_a(in.old_a * lanes.stride),
+        old_b(in.old_b * lanes.stride) {}
+
+  HWY_INLINE void add_to_a(V x, double* plane) const { store(load(plane + old_a) + x, plane + a); }
+  HWY_INLINE void add_to_b(V x, double* plane) const { store(load(plane + old_b) + x, plane + b); }
+
+  std::size_t a, b, out, old_a, old_b;
 };
+
+/// The slope of a unary operator. That of a sine is often a cosine that is already there.
+template <class F>
+HWY_INLINE V slope_of(const F& f, int twin, const Lanes& s, std::size_t lane, V x, V y) {
+  if constexpr (std::is_same_v<F, Sin> || std::is_same_v<F, Cos>) {
+    if (twin >= 0) {
+      const V other = load(s.value + twin * s.stride + lane);
+      return std::is_same_v<F, Sin> ? other : hn::Neg(other);
+    }
+  }
+  return f.slope(x, y);
+}
+
+/// A flow times a binary operator's slope. That of a sum needs no guard.
+template <class F>
+HWY_INLINE V carry(V flow, V slope) {
+  return std::is_same_v<F, Add> || std::is_same_v<F, Subtract> ? flow * slope : chain(flow, slope);
+}
 
 template <class F>
 HWY_INLINE F with_coefficients(const Instruction& in, const Lanes& lanes) {
@@ -63,7 +87,8 @@ struct TangentRule {
     const F f = with_coefficients<F>(in, s);
     const Rows at(in, s);
     for (std::size_t i = 0; i < s.count; i += kWidth) {
-      const V slope = f.slope(load(s.value + at.a + i), load(s.value + at.out + i));
+      const V slope =
+          slope_of(f, in.twin, s, i, load(s.value + at.a + i), load(s.value + at.out + i));
       store(chain(load(s.tangent + at.a + i), slope), s.tangent + at.out + i);
     }
   }
@@ -73,7 +98,8 @@ struct TangentRule {
     for (std::size_t i = 0; i < s.count; i += kWidth) {
       const Pair slope =
           F::slope(load(s.value + at.a + i), load(s.value + at.b + i), load(s.value + at.out + i));
-      store(chain(load(s.tangent + at.a + i), slope.a) + chain(load(s.tangent + at.b + i), slope.b),
+      store(carry<F>(load(s.tangent + at.a + i), slope.a) +
+                carry<F>(load(s.tangent + at.b + i), slope.b),
             s.tangent + at.out + i);
     }
   }
@@ -90,12 +116,12 @@ struct AdjointRule {
       const V x = load(s.value + at.a + i);
       const V y = load(s.value + at.out + i);
       const V adjoint = load(s.adjoint + at.out + i);
-      const V slope = f.slope(x, y);
-      accumulate(chain(adjoint, slope), s.adjoint + at.a + i);
+      const V slope = slope_of(f, in.twin, s, i, x, y);
+      at.add_to_a(chain(adjoint, slope), s.adjoint + i);
       if constexpr (Second) {
         const V bend = chain(load(s.tangent + at.a + i), f.bend(x, y));
-        accumulate(chain(load(s.curvature + at.out + i), slope) + chain(adjoint, bend),
-                   s.curvature + at.a + i);
+        at.add_to_a(chain(load(s.curvature + at.out + i), slope) + chain(adjoint, bend),
+                    s.curvature + i);
       }
     }
   }
@@ -110,13 +136,13 @@ struct AdjointRule {
       const V adjoint = load(s.adjoint + at.out + i);
       const V y = load(s.value + at.out + i);
       const Pair slope = F::slope(a, b, y);
-      if (to_a) accumulate(chain(adjoint, slope.a), s.adjoint + at.a + i);
-      if (to_b) accumulate(chain(adjoint, slope.b), s.adjoint + at.b + i);
+      if (to_a) at.add_to_a(carry<F>(adjoint, slope.a), s.adjoint + i);
+      if (to_b) at.add_to_b(carry<F>(adjoint, slope.b), s.adjoint + i);
       if constexpr (Second) {
         const V flow = load(s.curvature + at.out + i);
         const Pair bend = F::bend(a, b, y, load(s.tangent + at.a + i), load(s.tangent + at.b + i));
-        if (to_a) accumulate(chain(flow, slope.a) + chain(adjoint, bend.a), s.curvature + at.a + i);
-        if (to_b) accumulate(chain(flow, slope.b) + chain(adjoint, bend.b), s.curvature + at.b + i);
+        if (to_a) at.add_to_a(carry<F>(flow, slope.a) + chain(adjoint, bend.a), s.curvature + i);
+        if (to_b) at.add_to_b(carry<F>(flow, slope.b) + chain(adjoint, bend.b), s.curvature + i);
       }
     }
   }

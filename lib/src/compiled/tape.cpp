@@ -127,6 +127,47 @@ Tape::Tape(const Graph& graph, int states, const Rounding& rounding)
   }
   std::ranges::reverse(active_program);
   for (const int output : graph.outputs) outputs.push_back(slot[output]);
+  pair_twins();
+  plan_adjoints();
+}
+
+void Tape::pair_twins() {
+  std::vector<int> sine(slots, -1);
+  std::vector<int> cosine(slots, -1);
+  for (const Instruction& in : program) {
+    if (in.op == Op::Sin) sine[in.a] = in.out;
+    if (in.op == Op::Cos) cosine[in.a] = in.out;
+  }
+  for (auto* part : {&active_program, &moving_program}) {
+    for (Instruction& in : *part) {
+      if (in.op == Op::Sin) in.twin = cosine[in.a];
+      if (in.op == Op::Cos) in.twin = sine[in.a];
+    }
+  }
+}
+
+/// Seeds and dense layers always add to what is there.
+void Tape::plan_adjoints() {
+  Marks reached(slots);
+  Marks overwritten(slots);
+  for (const int output : outputs) reached[output] = true;
+  const auto reach = [&](int slot) {
+    if (reached[slot]) return slot;
+    reached[slot] = overwritten[slot] = true;
+    return blank();
+  };
+  for (Instruction& in : active_program) {
+    if (in.op == Op::Dense) {
+      for (const int input : layers[in.a].inputs) reached[input] = true;
+    }
+    if (is_unary(in.op) || is_binary(in.op)) in.old_a = reach(in.a);
+    if (is_binary(in.op)) in.old_b = reach(in.b);
+  }
+  for (int slot = first_active; slot < slots; ++slot) {
+    if (overwritten[slot]) continue;
+    if (cleared.empty() || cleared.back().second != slot) cleared.emplace_back(slot, slot);
+    ++cleared.back().second;
+  }
 }
 
 }  // namespace flexplore::detail

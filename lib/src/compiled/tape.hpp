@@ -23,12 +23,18 @@ struct Tape {
     int out;
     int a, b;  ///< slots; for Parameter and Dense, a is the parameter or the layer
     double p, q;
+    /// In a reverse sweep, the slots with the adjoints of a and b so far. The first instruction to
+    /// reach one reads the blank slot, so that it need not be cleared.
+    int old_a = 0, old_b = 0;
+    int twin = -1;  ///< of a sine or a cosine: the slot with the other one, if there is one
   };
 
   /// The first `states` inputs get adjoints too.
   explicit Tape(const Graph& graph, int states = 0, const Rounding& rounding = {});
 
   [[nodiscard]] bool is_active(int slot) const { return slot >= first_active; }
+  /// One more row in each plane, which is always zero.
+  [[nodiscard]] int blank() const { return slots; }
 
   std::vector<Instruction> program;
   std::vector<Instruction> active_program;  ///< the part that a reverse sweep needs, last first
@@ -37,10 +43,15 @@ struct Tape {
   std::vector<int> outputs;
   std::vector<std::pair<int, int>> inputs;        ///< (slot, index in z)
   std::vector<std::pair<int, double>> constants;  ///< (slot, value)
+  std::vector<std::pair<int, int>> cleared;  ///< the ranges of adjoints that must start at zero
   int parameters = 0;
   int slots = 0;
   int first_active = 0;  ///< slots from here on depend on theta or those inputs, and have adjoints
   int widest_layer = 0;
+
+ private:
+  void pair_twins();
+  void plan_adjoints();
 };
 
 /// The memory of a sweep. A slot is a row of `stride` doubles in each plane, with one lane for each

@@ -12,7 +12,7 @@ namespace flexplore::detail {
 class Workspace {
  public:
   Workspace(const Tape& tape, std::size_t stride, bool second_order, const double* weights)
-      : plane_(tape.slots * stride),
+      : plane_((tape.slots + 1) * stride),
         memory_((second_order ? 4 : 2) * plane_ + 2 * tape.widest_layer) {
     double* base = memory_.data();
     lanes = {.value = base,
@@ -28,7 +28,10 @@ class Workspace {
 
   [[nodiscard]] double* row(double* plane, int slot) const { return plane + slot * lanes.stride; }
   [[nodiscard]] Eigen::Index capacity() const { return static_cast<Eigen::Index>(lanes.stride); }
-  void clear_from(double* plane, int slot) const { std::fill(row(plane, slot), plane + plane_, 0); }
+  /// Prepares the adjoints or the curvatures for a reverse sweep's seeds.
+  void clear(const Tape& tape, double* plane) const {
+    for (const auto& [first, end] : tape.cleared) std::fill(row(plane, first), row(plane, end), 0);
+  }
 
   Lanes lanes{};
 

@@ -52,7 +52,7 @@ void ModelState::choose_engine(const ModelOptions& options) {
   reason = options.engine == Engine::autograd ? "autograd was asked for" : recording.obstacle;
   if (!recording.graph || !reason.empty()) return;
 
-  auto compiled = make_compiled_engine(*recording.graph, d, sparsity);
+  auto compiled = make_compiled_engine(*recording.graph, sparsity);
   reason = find_disagreement({*compiled, *source, recording, sparsity}, true);
   if (reason.empty()) {
     engine = std::move(compiled);
@@ -71,7 +71,7 @@ void ModelState::choose_observation_engine() {
   if (!reason.empty()) return;
   reason = recording.obstacle;
   if (reason.empty() && recording.graph) {
-    auto compiled = make_compiled_engine(*recording.graph, d, dense);
+    auto compiled = make_compiled_engine(*recording.graph, dense);
     reason = find_disagreement({*compiled, *observation, recording, dense}, false);
     if (reason.empty()) observation_engine = std::move(compiled);
   }

@@ -261,6 +261,64 @@ def test_the_input_rate_holds_across_episodes_and_their_last_steps_are_learned()
     assert module.theta.tolist() == pytest.approx([15, 3], rel=0.02)
 
 
+class Gain(gymnasium.Env):
+    """dx/dt = 2 u, with x clipped to the Box, and a flag that is always at a bound."""
+
+    action_space = gymnasium.spaces.Box(-1, 1, (1,), np.float64)
+    dt = DT
+
+    def __init__(self, bound=np.inf):
+        self.observation_space = gymnasium.spaces.Box(-bound, bound, (2,), np.float64)
+        self.bound, self.clipped = bound, 0
+
+    def observation(self):
+        return np.array([self.x, min(self.bound, 1)])
+
+    def reset(self, seed=None, options=None):
+        self.x = 0.0
+        return self.observation(), {}
+
+    def step(self, action):
+        self.x = np.clip(self.x + DT * 2 * action[0], -self.bound, self.bound)
+        self.clipped += abs(self.x) == self.bound
+        return self.observation(), 0, False, False, {}
+
+
+class FourTimes(gymnasium.Wrapper):
+    def step(self, action):
+        for _ in range(4):
+            result = self.env.step(action)
+            if result[3]:
+                break
+        return result
+
+
+def learned_gain(env, **options):
+    module = torch.nn.Linear(3, 2, bias=False)
+    flexplore.gym.explore(env, module, 100, learner="least-squares", policy="random", **options)
+    return module.weight[0, 2].item()
+
+
+def test_steps_that_are_clipped_at_the_box_are_not_learned():
+    env = Gain(bound=0.15)
+    assert learned_gain(env) == pytest.approx(2, rel=0.005)
+    assert env.clipped > 20
+
+
+def test_a_wrapper_that_repeats_actions_needs_dt():
+    # Every third action is cut short by the end of the episode.
+    env = FourTimes(gymnasium.wrappers.TimeLimit(Gain(), 10))
+    with pytest.raises(flexplore.BadInput, match=r"4 steps of 0\.1 .* dt=0\.4"):
+        learned_gain(env)
+    assert "step" not in vars(env.unwrapped)
+    assert learned_gain(env, dt=0.4) == pytest.approx(2, rel=0.005)
+
+
+def test_a_vector_environment_is_refused():
+    with pytest.raises(flexplore.BadInput, match="vector environment of 2"):
+        flexplore.gym.explore(gymnasium.make_vec("Pendulum-v1", 2), linear(), 1)
+
+
 def test_a_discrete_action_space_is_refused():
     with pytest.raises(flexplore.BadInput, match="Box"):
         flexplore.gym.explore(gymnasium.make("CartPole-v1"), linear(), 1)

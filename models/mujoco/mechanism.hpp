@@ -15,6 +15,7 @@ struct Mechanism {
   struct Joint {
     std::string name;
     bool hinge = true;
+    bool periodic = hinge;  ///< a whole turn changes nothing
     double lower = -std::numeric_limits<double>::infinity();
     double upper = std::numeric_limits<double>::infinity();
     /// False if no force depends on the position, as for a cart on a level rail.
@@ -22,6 +23,7 @@ struct Mechanism {
     /// Usual sizes, which bring a network's inputs and outputs to order one.
     double position_unit = 1, velocity_unit = 1, acceleration_unit = 1;
   };
+  /// One input. Most actuators have one.
   struct Actuator {
     std::string name;
     double lower = -1, upper = 1;
@@ -37,8 +39,8 @@ struct Mechanism {
   [[nodiscard]] int states() const { return 2 * static_cast<int>(joints.size()); }
   [[nodiscard]] int inputs() const { return static_cast<int>(actuators.size()); }
 
-  /// What networks see of the state: for each joint, a hinge's cosine and sine or a slide's
-  /// position, and then the velocity. `state(i)` is a number, or a column of a batch.
+  /// What networks see of the state: for each joint, a hinge's cosine and sine, the position
+  /// unless it is periodic, and the velocity. `state(i)` is a number, or a column of a batch.
   template <class State, class Emit>
   void observe(const State& state, const Emit& emit) const {
     using std::cos;
@@ -47,9 +49,8 @@ struct Mechanism {
       if (joint.position_matters && joint.hinge) {
         emit(cos(state(i)));
         emit(sin(state(i)));
-      } else if (joint.position_matters) {
-        emit(state(i) * (1 / joint.position_unit));
       }
+      if (joint.position_matters && !joint.periodic) emit(state(i) * (1 / joint.position_unit));
       emit(state(i + 1) * (1 / joint.velocity_unit));
       i += 2;
     }

@@ -3,29 +3,20 @@
 #include <algorithm>
 #include <cmath>
 #include <numbers>
-#include <sstream>
 
 #include "mujoco/bodies.hpp"
 #include "mujoco/mechanism_models.hpp"
 #include "mujoco/mujoco_system.hpp"
-#include "support/files.hpp"
-#include "support/lines.hpp"
 
 namespace flexplore::systems {
 namespace {
 
-constexpr std::uintmax_t kLargestFile = 64 << 20;
 constexpr int kRecordedSteps = 50;
 
 Simulator load(const std::string& name_or_file) {
   if (name_or_file == "dm-pendulum") return {name_or_file, kPendulumMjcf};
   if (name_or_file == "dm-cartpole") return {name_or_file, kCartpoleMjcf};
-  // MuJoCo reads only UTF-8, and Windows editors also save UTF-16.
-  std::istringstream bytes(detail::read_file(name_or_file, kLargestFile));
-  detail::Lines lines(bytes, name_or_file);
-  std::string text;
-  while (const auto line = lines.next()) text.append(*line).push_back('\n');
-  return {name_or_file, text};
+  return Simulator::from_file(name_or_file);
 }
 
 /// The start with each joint somewhere in its range, or the start itself if that pose is not free.
@@ -67,7 +58,7 @@ MujocoPlant::MujocoPlant(const std::string& name_or_file, std::uint64_t seed)
       "its models and its score are of the mean rate over a whole period, which only euler turns "
       "into the next state";
   for (const Mechanism::Joint& joint : mechanism_.joints) {
-    if (joint.hinge && std::isinf(joint.upper)) {
+    if (joint.periodic) {
       about.options.angles.push_back(static_cast<int>(about.states.size()));
     }
     about.states.push_back(joint.name);

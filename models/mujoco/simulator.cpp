@@ -7,8 +7,13 @@
 #include <array>
 #include <cmath>
 #include <mutex>
+#include <numbers>
+#include <span>
+#include <sstream>
 #include <stdexcept>
 
+#include "support/files.hpp"
+#include "support/lines.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::systems {
@@ -16,9 +21,12 @@ namespace {
 
 using detail::require;
 
+constexpr std::uintmax_t kLargestFile = 64 << 20;
 constexpr int kMostJoints = 100;
-constexpr int kMostActuators = 100;
+constexpr int kMostInputs = 100;
 constexpr int kMostSubsteps = 10'000;
+/// Above what the constraint solver leaves, as a share.
+constexpr double kSameAcceleration = 1e-6;
 
 struct MujocoError : std::runtime_error {
   using std::runtime_error::runtime_error;
@@ -51,6 +59,17 @@ std::string tidied(std::string message) {
   return message;
 }
 
+/// Before 3.2, MuJoCo's files in memory are a table with names of a fixed length.
+void add_file(mjVFS& files, const std::string& name, std::string_view text) {
+#ifdef mjMAXVFSNAME
+  require(name.size() < mjMAXVFSNAME, "{}: the path is too long for MuJoCo", name);
+  mj_makeEmptyFileVFS(&files, name.c_str(), static_cast<int>(text.size()));
+  std::ranges::copy(text, static_cast<char*>(files.filedata[0]));
+#else
+  mj_addBufferVFS(&files, name.c_str(), text.data(), static_cast<int>(text.size()));
+#endif
+}
+
 mjModel* compile(const std::filesystem::path& file, std::string_view mjcf) {
   static std::once_flag once;
   std::call_once(once, take_over_messages);
@@ -58,16 +77,15 @@ mjModel* compile(const std::filesystem::path& file, std::string_view mjcf) {
   const std::scoped_lock lock(parser);
 
   require(!mjcf.empty(), "{}: the file is empty; expected MJCF", file.string());
-  require(file.string().size() < mjMAXVFSNAME, "{}: the path is too long for MuJoCo",
-          file.string());
+  // MuJoCo finds a file in memory by the last part of its name, which an included one may share.
+  const std::string alias = file.string() + ".top.xml";
   const auto storage = std::make_unique<mjVFS>();
   const std::unique_ptr<mjVFS, void (*)(mjVFS*)> files(storage.get(), mj_deleteVFS);
   mj_defaultVFS(files.get());
-  mj_makeEmptyFileVFS(files.get(), file.c_str(), static_cast<int>(mjcf.size()));
-  std::ranges::copy(mjcf, static_cast<char*>(files->filedata[0]));
+  add_file(*files, alias, mjcf);
   std::array<char, 1000> error{};
   mjModel* model = guarded(file.string(), [&] {
-    return mj_loadXML(file.c_str(), files.get(), error.data(), error.size());
+    return mj_loadXML(alias.c_str(), files.get(), error.data(), error.size());
   });
   mj_freeLastXML();
   require(model != nullptr, "{}: MuJoCo {} cannot load it: {}", file.string(), mj_versionString(),
@@ -78,6 +96,34 @@ mjModel* compile(const std::filesystem::path& file, std::string_view mjcf) {
 std::string name_of(const mjModel& model, mjtObj type, const char* kind, int index) {
   const char* name = mj_id2name(&model, type, index);
   return name != nullptr && *name != '\0' ? name : fmt::format("{}{}", kind, index);
+}
+
+/// For each actuator, how many inputs it takes. Since 3.11 that need not be one.
+template <class Compiled>
+std::vector<int> input_counts(const Compiled& m) {
+  if constexpr (requires { m.actuator_ctrlnum; }) {
+    return {m.actuator_ctrlnum, m.actuator_ctrlnum + m.nactuator};
+  } else {
+    return std::vector<int>(m.nu, 1);
+  }
+}
+
+/// What the model remembers beside its joints and activations, or null. Newer versions have more.
+template <class Compiled>
+const char* hidden_memory(const Compiled& m) {
+  if constexpr (requires { m.npluginstate; }) {
+    if (m.npluginstate > 0) return "a plugin";
+  }
+  if constexpr (requires { m.nplastic; }) {
+    if (m.nplastic > 0) return "a spring that yields";
+  }
+  if constexpr (requires { m.actuator_delay; }) {
+    const auto delays = std::span(m.actuator_delay, input_counts(m).size());
+    if (std::ranges::any_of(delays, [](double delay) { return delay > 0; })) {
+      return "an actuator with a delay";
+    }
+  }
+  return nullptr;
 }
 
 /// The two world axes that a drawing shows: those across the first hinge, or else x and z.
@@ -102,6 +148,16 @@ Simulator::Simulator(const std::filesystem::path& file, std::string_view mjcf)
   describe_timing();
   data_.reset(guarded(name_, [&] { return mj_makeData(model_.get()); }));
   require(data_ != nullptr, "{}: MuJoCo cannot allocate the sizes that it asks for", name_);
+  find_periodic_joints();
+}
+
+Simulator Simulator::from_file(const std::filesystem::path& file) {
+  // MuJoCo reads only UTF-8, and Windows editors also save UTF-16.
+  std::istringstream bytes(detail::read_file(file, kLargestFile));
+  detail::Lines lines(bytes, file.string());
+  std::string text;
+  while (const auto line = lines.next()) text.append(*line).push_back('\n');
+  return {file, text};
 }
 
 void Simulator::describe_joints() {
@@ -125,23 +181,50 @@ void Simulator::describe_joints() {
 
 void Simulator::describe_actuators() {
   const mjModel& m = *model_;
-  require(m.nu >= 1 && m.nu <= kMostActuators,
-          "{}: it has {} actuators; expected 1 to {}, such as <motor joint=\"...\"/>", name_, m.nu,
-          kMostActuators);
-  for (int i = 0; i < m.nu; ++i) {
-    Mechanism::Actuator actuator{.name = name_of(m, mjOBJ_ACTUATOR, "u", i)};
+  const std::vector<int> counts = input_counts(m);
+  require(m.nu >= 1 && m.nu <= kMostInputs,
+          "{}: it has {} actuators with {} inputs; expected 1 to {} inputs, such as <motor "
+          "joint=\"...\"/>",
+          name_, counts.size(), m.nu, kMostInputs);
+  const double* range = m.actuator_ctrlrange;
+  for (int i = 0; i < std::ssize(counts); ++i) {
+    const std::string name = name_of(m, mjOBJ_ACTUATOR, "u", i);
     require(m.actuator_dyntype[i] == mjDYN_NONE,
             "{}: actuator '{}' has a state of its own (dyntype), which the joints do not show; use "
             "a motor, position or velocity actuator",
-            name_, actuator.name);
-    const double* range = m.actuator_ctrlrange + 2 * i;
-    require(std::isfinite(range[1] - range[0]), "{}: actuator '{}' needs a finite ctrlrange", name_,
-            actuator.name);
-    if (range[0] < range[1]) {
-      actuator.lower = range[0];
-      actuator.upper = range[1];
+            name_, name);
+    for (int k = 0; k < counts[i]; ++k, range += 2) {
+      Mechanism::Actuator input{.name = counts[i] == 1 ? name : fmt::format("{}_{}", name, k)};
+      require(std::isfinite(range[1] - range[0]), "{}: actuator '{}' needs a finite ctrlrange",
+              name_, name);
+      if (range[0] < range[1]) {
+        input.lower = range[0];
+        input.upper = range[1];
+      }
+      mechanism_.actuators.push_back(input);
     }
-    mechanism_.actuators.push_back(actuator);
+  }
+  if (const char* memory = hidden_memory(m)) {
+    detail::refuse("{}: {} has a state of its own, which the joints do not show", name_, memory);
+  }
+}
+
+/// A range, a spring, a servo or a tendon tells one turn of a hinge from the next.
+void Simulator::find_periodic_joints() {
+  const auto accelerations = [&](int joint, int turns) -> Vector {
+    Vector x = start();
+    x[2 * joint] += 2 * std::numbers::pi * turns;
+    place(x);
+    guarded(name_, [&] { mj_forward(model_.get(), data_.get()); });
+    return Vector::Map(data_->qacc, model_->nv);
+  };
+  const Vector first = accelerations(0, 0);
+  for (int j = 0; Mechanism::Joint & joint : mechanism_.joints) {
+    const auto same_after = [&](int turns) {
+      return (accelerations(j, turns) - first).norm() <= kSameAcceleration * (1 + first.norm());
+    };
+    joint.periodic = joint.hinge && std::isinf(joint.upper) && same_after(1) && same_after(-1);
+    ++j;
   }
 }
 
@@ -189,11 +272,31 @@ void Simulator::place(VectorIn x) const {
   for (mjWarningStat& warning : data_->warning) warning.number = 0;
 }
 
+void Simulator::smooth_friction(double slip_speed) {
+  detail::require_positive("the slip speed", slip_speed);
+  if ((model_->opt.disableflags & (mjDSBL_CONSTRAINT | mjDSBL_FRICTIONLOSS)) != 0) {
+    std::fill_n(model_->dof_frictionloss, model_->nv, 0);
+  }
+  model_->opt.disableflags |= mjDSBL_FRICTIONLOSS;
+  slip_speed_ = slip_speed;
+}
+
+/// The force is held for a time step, so it is that at the velocity expected in the middle.
+void Simulator::apply_friction(Vector& last_velocity) {
+  for (int j = 0; j < model_->nv; ++j) {
+    const double middle = 1.5 * data_->qvel[j] - 0.5 * last_velocity[j];
+    data_->qfrc_applied[j] = -model_->dof_frictionloss[j] * std::tanh(middle / slip_speed_);
+    last_velocity[j] = data_->qvel[j];
+  }
+}
+
 Simulator::Step Simulator::advance(VectorIn x, VectorIn u) {
   detail::require_finite("u", u, mechanism_.inputs());
   place(x);
   Step step{.next = x};
+  Vector last_velocity = Vector::Map(data_->qvel, model_->nv);
   for (int k = 0; k < substeps_; ++k) {
+    if (slip_speed_ > 0) apply_friction(last_velocity);
     std::copy_n(u.data(), u.size(), data_->ctrl);
     guarded(name_, [&] { mj_step(model_.get(), data_.get()); });
     step.constrained = step.constrained || data_->nefc > 0;

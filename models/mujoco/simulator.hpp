@@ -25,13 +25,18 @@ class Simulator {
 
   /// Reads `mjcf` as the text of `file`, which names it in messages and locates its includes.
   Simulator(const std::filesystem::path& file, std::string_view mjcf);
+  static Simulator from_file(const std::filesystem::path& file);
 
+  [[nodiscard]] const mjModel_& model() const { return *model_; }
   /// Its dt is the custom numeric "control_timestep" or else 0.02 s, rounded to whole time steps.
   [[nodiscard]] const Mechanism& mechanism() const { return mechanism_; }
   /// The model in MuJoCo's binary format, with all that came from included files and meshes.
   [[nodiscard]] std::string compiled() const;
   /// The first keyframe, or else the default pose at rest.
   [[nodiscard]] Vector start() const;
+
+  /// MuJoCo's joints stick. After this, their friction is frictionloss tanh(velocity / slip_speed).
+  void smooth_friction(double slip_speed);
 
   /// Holds u for dt.
   Step advance(VectorIn x, VectorIn u);
@@ -47,6 +52,8 @@ class Simulator {
   void describe_joints();
   void describe_actuators();
   void describe_timing();
+  void find_periodic_joints();
+  void apply_friction(Vector& last_velocity);
   void place(VectorIn x) const;
 
   std::string name_;
@@ -54,6 +61,7 @@ class Simulator {
   std::unique_ptr<mjData_, void (*)(mjData_*)> data_;
   Mechanism mechanism_;
   int substeps_ = 1;
+  double slip_speed_ = 0;  ///< 0 if friction is left to MuJoCo
 };
 
 }  // namespace flexplore::systems

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <numbers>
 
+#include "flexplore/explorer.hpp"
 #include "mujoco/mechanism_models.hpp"
 #include "mujoco/plant.hpp"
 #include "support/files.hpp"
@@ -42,6 +43,8 @@ double largest_gap(MujocoPlant& plant, const Model& model) {
 }
 
 }  // namespace
+
+TEST_CASE("MuJoCo's library is that of its headers") { CHECK(mj_version() == mjVERSION_HEADER); }
 
 TEST_CASE("the built-in bodies follow their equations of motion") {
   MujocoPlant pendulum("dm-pendulum", 0);
@@ -116,6 +119,71 @@ TEST_CASE("a file may be UTF-16, and may include its neighbours") {
   CHECK(plant.description().states == std::vector<std::string>{"j", "j_velocity"});
   CHECK(plant.description().options.limits.input_max == std::vector{1.0});
 }
+
+TEST_CASE("a file may include another of its own name, and a change there shows") {
+  const test::Folder folder;
+  std::filesystem::create_directory(folder / "robot");
+  flexplore::detail::write_atomically(folder / "model.xml",
+                                      "<mujoco><include file='robot/model.xml'/></mujoco>");
+  const auto fingerprint = [&](const std::string& joint) {
+    flexplore::detail::write_atomically(folder / "robot/model.xml", mjcf(joint, kMotor));
+    return MujocoPlant(folder / "model.xml", 0).fingerprint();
+  };
+  const std::string first = fingerprint(kSlide);
+  CHECK((first == fingerprint(kSlide)));
+  CHECK((first != fingerprint(kSlide + " damping='1'")));
+}
+
+TEST_CASE("a hinge is periodic only if nothing tells its turns apart") {
+  const auto periodic = [](const std::string& joint, const std::string& rest) {
+    return Simulator("a.xml", mjcf(joint, rest)).mechanism().joints[0].periodic;
+  };
+  CHECK(periodic("axis='0 1 0' pos='0.3 0 0'", kMotor));
+  CHECK_FALSE(periodic(kSlide, kMotor));
+  CHECK_FALSE(periodic("limited='true' range='-720 720'", kMotor));
+  CHECK_FALSE(periodic("stiffness='0.1'", kMotor));
+  CHECK_FALSE(periodic("", "<actuator><position joint='j'/></actuator>"));
+}
+
+TEST_CASE("a position servo is learned over two turns") {
+  const test::Folder folder;
+  flexplore::detail::write_atomically(
+      folder / "servo.xml", mjcf("limited='true' range='-360 360' damping='5' armature='0.5'",
+                                 "<actuator><position joint='j' kp='20' ctrllimited='true' "
+                                 "ctrlrange='-6 6'/></actuator>"));
+  MujocoPlant plant(folder / "servo.xml", 0);
+  const flexplore::Model model = plant.make_model(Engine::compiled);
+  const double untrained = plant.error(model, 0);
+  flexplore::Options options = plant.description().options;
+  options.policy = flexplore::policy::HeldRandom{.hold = 30};
+  flexplore::Explorer explorer(model, options);
+  Vector x = plant.start();
+  for (int t = 0; t < 1000; ++t) x = plant.advance(x, explorer.step(x), t);
+  CHECK(plant.error(model, 0) < 0.01 * untrained);
+}
+
+#if mjVERSION_HEADER >= 4000000
+TEST_CASE("today's files load, and an actuator may have several inputs") {
+  Simulator servo("a.xml", mjcf(kSlide + " range='-2 3' actuatorfrcrange='-4 4'", R"(
+    <option integrator='implicitfast'/>
+    <actuator><position joint='j' kp='100' kv='1' inheritrange='1'/></actuator>)"));
+  CHECK(servo.mechanism().actuators[0].upper == 3);
+  CHECK(servo.advance(servo.start(), Vector{{3}}).next[1] ==
+        doctest::Approx(0.02 * 4 / 2).epsilon(1e-3));
+
+  Simulator both("a.xml", mjcf(kSlide, R"(<actuator><pid name='p' joint='j' kp='1' kv='1'/>
+    <motor name='m' joint='j' ctrlrange='0 7'/></actuator>)"));
+  REQUIRE(both.mechanism().inputs() == 3);
+  CHECK(both.mechanism().actuators[1].name == "p_1");
+  CHECK(both.mechanism().actuators[2].name == "m");
+  CHECK(both.mechanism().actuators[2].upper == 7);
+  CHECK(both.advance(both.start(), Vector{{0, 0, 6}}).next[1] ==
+        doctest::Approx(0.06).epsilon(1e-3));
+
+  CHECK_REFUSED("a delay", Simulator("a.xml", mjcf(kSlide, R"(
+    <actuator><motor joint='j' delay='0.01' nsample='9'/></actuator>)")));
+}
+#endif
 
 TEST_CASE("a file that cannot serve as a plant is refused with the cause") {
   CHECK_REFUSED("'j' is a ball joint", Simulator("a.xml", mjcf("type='ball'", kMotor)));

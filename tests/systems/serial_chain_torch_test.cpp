@@ -106,6 +106,19 @@ TEST_CASE("a serial chain learns only what it is asked to") {
   CHECK(model.parameter_name(0) == "link0.log_damping");
 }
 
+TEST_CASE("a payload is learned as a ratio to its first guess") {
+  const auto chain = std::make_shared<SerialChain>(
+      std::vector{Link{.learn_inertia = false}},
+      flexplore::modules::ChainOptions{.payload = {{.mass = 3, .center = {0.5, 0, 0}}}});
+  Model model(chain, {2, 1, Engine::compiled});
+  REQUIRE(model.parameter_count() == 10);
+  REQUIRE(model.parameter_name(0) == "payload.log_mass");
+  model.set_parameters(model.parameters() + std::log(2) * Vector::Unit(10, 0));
+  CHECK(chain->payload().value().mass == doctest::Approx(6));
+  CHECK(1 / model.rate(Vector::Zero(2), Vector::Ones(1))[1] ==
+        doctest::Approx(0.01 + 0.02 + 6 * 0.5 * 0.5));
+}
+
 TEST_CASE("a link that cannot exist is refused by name") {
   const auto chain = [](const Link& link) {
     return std::make_shared<SerialChain>(std::vector{Link{}, link});

@@ -4,35 +4,10 @@
 #include <memory>
 #include <utility>
 
+#include "flexplore/modules/link.hpp"
 #include "flexplore/modules/tensors.hpp"
 
 namespace flexplore::modules {
-
-/// A rigid body, and the joint at the origin of its frame. The conventions are MJCF's, in SI units.
-struct Link {
-  /// The frame in that of the link before it, with the joint at zero.
-  std::array<double, 3> position{};
-  std::array<double, 4> orientation{1, 0, 0, 0};  ///< a quaternion: w, x, y, z
-  std::array<double, 3> axis{0, 0, 1};            ///< in this link's frame, like all that follows
-  bool slides = false;                            ///< otherwise it is a hinge
-  double gear = 1;                                ///< the torque, or force, for an input of 1
-  double armature = 0;                            ///< the rotor's inertia, as the joint feels it
-
-  // First guesses of what is learned.
-  double mass = 1;
-  std::array<double, 3> center{};                   ///< of mass
-  std::array<double, 6> inertia{0.01, 0.01, 0.01};  ///< about it: xx, yy, zz, xy, xz, yz
-  double damping = 0;                               ///< viscous; 0 stays 0
-  double friction = 0;                              ///< Coulomb; 0 stays 0
-
-  bool learn_inertia = true;   ///< mass, center and inertia
-  bool learn_friction = true;  ///< damping and friction
-};
-
-struct ChainOptions {
-  std::array<double, 3> gravity{0, 0, -9.81};
-  double slip_speed = 0.05;  ///< Coulomb friction is smoothed below about this speed
-};
 
 namespace detail {
 
@@ -67,18 +42,75 @@ inline torch::Tensor inertia_from(const torch::Tensor& moment) {
          moment;
 }
 
+/// A mass, its center and its inertia. Logarithms are of the ratio to the first guess: they start
+/// at zero, so a prior that goes by a parameter's size does not depend on the units.
+class ChainBody : public torch::nn::Module {
+ public:
+  ChainBody(const std::string& name, const Payload& given, bool learned)
+      : mass_(scale(name + ".mass", {given.mass}, 1).item<double>()) {
+    const torch::Tensor inertia = finite_tensor(name + ".inertia", given.inertia)
+                                      .take(torch::tensor({0, 3, 4, 3, 1, 5, 4, 5, 2}))
+                                      .view({3, 3});
+    // An ideal rod or plate is on the edge of what is possible, so it gets a trace of thickness.
+    const torch::Tensor spread =
+        (0.5 + 1e-12) * inertia.trace() * torch::eye(3, torch::kDouble) - inertia;
+    const auto [root, failure] = torch::linalg_cholesky_ex(spread / mass_);
+    if (failure.item<int>() != 0) {
+      throw BadInput(name + ".inertia is not that of a body: each principal moment must be " +
+                     "positive, and at most the sum of the other two");
+    }
+    const auto add = [&](const char* what, const torch::Tensor& value) {
+      return register_parameter(what, value, learned);
+    };
+    log_mass = add("log_mass", torch::zeros({}, torch::kDouble));
+    center = add("center", finite_tensor(name + ".center", given.center));
+    size_ = root.diagonal().clone();
+    log_size = add("log_size", torch::zeros({3}, torch::kDouble));
+    shear = add("shear", (root / root.diagonal()).take(torch::tensor({3, 6, 7})));
+  }
+
+  [[nodiscard]] torch::Tensor mass() const { return mass_ * log_mass.exp(); }
+  /// The covariance of the mass about its center. Every real body has one, and every one has a
+  /// body.
+  [[nodiscard]] torch::Tensor covariance() const {
+    const torch::Tensor zero = torch::zeros({}, torch::kDouble);
+    const torch::Tensor lower =
+        torch::stack({zero, zero, zero, shear[0], zero, zero, shear[1], shear[2], zero});
+    const torch::Tensor root =
+        (lower.view({3, 3}) + torch::eye(3, torch::kDouble)) * (size_ * log_size.exp());
+    return root.matmul(root.t());
+  }
+
+  [[nodiscard]] Payload learned() const {
+    const torch::NoGradGuard no_grad;
+    Payload body{.mass = mass().item<double>()};
+    const torch::Tensor inertia =
+        inertia_from(body.mass * covariance()).take(torch::tensor({0, 4, 8, 1, 2, 5}));
+    std::copy_n(inertia.data_ptr<double>(), 6, body.inertia.begin());
+    std::copy_n(center.data_ptr<double>(), 3, body.center.begin());
+    return body;
+  }
+
+  torch::Tensor log_mass, center, log_size, shear;
+
+ private:
+  double mass_;
+  torch::Tensor size_;
+};
+
 /// One link's tensors. Vectors are rows, [N or 1, 1, 3], in the link's frame.
-class ChainLink : public torch::nn::Module {
+class ChainLink : public ChainBody {
  public:
   ChainLink(const std::string& name, const Link& link)
-      : given(link), axis(unit_tensor(name + ".axis", link.axis).view({1, 1, 3})) {
+      : ChainBody(name, {link.mass, link.center, link.inertia}, link.learn_inertia),
+        given(link),
+        axis(unit_tensor(name + ".axis", link.axis).view({1, 1, 3})) {
     finite_tensor(name + ".gear", std::array{link.gear});
     not_negative(name + ".armature", link.armature);
     place(name);
-    weigh(name);
     const auto logarithm = [&](const std::string& what, double value) {
       if (not_negative(name + "." + what, value) == 0) return torch::Tensor();
-      return register_parameter("log_" + what, torch::full({}, std::log(value), torch::kDouble),
+      return register_parameter("log_" + what, torch::zeros({}, torch::kDouble),
                                 link.learn_friction);
     };
     log_damping = logarithm("damping", link.damping);
@@ -94,19 +126,9 @@ class ChainLink : public torch::nn::Module {
   [[nodiscard]] torch::Tensor origin(const torch::Tensor& q) const {
     return given.slides ? position_ + q * axis.matmul(rotation(q).t()) : position_;
   }
-  /// The covariance of the mass about its center. Every real body has one, and every one has a
-  /// body.
-  [[nodiscard]] torch::Tensor covariance() const {
-    const torch::Tensor zero = torch::zeros({}, torch::kDouble);
-    const torch::Tensor lower =
-        torch::stack({zero, zero, zero, shear[0], zero, zero, shear[1], shear[2], zero});
-    const torch::Tensor root =
-        (lower.view({3, 3}) + torch::eye(3, torch::kDouble)) * log_size.exp();
-    return root.matmul(root.t());
-  }
 
   Link given;
-  torch::Tensor axis, log_mass, center, log_size, shear;
+  torch::Tensor axis;
   torch::Tensor log_damping, log_friction;  ///< undefined if there is none
 
  private:
@@ -123,28 +145,6 @@ class ChainLink : public torch::nn::Module {
     turn_ = torch::where((turn_ - turn_.round()).abs() < 1e-15, turn_.round(), turn_);
   }
 
-  void weigh(const std::string& name) {
-    const double mass = scale(name + ".mass", {given.mass}, 1).item<double>();
-    const torch::Tensor inertia = finite_tensor(name + ".inertia", given.inertia)
-                                      .take(torch::tensor({0, 3, 4, 3, 1, 5, 4, 5, 2}))
-                                      .view({3, 3});
-    // An ideal rod or plate is on the edge of what is possible, so it gets a trace of thickness.
-    const torch::Tensor spread =
-        (0.5 + 1e-12) * inertia.trace() * torch::eye(3, torch::kDouble) - inertia;
-    const auto [root, failure] = torch::linalg_cholesky_ex(spread / mass);
-    if (failure.item<int>() != 0) {
-      throw BadInput(name + ".inertia is not that of a body: each principal moment must be " +
-                     "positive, and at most the sum of the other two");
-    }
-    const auto add = [&](const char* what, const torch::Tensor& value) {
-      return register_parameter(what, value, given.learn_inertia);
-    };
-    log_mass = add("log_mass", torch::full({}, std::log(mass), torch::kDouble));
-    center = add("center", finite_tensor(name + ".center", given.center));
-    log_size = add("log_size", root.diagonal().log());
-    shear = add("shear", (root / root.diagonal()).take(torch::tensor({3, 6, 7})));
-  }
-
   torch::Tensor position_, turn_;
 };
 
@@ -155,9 +155,10 @@ class ChainLink : public torch::nn::Module {
 ///   M(q) d2q/dt2 + c(q, dq/dt) = gear u - damping dq/dt - friction tanh(dq/dt / slip_speed).
 ///
 /// The geometry is known. Link i learns link<i>.log_mass, .center, .log_size, .shear, .log_damping
-/// and .log_friction, any values of which are physically possible. Motion shows only some
-/// combinations of an arm's inertial parameters, so fix those that you know. Throws BadInput for a
-/// link that cannot exist.
+/// and .log_friction, any values of which are physically possible, and a payload learns the first
+/// four. Each logarithm is of the ratio to the first guess. Motion shows only some combinations of
+/// an arm's inertial parameters, so fix those that you know. Throws BadInput for a body that cannot
+/// exist.
 class SerialChain : public torch::nn::Module {
  public:
   explicit SerialChain(const std::vector<Link>& links, const ChainOptions& options = {})
@@ -168,6 +169,9 @@ class SerialChain : public torch::nn::Module {
       const std::string name = "link" + std::to_string(links_.size());
       links_.push_back(register_module(name, std::make_shared<detail::ChainLink>(name, link)));
     }
+    if (!options.payload) return;
+    payload_ = register_module(
+        "payload", std::make_shared<detail::ChainBody>("payload", *options.payload, true));
   }
 
   [[nodiscard]] torch::Tensor forward(const torch::Tensor& z) const {
@@ -195,26 +199,39 @@ class SerialChain : public torch::nn::Module {
   /// The links, with what has been learned.
   [[nodiscard]] std::vector<Link> links() const {
     const torch::NoGradGuard no_grad;
-    const auto value_of = [](const torch::Tensor& log) {
+    const auto ratio = [](const torch::Tensor& log) {
       return log.defined() ? std::exp(log.item<double>()) : 0;
     };
     std::vector<Link> result;
     for (const auto& part : links_) {
       Link& link = result.emplace_back(part->given);
-      link.mass = value_of(part->log_mass);
-      link.damping = value_of(part->log_damping);
-      link.friction = value_of(part->log_friction);
-      const torch::Tensor inertia = detail::inertia_from(link.mass * part->covariance())
-                                        .take(torch::tensor({0, 4, 8, 1, 2, 5}));
-      std::copy_n(inertia.data_ptr<double>(), 6, link.inertia.begin());
-      std::copy_n(part->center.data_ptr<double>(), 3, link.center.begin());
+      const Payload body = part->learned();
+      link.mass = body.mass;
+      link.center = body.center;
+      link.inertia = body.inertia;
+      link.damping *= ratio(part->log_damping);
+      link.friction *= ratio(part->log_friction);
     }
     return result;
+  }
+  [[nodiscard]] std::optional<Payload> payload() const {
+    return payload_ ? std::optional(payload_->learned()) : std::nullopt;
   }
 
  private:
   /// A link's place, its moments about its origin, and the load that moves it.
   struct Body {
+    void add(const detail::ChainBody& part) {
+      const auto sum = [](const torch::Tensor& old, const torch::Tensor& more) {
+        return old.defined() ? old + more : more;
+      };
+      const torch::Tensor center = part.center.view({1, 1, 3});
+      const torch::Tensor added = part.mass();
+      mass = sum(mass, added);
+      first = sum(first, added * center);
+      second = sum(second, added * (part.covariance() + center.mT() * center));
+    }
+
     torch::Tensor rotation, origin, mass, first, second, force, torque;
   };
 
@@ -225,9 +242,10 @@ class SerialChain : public torch::nn::Module {
   [[nodiscard]] torch::Tensor net_torque(const detail::ChainLink& link, const torch::Tensor& speed,
                                          const torch::Tensor& input) const {
     torch::Tensor torque = link.given.gear * input;
-    if (link.log_damping.defined()) torque = torque - link.log_damping.exp() * speed;
+    if (link.log_damping.defined())
+      torque = torque - link.given.damping * link.log_damping.exp() * speed;
     if (!link.log_friction.defined()) return torque;
-    return torque - link.log_friction.exp() * (speed / slip_speed_).tanh();
+    return torque - link.given.friction * link.log_friction.exp() * (speed / slip_speed_).tanh();
   }
 
   /// The Newton-Euler equations of each link, while no joint accelerates.
@@ -255,10 +273,8 @@ class SerialChain : public torch::nn::Module {
         spin = spin + motion;
       }
 
-      const torch::Tensor center = link.center.view({1, 1, 3});
-      body.mass = link.log_mass.exp();
-      body.first = body.mass * center;
-      body.second = body.mass * (link.covariance() + center.mT() * center);
+      body.add(link);
+      if (payload_ && i + 1 == links_.size()) body.add(*payload_);
       const torch::Tensor inertia = detail::inertia_from(body.second);
       body.force = body.mass * acceleration + at(body.first);
       body.torque = spin_rate.matmul(inertia) + cross(spin, spin.matmul(inertia)) +
@@ -308,6 +324,7 @@ class SerialChain : public torch::nn::Module {
   torch::Tensor gravity_;
   double slip_speed_;
   std::vector<std::shared_ptr<detail::ChainLink>> links_;
+  std::shared_ptr<detail::ChainBody> payload_;
 };
 
 }  // namespace flexplore::modules

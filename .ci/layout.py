@@ -22,7 +22,7 @@ LAYERS = [
     {"information", "dynamics", "logs", "minimizer"},
     {"torch"},
     {"model"},
-    {"compiled"},
+    {"compiled", "archives"},
     {"support"},
 ]
 DEPTHS = {f"lib/src/{name}": depth for depth, layer in enumerate(LAYERS) for name in layer}

@@ -3,6 +3,7 @@
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cpp)
 file(GLOB torch_sources CONFIGURE_DEPENDS src/torch/*.cpp)
 list(REMOVE_ITEM sources ${torch_sources})
+list(FILTER sources EXCLUDE REGEX "/src/archives/[^/]*$")
 set(assessment "explorer/(checkpoint|stream|refit|timing_check|uncertainty)")
 set(estimation "estimation/|explorer/sensor_")
 foreach(source ${sources})
@@ -79,3 +80,4 @@ set_target_properties(flexplore PROPERTIES
   LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
 
 include(src/logs/formats.cmake)
+include(src/archives/archives.cmake)

@@ -12,13 +12,13 @@ namespace {
 class Check : public Command {
  public:
   [[nodiscard]] Help help() const override {
-    return {"check", "Say whether a TorchScript model is usable, and on which engine",
+    return {"check", "Say whether a model file is usable, and on which engine",
             "  flexplore check model.pt --states 4 --inputs 1\n"
             "  flexplore check model.pt --states 4 --inputs 1 --engine compiled --json"};
   }
 
   std::vector<Flag> flags() override {
-    return {{"MODEL", &file_, "A TorchScript file. It is a program: load only trusted ones", true},
+    return {{"MODEL", &file_, "A TorchScript or .pt2 file (load only trusted ones)", true},
             {"--states", &states_, "The number of states, d", true},
             {"--inputs", &inputs_, "The number of inputs, m", true},
             {"--engine", &engine_, "auto, autograd, or compiled to refuse a model that is not"},

@@ -63,8 +63,8 @@ class DesignCommand : public Command {
 
   std::vector<Flag> flags() override {
     std::vector<Flag> all{
-        {"--model", &model_file_, "A TorchScript file with a rough model (load only trusted ones)",
-         true},
+        {"--model", &model_file_,
+         "A rough model, as a TorchScript or .pt2 file (load only trusted ones)", true},
         {"--states", &states_, "The number of states", true},
         {"--inputs", &inputs_, "The number of inputs", true},
         {"--steps", &request_.steps, "The rows of the plan", true},

@@ -70,7 +70,8 @@ class Fit : public Command {
     std::vector<Flag> all{
         {"LOG", &logs_, "CSV, .mat or .npz files; no window crosses from one to the next", true},
         {"--model", &model_file_,
-         "A TorchScript file (load only trusted ones), or network for a built-in one", true},
+         "A TorchScript or .pt2 file (load only trusted ones), or network for a built-in one",
+         true},
         {"--time", &columns_.time, "The column with the time"},
         {"--time-unit", &reading_.time_unit,
          "The unit of that column, if it is not seconds: ms, us, ns, min, h"},
@@ -84,7 +85,7 @@ class Fit : public Command {
         {"--input", &columns_.inputs, "The columns with the inputs, in the model's order"},
         {"--test", &tests_, "Logs to measure the error on, in place of every fifth window"},
         {"--engine", &engine_, "How derivatives are computed: auto, autograd, compiled"},
-        {"--save", &save_, "Write the fitted model to this TorchScript file"},
+        {"--save", &save_, "Write the fitted model to this file, in the format that it came in"},
         {"--out", &out_, "Write report.html to this folder"},
         {"--json", &json_, "Print the result as JSON"},
     };

@@ -34,7 +34,8 @@ class Run : public Command {
         {"SYSTEM", &system_, systems::system_names(), true},
         {"--steps", &steps_, "How many samples to take (default: the system's own number)"},
         experiment::plant_delay_flag(plant_delay_),
-        {"--model", &model_file_, "A TorchScript file to learn in place of the system's model"},
+        {"--model", &model_file_,
+         "A TorchScript or .pt2 file to learn in place of the system's model"},
         {"--out", &out_, "A folder for report.html, trajectory.csv and learned.pt"},
         {"--json", &json_, "Print the results as JSON"}};
     for (const Flag& flag : shared_.flags()) all.push_back(flag);

@@ -50,10 +50,12 @@ class Serve : public Command {
   std::vector<Flag> flags() override {
     std::vector<Flag> all{
         {"--model", &model_file_,
-         "A TorchScript file (load only trusted ones), or network for a built-in one", true},
+         "A TorchScript or .pt2 file (load only trusted ones), or network for a built-in one",
+         true},
         {"--states", &states_, "The number of states", true},
         {"--inputs", &inputs_, "The number of inputs", true},
-        {"--save", &files_.model, "Write the learned model to this TorchScript file"},
+        {"--save", &files_.model,
+         "Write the learned model to this file, in the format that it came in"},
         {"--checkpoint", &files_.checkpoint, "Resume from this file if it exists, and keep it new"},
         {"--checkpoint-every", &checkpoint_every_, "Steps between checkpoints (default 100)"},
         {"--log", &files_.log, "Append every transition to this CSV file, which fit reads"},

@@ -5,5 +5,6 @@ foreach(demo cartpole quadrotor)
     ${demo}.cpp demo.cpp ${PROJECT_SOURCE_DIR}/models/systems/${demo}.cpp)
   set_target_properties(flexplore-${demo} PROPERTIES UNITY_BUILD ON)
   target_compile_options(flexplore-${demo} PRIVATE -O0)
-  target_link_libraries(flexplore-${demo} PRIVATE flexplore_recording flexplore_core flexplore_torch)
+  target_link_libraries(flexplore-${demo} PRIVATE flexplore_recording flexplore_core flexplore_torch
+    flexplore_archives)
 endforeach()

@@ -2,10 +2,10 @@
 # Fuzzes a parser with libFuzzer, AddressSanitizer and UndefinedBehaviorSanitizer, in build-fuzz/.
 # Keep each finding as a test.
 #
-#   tests/fuzz/run.sh log|checkpoint|serve [SECONDS]
+#   tests/fuzz/run.sh log|checkpoint|serve|pt2 [SECONDS]
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-parser=${1:?name a parser: log, checkpoint or serve}
+parser=${1:?name a parser: log, checkpoint, serve or pt2}
 
 .ci/configure-sanitized fuzz
 cmake --build build-fuzz --parallel "${JOBS:-$(third_party/jobs.sh)}" --target "fuzz_$parser"
@@ -33,5 +33,15 @@ elif [[ $parser == serve ]]; then
   echo '{"predict": {"x": [1, 2], "u": [3]}}' >"$corpus/predict"
   for key in save status estimates; do echo "{\"$key\": true}" >"$corpus/$key"; done
   options+=(-max_len=512)
+elif [[ $parser == pt2 ]]; then
+  cp tests/programs/pt2/*.pt2 "$corpus"
+  .venv/bin/python - "$corpus"/*.pt2 <<'END'
+import pathlib, sys, zipfile
+for file in sys.argv[1:]:
+    archive = zipfile.ZipFile(file)
+    pathlib.Path(file).with_suffix(".clear").write_bytes(b"\f".join(
+        name.split("/", 1)[1].encode() + b"\n" + archive.read(name).replace(b"\f", b" ")
+        for name in archive.namelist() if "sample_inputs" not in name))
+END
 fi
 FLEXPLORE_SEEDS=$corpus "build-fuzz/bin/fuzz_$parser" "${options[@]}" "$corpus"

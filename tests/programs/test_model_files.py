@@ -255,20 +255,6 @@ def test_a_pickled_module_is_refused(file):
     assert_refused(file, "pickle", HOW_TO_EXPORT)
 
 
-def test_an_exported_program_is_refused(file):
-    if hasattr(torch, "export"):
-        program = torch.export.export(torch.nn.Linear(4, 2), (torch.zeros(3, 4),))
-        torch.export.save(program, file.with_suffix(".pt2"))
-        file.with_suffix(".pt2").rename(file)
-    else:
-        with zipfile.ZipFile(file, "w") as archive:
-            archive.writestr("model/archive_format", "pt2")
-            archive.writestr("model/archive_version", "0")
-            archive.writestr("model/models/model.json", "{}")
-            archive.writestr("model/.data/version", "6\n")
-    assert_refused(file, r"torch\.export|\.pt2", HOW_TO_EXPORT)
-
-
 def test_an_empty_file_is_refused(file):
     file.touch()
     assert_refused(file, "empty", HOW_TO_EXPORT)

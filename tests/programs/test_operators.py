@@ -137,6 +137,7 @@ def test_tables_and_indices(tmp_path):
         put(v.t(), (tensor([1, 1]),), v.t()[:2], True).t(); nn.functional.pad(v, (2, -1), value=3)
         v[:, tensor([True, False, True])]; v.diag_embed(1); v.roll(-4, 1); v.repeat(1, 2)
         v.diag_embed()[:, tensor([0, 2]), tensor([[0], [2]])]
+        v.select_scatter(x * y, 1, -2); v.slice_scatter(v[:, 1:] * v[:, 1:], 1, -9, None, 2)
         (v[:, None] * v[:, :, None]).triu(1); v[:, :1] * s.learned.diag(-1).diag(-1)
     """
     check_formulas(tmp_path, formulas, i="searchsorted(s.knots, x.contiguous())", j="v.argmax(1)")

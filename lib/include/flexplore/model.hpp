@@ -65,7 +65,8 @@ class Model {
     requires requires { typename Holder::ContainedType; }
   Model(const Holder& holder, const ModelOptions& options) : Model(holder.ptr(), options) {}
 
-  /// Loads a TorchScript file onto the CPU. Such a file is a program: load only trusted ones.
+  /// Loads a TorchScript file, or a .pt2 archive from torch.export.save, onto the CPU. Such a file
+  /// is a program: load only trusted ones.
   Model(const std::filesystem::path& file, const ModelOptions& options);
 
   /// A model for a plant of which nothing is known: a linear state-space part plus a small network.
@@ -73,7 +74,8 @@ class Model {
   /// Measured states keep their units.
   static Model network(const ModelOptions& options);
 
-  /// Writes the model with its current weights and timing as a TorchScript file, atomically.
+  /// Writes the model with its current weights and timing, atomically: as a .pt2 archive if it came
+  /// from one, and otherwise as TorchScript, whatever the file's name.
   void save(const std::filesystem::path& file) const;
 
   /// What the latest Explorer or fit used, or what the file said. Whatever is given no integrator

@@ -1,6 +1,6 @@
 # The optional readers of logs. Without its library, a reader says how to convert the file.
 option(FLEXPLORE_WITH_MATIO "Read MATLAB .mat logs, if matio is found" ON)
-option(FLEXPLORE_WITH_LIBZIP "Read NumPy .npz logs, if libzip is found" ON)
+option(FLEXPLORE_WITH_LIBZIP "Read NumPy .npz logs and .pt2 models, if libzip is found" ON)
 
 # The arguments after `files` are further libraries that the reader calls.
 function(add_log_reader name header library files)

@@ -51,7 +51,7 @@ class Source {
 
   virtual Recording record() = 0;
   virtual std::unique_ptr<Derivatives> make_autograd_engine(const Sparsity& sparsity) = 0;
-  /// The contents of a TorchScript file, which also keeps `note` unless that is empty.
+  /// The contents of a model file, which also keeps `note` unless that is empty.
   virtual std::string script(bool branches, const std::string& note) = 0;
   /// The note of the file that this came from.
   [[nodiscard]] virtual std::string note() const { return {}; }

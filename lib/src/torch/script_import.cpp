@@ -12,8 +12,8 @@
 #include <sstream>
 
 #include "model/state.hpp"
-#include "support/files.hpp"
 #include "support/require.hpp"
+#include "torch/model_file.hpp"
 #include "torch/network.hpp"
 
 namespace flexplore::detail {
@@ -21,7 +21,6 @@ namespace {
 
 namespace jit = torch::jit;
 
-constexpr std::uintmax_t kLargestScript = std::uintmax_t{2} << 30U;
 constexpr std::size_t kZipEndRecordSize = 22;
 
 /// What the file is, if it is not TorchScript.
@@ -29,15 +28,12 @@ const char* other_format(std::string_view bytes) {
   const auto has = [&](std::string_view text) { return bytes.find(text) != std::string::npos; };
   if (bytes.empty()) return "empty";
   if (bytes.starts_with("\x80")) return "a pickled module or state_dict, not TorchScript";
-  if (!bytes.starts_with("PK")) return "not a TorchScript archive";
+  if (!bytes.starts_with("PK")) return "not a TorchScript archive or a .pt2 archive";
   const std::size_t end_record = bytes.rfind("PK\x05\x06");
   if (end_record == std::string::npos || bytes.size() - end_record < kZipEndRecordSize) {
     return "cut off: the end of the archive is missing";
   }
   if (has("/constants.pkl") && has("/code/")) return nullptr;
-  if (has("serialized_exported_program") || has("archive_format")) {
-    return "a .pt2 archive from torch.export, not TorchScript";
-  }
   if (!has("/data.pkl")) return "a zip archive, but not TorchScript";
   return has("_forward_hooks") ? "a pickled module from torch.save, not TorchScript"
                                : "a state_dict from torch.save: weights without the model's code";
@@ -255,15 +251,9 @@ std::shared_ptr<ModelState> state_from(const jit::Module& module, const ModelOpt
 }
 
 }  // namespace
-}  // namespace flexplore::detail
 
-flexplore::Model::Model(const std::filesystem::path& file, const ModelOptions& options) {
-  detail::checked(options);
-  const std::string bytes = detail::read_file(file, detail::kLargestScript);
-  try {
-    const detail::OwnMode mode(true);
-    state_ = detail::state_from(detail::parse_script(bytes), options);
-  } catch (const BadInput& error) {
-    detail::refuse("{}: {}", file.string(), error.what());
-  }
+std::shared_ptr<ModelState> load_script(const std::string& bytes, const ModelOptions& options) {
+  return state_from(parse_script(bytes), options);
 }
+
+}  // namespace flexplore::detail

@@ -2,8 +2,8 @@
 
 from flexplore._c_export import export_c
 from flexplore._explorer import Assessment, Estimate, Explorer, Prediction, Status
+from flexplore._model_files import export, load, load_weights
 from flexplore._server import BadInput, ServerError
-from flexplore._torchscript import export, load, load_weights
 
 __all__ = [
     "Assessment",

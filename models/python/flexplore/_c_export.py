@@ -8,8 +8,8 @@ import tempfile
 import torch
 
 from flexplore._explorer import Option, _flag
+from flexplore._model_files import export
 from flexplore._server import BadInput, Path, find_program, forward_messages, raise_for_status
-from flexplore._torchscript import export
 
 
 def export_c(

@@ -11,8 +11,8 @@ import numpy as np
 import numpy.typing as npt
 import torch
 
+from flexplore._model_files import export, load_weights
 from flexplore._server import BadInput, Path, Server, log
-from flexplore._torchscript import export, load_weights
 
 Array = npt.NDArray[np.float64]
 Values = npt.ArrayLike | torch.Tensor

@@ -1,8 +1,7 @@
-"""Moves a module into a TorchScript file, and learned weights back out of one."""
+"""Moves a module into a TorchScript file, and back out of one."""
 
 import contextlib
 import copy
-import inspect
 import os
 import types
 import warnings
@@ -14,7 +13,8 @@ import torch
 # PyTorch 2.16 has no torch.jit.script, trace, save or load. These names are in it and in 1.13.
 from torch.jit import _script, _serialization, _trace
 
-from flexplore._server import BadInput, Path, log
+from flexplore._modules import example_for, has_observe
+from flexplore._server import BadInput, Path
 
 
 @contextlib.contextmanager
@@ -23,42 +23,6 @@ def _without_deprecation_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*torch.jit.* is deprecated")
         yield
-
-
-def _copied(module: torch.nn.Module) -> torch.nn.Module:
-    """deepcopy refuses a tensor that was computed from parameters, as weight_norm's weight is."""
-    held = [value for part in module.modules() for value in vars(part).values()]
-    computed = [t for t in held if isinstance(t, torch.Tensor) and not t.is_leaf]
-    return copy.deepcopy(module, {id(t): t.detach().clone() for t in computed})
-
-
-def _example(module: torch.nn.Module, states: int, inputs: int) -> tuple[torch.Tensor, ...]:
-    """Arguments for forward(z) or forward(x, u).
-
-    Each row comes twice. If a mask took just one, a trace of `f[mask] = ...` would keep that count.
-    """
-    dtypes = [p.dtype for p in module.parameters() if p.is_floating_point()]
-    z = torch.rand(2, states + inputs, generator=torch.Generator().manual_seed(0)).repeat(2, 1)
-    z = z.to(dtypes[0]) if dtypes else z
-    arguments = inspect.signature(module.forward).parameters.values()
-    required = [a for a in arguments if a.default is a.empty and a.kind < a.VAR_POSITIONAL]
-    return (z[:, :states], z[:, states:]) if len(required) == 2 else (z,)
-
-
-def _observes(module: torch.nn.Module, example: tuple[torch.Tensor, ...]) -> bool:
-    """Whether the module has a method observe that takes what forward takes, and gives rows."""
-    if not inspect.ismethod(getattr(module, "observe", None)):
-        return False
-    probe: Any = _copied(module)
-    try:
-        inspect.signature(probe.observe).bind(*example)
-    except TypeError:
-        return False
-    try:
-        return isinstance(probe.observe(*example), torch.Tensor)
-    except Exception as error:
-        log.warning("flexplore: warning: observe fails on forward's arguments: %s", error)
-        return False
 
 
 def _with_observe_exported(module: torch.nn.Module) -> torch.nn.Module:
@@ -76,10 +40,10 @@ def _with_observe_exported(module: torch.nn.Module) -> torch.nn.Module:
 
 
 def _traced(module: torch.nn.Module, states: int, inputs: int) -> torch.jit.ScriptModule:
-    example = _example(module, states, inputs)
+    example = example_for(module, states, inputs)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", torch.jit.TracerWarning)
-        names = ["forward", "observe"] if _observes(module, example) else ["forward"]
+        names = ["forward", "observe"] if has_observe(module, example) else ["forward"]
         methods = dict.fromkeys(names, example)
         traced: torch.jit.ScriptModule = _trace.trace_module(module, methods, check_trace=False)
     for warning in caught:
@@ -95,7 +59,7 @@ def _compile(module: torch.nn.Module, states: int, inputs: int) -> torch.jit.Scr
     if isinstance(module, torch.jit.ScriptModule):
         return module
     try:
-        observes = _observes(module, _example(module, states, inputs))
+        observes = has_observe(module, example_for(module, states, inputs))
         whole = _with_observe_exported(module) if observes else module
         scripted: torch.jit.ScriptModule = _script.script(whole)
     except Exception as script_error:
@@ -110,34 +74,12 @@ def _compile(module: torch.nn.Module, states: int, inputs: int) -> torch.jit.Scr
     return scripted
 
 
-def export(module: torch.nn.Module, file: Path, *, states: int, inputs: int) -> None:
-    """Writes the module as a TorchScript file, in eval mode, and leaves the module as it is.
-
-    It is scripted if possible, and otherwise traced. Raises BadInput if a trace would lose a
-    branch on a tensor's value.
-    """
+def save(module: torch.nn.Module, file: Path, states: int, inputs: int) -> None:
     with _without_deprecation_warnings():
-        compiled = _compile(_copied(module).cpu().eval(), states, inputs)
-        _serialization.save(compiled, os.fspath(file))
+        _serialization.save(_compile(module, states, inputs), os.fspath(file))
 
 
 def load(file: Path) -> torch.nn.Module:
-    """The module in a TorchScript file. Such a file is a program: load only trusted ones."""
     with _without_deprecation_warnings():
         module: torch.nn.Module = _serialization.load(os.fspath(file), map_location="cpu")
     return module
-
-
-def load_weights(module: torch.nn.Module, file: Path) -> None:
-    """Copies the trainable parameters from a TorchScript file, such as the one `--save` writes.
-
-    Raises BadInput, and changes nothing, if the file holds another model.
-    """
-    learned = load(file).state_dict()
-    trainable = {name: p for name, p in module.named_parameters() if p.requires_grad}
-    for name, parameter in trainable.items():
-        if name not in learned or learned[name].shape != parameter.shape:
-            raise BadInput(f"{file} has no parameter {name} of shape {list(parameter.shape)}")
-    with torch.no_grad():
-        for name, parameter in trainable.items():
-            parameter.copy_(learned[name])

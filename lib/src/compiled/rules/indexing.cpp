@@ -336,6 +336,25 @@ Array roll(const Call& call) {
   });
 }
 
+/// A copy with one slice, or one index of an axis, replaced: an assignment without side effects.
+Array replace_slice(const Call& call) {
+  const Array whole = call.array("self"), part = call.array("src");
+  const Index axis = axis_of(call.integer("dim"), whole.shape);
+  const bool selects = call.has("index");
+  const auto size = static_cast<double>(whole.shape[axis]);
+  const double start = call.number(selects ? "index" : "start", 0);
+  const auto first = static_cast<Index>(std::clamp(start < 0 ? start + size : start, 0.0, size));
+  const Index step = call.integer("step", 1), count = selects ? 1 : part.shape[axis];
+  return generate(whole.shape, [&](const Shape& position) {
+    const Index offset = position[axis] - first;
+    if (offset < 0 || offset % step != 0 || offset / step >= count) return whole.at(position);
+    Shape inside = position;
+    inside[axis] = offset / step;
+    if (selects) inside.erase(inside.begin() + axis);
+    return part.at(inside);
+  });
+}
+
 }  // namespace
 
 Table indexing_rules() {
@@ -352,6 +371,8 @@ Table indexing_rules() {
       {"index_fill", write_along(kList, kSets)},
       {"scatter", write_along(kEach, kSets)},
       {"scatter_add", write_along(kEach, kAdds)},
+      {"select_scatter", replace_slice},
+      {"slice_scatter", replace_slice},
       {"searchsorted", search_sorted},
       {"bucketize", search_sorted},
       {"cat", join},

@@ -57,7 +57,7 @@ void print_nominal(Seeds seeds) {
   const Seeds few{seeds.first, std::min(seeds.count, kAssessedSeeds)};
   for (const test::Held& held : test::held_machines()) {
     std::pair best(HUGE_VAL, 0);
-    for (const int hold : {13, 18, 25, 35}) {
+    for (const int hold : {13, 18, 25, 35, 50}) {
       best = std::min(best, {fly(held, policy::Prbs{hold}, few).log_error, hold});
     }
     const Flights flex =

@@ -10,7 +10,7 @@
 namespace flexplore::detail {
 namespace {
 
-constexpr int kPointsScored = 3;
+constexpr int kPointsScored = 6;
 
 class Lookahead final : public Policy {
  public:

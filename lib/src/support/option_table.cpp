@@ -89,7 +89,7 @@ Rows rows_of(learner::Adam& settings) {
   auto& [learning_rate, batch] = settings;
   return {{"learning_rate", &learning_rate, between(0, 1e12),
            "the learning rate; 0 freezes the weights, with any learner", "lr"},
-          {"batch", &batch, between(1, 1e8), "how many of the latest transitions a step uses"}};
+          {"batch", &batch, between(1, 1e8), "how many transitions of the run a batch has"}};
 }
 
 Rows rows_of(learner::GaussNewton& settings) {

@@ -41,6 +41,7 @@ class ArmReader {
     std::fill_n(data_->qpos, n_, 0);
     mj_kinematics(&m_, data_.get());
 
+    arm_.options.gravity = {};
     if (!is_off(mjDSBL_GRAVITY)) std::copy_n(m_.opt.gravity, 3, arm_.options.gravity.begin());
     arm_.state_min.assign(2 * n_, -HUGE_VAL);
     arm_.state_max.assign(2 * n_, HUGE_VAL);

@@ -7,9 +7,6 @@ namespace {
 
 /// An input reaches a sensor late, so the rule counts the readings of this many long steps.
 constexpr int kFlexStrides = 3;
-/// That is too short a view for a purpose, or against a controller: the rule then does worse than
-/// with no purpose, or than a binary signal. So a small look-ahead takes its place.
-constexpr policy::Lookahead kPlanner{.candidates = 8};
 
 /// The paper's rule on the next readings: it takes their features as affine in an input that is
 /// held, v(u) = v + S u, and maximises the sum of v(u)' M^-1 v(u).
@@ -19,7 +16,7 @@ class ReadingFlex final : public Policy {
       : limits_(parts.limits),
         law_(parts.law),
         has_purpose_(parts.purpose != nullptr),
-        planner_(make_reading_policy(kPlanner, belief, plant, parts)),
+        planner_(make_reading_policy(policy::Lookahead{}, belief, plant, parts)),
         m_(parts.model.inputs()),
         forecast_(belief, plant, parts, 1 + m_, 1 + kFlexStrides),
         inputs_(1 + m_, m_),
@@ -30,6 +27,8 @@ class ReadingFlex final : public Policy {
         centre_(m_) {}
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
+    // This rule's view is too short for a purpose, or against a controller: it then does worse
+    // than with no purpose, or than a binary signal.
     if (has_purpose_ || law_.is_active()) return planner_->choose(context, x, u);
     centre_.setZero();
     limits_.from_cube(centre_);

@@ -61,7 +61,7 @@ class Fitter::NetworkFit {
     if (start.horizon == 0) start.horizon = first_horizon();
     const bool is_linear = network_.part(start.theta, kOut).isZero(0);
     if (is_linear && fitter_.iterations_ > 0) return add_units(improve(start));
-    return finish(start, &kLoose);
+    return finish(start, &kFree);
   }
 
  private:
@@ -71,8 +71,9 @@ class Fitter::NetworkFit {
   struct WeightPrior {
     double hidden, out;
   };
-  /// Firm weights give a smooth function near the linear one, and loose ones can form a corner.
-  static constexpr WeightPrior kFirm{1.5, 0.2}, kLoose{2.25, 0.33};
+  /// Firm weights give a smooth function near the linear one, loose ones can form a corner, and
+  /// free ones a step.
+  static constexpr WeightPrior kFirm{1.5, 0.2}, kLoose{2.25, 0.33}, kFree{3, 0.6};
   /// A linear part, the states and inputs that the units do not read, and the best fits so far.
   /// The fitter leaves a column of weights that is zero as it is.
   struct Form {
@@ -241,16 +242,20 @@ class Fitter::NetworkFit {
     return fitter_.run(stage, start, start.theta).solution;
   }
 
+  /// A prior weighs as much as the errors at the start, so it is weighed again while they plunge.
+  [[nodiscard]] Staged loosen(Staged fitted, const WeightPrior& prior) const {
+    for (int round = 0; round < kMostRounds; ++round) {
+      const double before = fitted.loss;
+      fitted = improve(fitted.solution, &prior);
+      if (!(kPlunge * fitted.loss < before)) break;
+    }
+    return fitted;
+  }
+
   /// Fits a form from one more draw of its units.
   void draw(Form& form) const {
     Staged firm = improve(open_units(form), &kFirm);
-    Staged loose = firm;
-    // A prior weighs as much as the errors at the start, so it is weighed again while they plunge.
-    for (int round = 0; round < kMostRounds; ++round) {
-      const double before = loose.loss;
-      loose = improve(loose.solution, &kLoose);
-      if (!(kPlunge * loose.loss < before)) break;
-    }
+    Staged loose = loosen(firm, kLoose);
     if (form.draws == 0 || firm.loss < form.firm.loss) form.firm = std::move(firm);
     if (form.draws == 0 || loose.loss < form.loose.loss) form.loose = std::move(loose);
     ++form.draws;
@@ -281,6 +286,7 @@ class Fitter::NetworkFit {
     while (chosen->draws < draws) draw(*chosen);
     best = judged(chosen->firm.solution, &kFirm);
     challenge(best, chosen->loose.solution, kLoose, kFreerRatio);
+    challenge(best, loosen(chosen->loose, kFree).solution, kFree, kFreerRatio);
     Solution result = finish(best.solution, best.prior);
     result.linear = std::make_shared<Solution>(linear.solution);
     return result;

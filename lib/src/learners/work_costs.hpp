@@ -44,7 +44,7 @@ class WorkCosts {
   }
 
  private:
-  static constexpr double kFirstBudget = 4e6, kYoungSteps = 800, kLateShare = 0.4;
+  static constexpr double kFirstBudget = 4e6, kYoungSteps = 800, kLateShare = 0.35;
   static constexpr double kLeastRowsInStep = 100;
   // One row of features, and one point of a batch of predictions.
   static constexpr double kPassOverhead = 500, kPassPerParameter = 20, kAutogradOverhead = 2e5;

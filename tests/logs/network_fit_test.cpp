@@ -53,13 +53,15 @@ Log lag_log(const Function& function, double noise) {
   return log;
 }
 
-TEST_CASE("a drive's position stays an integral, and the network wins under larger inputs") {
+TEST_CASE(
+    "a drive's position stays an integral and its input linear, so larger inputs do no harm") {
   const Log log = drive_log(0, 0), pulsed = drive_log(10, 1);
   const Model model = Model::network({2, 1});
   FitOptions options{.iterations = 20, .test = &pulsed, .measured = {0}};
   const FitResult result = fit(model, log, options);
   CHECK(weights_of(model, StateSpace::kLinear).col(0).isZero(0));
   CHECK(weights_of(model, StateSpace::kHidden).col(0).isZero(0));
+  CHECK(weights_of(model, StateSpace::kHidden).col(2).isZero(0));
   options.bounds = {{"out_weight", 0, 0}};
   CHECK(result.simulation_rmse[0] <
         0.5 * fit(Model::network({2, 1}), log, options).simulation_rmse[0]);

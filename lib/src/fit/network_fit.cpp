@@ -61,7 +61,7 @@ class Fitter::NetworkFit {
     if (start.horizon == 0) start.horizon = first_horizon();
     const bool is_linear = network_.part(start.theta, kOut).isZero(0);
     if (is_linear && fitter_.iterations_ > 0) return add_units(improve(start));
-    return finish(start, &kFree);
+    return finish(start, &kLoose);
   }
 
  private:
@@ -71,9 +71,8 @@ class Fitter::NetworkFit {
   struct WeightPrior {
     double hidden, out;
   };
-  /// Firm weights give a smooth function near the linear one, loose ones can form a corner, and
-  /// free ones a step.
-  static constexpr WeightPrior kFirm{1.5, 0.2}, kLoose{2.25, 0.33}, kFree{3, 0.6};
+  /// Firm weights give a smooth function near the linear one, and loose ones can form a corner.
+  static constexpr WeightPrior kFirm{1.5, 0.2}, kLoose{2.25, 0.33};
   /// A linear part, the states and inputs that the units do not read, and the best fits so far.
   /// The fitter leaves a column of weights that is zero as it is.
   struct Form {
@@ -94,13 +93,19 @@ class Fitter::NetworkFit {
     return std::min(kFirstHorizon, fitter_.longest_horizon());
   }
 
+  [[nodiscard]] bool has_integral(Vector theta) const {
+    return (network_.part(theta, kLinear).leftCols(states_).array() == 0).colwise().all().any();
+  }
+
   /// Without a prior, only the linear part is fitted.
   [[nodiscard]] Stage stage_for(const Solution& from, const WeightPrior* prior) const {
     const int learned = prior != nullptr ? fitter_.learned_ : linear_size_;
     Vector deviations = Vector::Constant(from.theta.size(), kFreeDeviation);
     if (prior != nullptr) {
       deviations.tail(deviations.size() - linear_size_).setConstant(prior->hidden);
-      network_.part(deviations, kLinear).setConstant(kLinearDeviation);
+      // The linear fit of a drive hides friction in false gains, which its integral would sum.
+      const int held = has_integral(from.theta) ? states_ : states_ + fitter_.model_.inputs();
+      network_.part(deviations, kLinear).leftCols(held).setConstant(kLinearDeviation);
       network_.part(deviations, kOut).setConstant(prior->out);
     }
     Vector origin = from.theta.head(learned);
@@ -243,10 +248,10 @@ class Fitter::NetworkFit {
   }
 
   /// A prior weighs as much as the errors at the start, so it is weighed again while they plunge.
-  [[nodiscard]] Staged loosen(Staged fitted, const WeightPrior& prior) const {
+  [[nodiscard]] Staged loosen(Staged fitted) const {
     for (int round = 0; round < kMostRounds; ++round) {
       const double before = fitted.loss;
-      fitted = improve(fitted.solution, &prior);
+      fitted = improve(fitted.solution, &kLoose);
       if (!(kPlunge * fitted.loss < before)) break;
     }
     return fitted;
@@ -255,10 +260,24 @@ class Fitter::NetworkFit {
   /// Fits a form from one more draw of its units.
   void draw(Form& form) const {
     Staged firm = improve(open_units(form), &kFirm);
-    Staged loose = loosen(firm, kLoose);
+    Staged loose = loosen(firm);
     if (form.draws == 0 || firm.loss < form.firm.loss) form.firm = std::move(firm);
     if (form.draws == 0 || loose.loss < form.loose.loss) form.loose = std::move(loose);
     ++form.draws;
+  }
+
+  /// A linear fit has false states, and a form may be unable to leave them where a freer one can.
+  /// So it starts again from that one's fit. Returns whether it then holds its own.
+  bool catches_up(Form& form, const Candidate& freer, double ratio) const {
+    Staged start{.solution = freer.solution, .misfit = 1, .loss = HUGE_VAL};
+    for (const int i : network_.unread_weights(form.loose.solution.theta)) {
+      start.solution.theta[i] = 0;
+    }
+    Staged tried = loosen(std::move(start));
+    Candidate simpler = judged(tried.solution, &kLoose);
+    if (challenge(simpler, freer.solution, *freer.prior, ratio)) return false;
+    if (tried.loss < form.loose.loss) form.loose = std::move(tried);
+    return true;
   }
 
   [[nodiscard]] Solution add_units(const Staged& linear) const {
@@ -274,19 +293,18 @@ class Fitter::NetworkFit {
         std::clamp<std::int64_t>(kDrawnRows / count_steps(fitter_.blocks_), 1, kMostDraws);
     Candidate best = judged(integrating.solution, nullptr);
     Form* chosen = nullptr;
+    const double form_ratio = integrals.empty() ? kFreerRatio : kFreerRatioWithIntegral;
     for (Form& form : forms) {
       while (form.draws < std::min(draws, kTrialDraws)) draw(form);
-      const auto ratio = [&] {
-        return integrals.empty() || chosen == &form ? kFreerRatio : kFreerRatioWithIntegral;
-      };
+      const auto ratio = [&] { return chosen == &form ? kFreerRatio : form_ratio; };
       if (challenge(best, form.firm.solution, kFirm, ratio())) chosen = &form;
       if (challenge(best, form.loose.solution, kLoose, ratio())) chosen = &form;
     }
     if (chosen == nullptr) return finish(best.solution, nullptr);
+    while (chosen != forms.data() && catches_up(chosen[-1], best, form_ratio)) --chosen;
     while (chosen->draws < draws) draw(*chosen);
     best = judged(chosen->firm.solution, &kFirm);
     challenge(best, chosen->loose.solution, kLoose, kFreerRatio);
-    challenge(best, loosen(chosen->loose, kFree).solution, kFree, kFreerRatio);
     Solution result = finish(best.solution, best.prior);
     result.linear = std::make_shared<Solution>(linear.solution);
     return result;

@@ -32,7 +32,7 @@ struct Flex {
 /// The first input of the plan that gains most information through the learned model.
 struct Lookahead {
   int horizon = 18;
-  int candidates = 8;  ///< plans tried at each step, the last best among them
+  int candidates = 12;  ///< plans tried at each step, the last best among them
 };
 
 /// Uniform in the cube of half-width gamma / sqrt(m), or within the input bounds.

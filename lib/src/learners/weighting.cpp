@@ -10,13 +10,13 @@ namespace {
 
 // Until there are this many transitions for each parameter, the whole signal counts as noise, and
 // then less with this power. Tame first fits lead a network into better minima.
-constexpr double kTransitionsPerParameter = 1.5;
+constexpr double kTransitionsPerParameter = 1;
 constexpr int kMostDoubtedParameters = 150;
 constexpr int kFadingPower = 8;
 constexpr double kLeastVariance = 1e-60;
 
 /// Of the prior on a network's weights, as standardised ones.
-constexpr double kNetworkPrecision = 2;
+constexpr double kNetworkPrecision = 1;
 /// Any other parameter's prior spread is one, or a tenth of what it would take for it alone to
 /// explain the rates, whichever is more. This is that tenth, squared.
 constexpr double kSpreadSquared = 0.01;
@@ -86,6 +86,10 @@ void Weighting::end_pass(const NormalEquations& equations, double transitions) {
     return;
   }
   const double early = std::max(0.0, 1 - transitions / kEarlyTransitions);
+  // Weights that fit as given know more than the first transitions, whose spread is also too small
+  // to give them their scale.
+  const double hold =
+      scaling.is_untrained() ? 0 : early * kEarlyTransitions / std::max(transitions, 1.0);
   for (const GramInverse::Block& block : equations.blocks) {
     double signal = 0;
     for (const int k : block.outputs) signal += weights[k] * weights[k] * signal_variance(k);
@@ -93,7 +97,7 @@ void Weighting::end_pass(const NormalEquations& equations, double transitions) {
     for (int j = 0; j < std::ssize(block.parameters); ++j) {
       const int i = block.parameters[j];
       if (scaling.members()[i] != 0) {
-        prior[i] = kNetworkPrecision / std::pow(scaling.units().scales[i], 2);
+        prior[i] = (kNetworkPrecision + hold * hold) / std::pow(scaling.units().scales[i], 2);
         continue;
       }
       sensitivity[i] =

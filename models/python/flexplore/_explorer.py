@@ -82,7 +82,7 @@ def _flag(name: str, value: Option) -> list[str]:
     elif isinstance(value, Mapping):
         words = [f"{key}={low}:{high}" for key, (low, high) in value.items()]
     else:
-        words = [str(number) for number in np.ravel(value).tolist()]
+        words = [str(number) for number in np.asarray(value).ravel().tolist()]
     return [f"{flag}={','.join(words)}"] if words else []
 
 

@@ -91,4 +91,17 @@ TEST_CASE("a state outside its bound is steered back") {
   CHECK(std::abs(run.explore(explorer, 45).x[0]) < 1);
 }
 
+TEST_CASE("a model that has the input's effect backwards does not push outwards for ever") {
+  // The second state is constant, so under a held input it explains the rate just as well.
+  Explorer explorer(test::matrix_model(Matrix{{0, 0, -30}, {0, 0, 0}}),
+                    {.dt = 0.1,
+                     .gamma = 1,
+                     .policy = policy::HeldRandom{},
+                     .learner = learner::LeastSquares{},
+                     .limits = {.state_min = {-1, -HUGE_VAL}, .state_max = {1, HUGE_VAL}}});
+  test::Run run{[](const Vector& /*x*/, const Vector& u) { return Vector{{u[0], 0}}; },
+                Vector{{50, 1}}, 0.1};
+  CHECK(run.explore(explorer, 60).x[0] < 48);
+}
+
 }  // namespace limits_test

@@ -166,7 +166,8 @@ void Exploration::choose(VectorOut input, StepReport& report) {
     input.setZero();
   }
   enforce_limits();
-  if (guard && (!estimator || estimator->can_plan()) && guard->steer(generator, arrival, input)) {
+  if (guard && (!estimator || estimator->can_plan()) &&
+      guard->steer(generator, information, arrival, input)) {
     report.steered = true;
     enforce_limits();
   }

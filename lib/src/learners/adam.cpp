@@ -45,7 +45,7 @@ class Adam final : public Training {
         dynamics_(parts.dynamics),
         information_(parts.information),
         replay_(dynamics_, options.batch, parts.options.forgetting),
-        whitening_(dynamics_, information_, parts.options.forgetting),
+        whitening_(dynamics_, information_, parts.options),
         z_(dynamics_.columns()),
         rate_(dynamics_.model().states()),
         predicted_(1, rate_.size()),

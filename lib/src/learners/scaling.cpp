@@ -1,5 +1,6 @@
 #include "learners/scaling.hpp"
 
+#include <algorithm>
 #include <cmath>
 
 #include "model/state.hpp"
@@ -19,7 +20,14 @@ constexpr double kOutgrown = 2, kLastRedraw = 80;
 /// from the first of these transitions on, and a yes holds for good from the second.
 constexpr double kFittingShare = 0.3, kFirstVerdict = 4, kFinalVerdict = 16;
 
+constexpr int kMostDoubtedParameters = 150, kFadingPower = 8;
+
 }  // namespace
+
+double early_doubt(int parameters, double transitions) {
+  const double doubted = std::min(parameters, kMostDoubtedParameters);
+  return transitions > doubted ? std::pow(doubted / transitions, kFadingPower) : 1;
+}
 
 Scaling::Scaling(Dynamics& dynamics)
     : dynamics_(dynamics),

@@ -6,6 +6,11 @@
 
 namespace flexplore::detail {
 
+/// The share of the signal that counts as noise: all of it until the transitions outnumber the
+/// parameters, and then quickly less. Tame first fits extrapolate better, and lead a network into
+/// better minima.
+double early_doubt(int parameters, double transitions);
+
 /// Follows the plant's units while exploration widens its range.
 ///
 /// The weights of an untrained network were drawn for standardised data. They are written into the
@@ -25,6 +30,7 @@ class Scaling {
   void trust();
 
   [[nodiscard]] bool has_network() const { return standardiser_.has_network(); }
+  [[nodiscard]] double transitions() const { return seen_; }
   [[nodiscard]] bool is_untrained() const { return standing_ == kUntrained; }
   /// 1 for each parameter of the network, and 0 for the others.
   [[nodiscard]] const Vector& members() const { return standardiser_.members(); }

@@ -8,11 +8,6 @@
 namespace flexplore::detail {
 namespace {
 
-// Until there are this many transitions for each parameter, the whole signal counts as noise, and
-// then less with this power. Tame first fits lead a network into better minima.
-constexpr double kTransitionsPerParameter = 1;
-constexpr int kMostDoubtedParameters = 150;
-constexpr int kFadingPower = 8;
 constexpr double kLeastVariance = 1e-60;
 
 /// Of the prior on a network's weights, as standardised ones.
@@ -66,13 +61,10 @@ double Weighting::own_precision(int i) const {
 }
 
 void Weighting::begin_pass(const Store& store, int largest_block) {
-  const double doubt =
-      std::min(1.0, kTransitionsPerParameter * std::min(largest_block, kMostDoubtedParameters) /
-                        store.offered());
+  const double doubt = early_doubt(largest_block, store.offered());
   for (Eigen::Index k = 0; k < weights.size() && !regularization; ++k) {
-    const double variance =
-        count > 0 ? residual_squares[k] / count + std::pow(doubt, kFadingPower) * signal_variance(k)
-                  : store.kept().rates().col(k).squaredNorm();
+    const double variance = count > 0 ? residual_squares[k] / count + doubt * signal_variance(k)
+                                      : store.kept().rates().col(k).squaredNorm();
     if (variance > kLeastVariance) weights[k] = 1 / std::sqrt(variance);
   }
   residual_squares.setZero();

@@ -20,11 +20,20 @@ constexpr int kMeasured = 16;  ///< transitions that show the size of the featur
 constexpr double kDamping = 0.25;
 /// The precision of the prior around the origin, in spreads, with the error taken as noise.
 constexpr double kDecay = 2;
+/// State bounds rest on how the first fits extrapolate. With them, this share of the signal counts
+/// as noise at first.
+constexpr double kDoubtedShare = 0.25;
 /// M starts again if a unit has changed by this factor, or the weights by this RMS in spreads.
 constexpr double kUnitsChanged = 2, kWeightsMoved = 0.6;
 // A spread is at least this share of the change by which a parameter alone would explain the rates.
 // A physical constant's start shows its unit, unless it is only a placeholder.
 constexpr double kLeastShareOfWeight = 0.1, kLeastShareOfConstant = 0.003;
+
+bool has_state_bounds(const Limits& limits) {
+  const auto finite = [](double bound) { return std::isfinite(bound); };
+  return std::ranges::any_of(limits.state_min, finite) ||
+         std::ranges::any_of(limits.state_max, finite);
+}
 
 bool differ(VectorIn a, VectorIn b) {
   return (a.array() > kUnitsChanged * b.array() || b.array() > kUnitsChanged * a.array()).any();
@@ -32,10 +41,11 @@ bool differ(VectorIn a, VectorIn b) {
 
 }  // namespace
 
-Whitening::Whitening(Dynamics& dynamics, GramInverse& information, double forgetting)
+Whitening::Whitening(Dynamics& dynamics, GramInverse& information, const Options& options)
     : dynamics_(dynamics),
       information_(information),
-      forgetting_(forgetting),
+      forgetting_(options.forgetting),
+      doubted_share_(has_state_bounds(options.limits) ? kDoubtedShare : 0),
       scaling_(dynamics),
       physical_(physical_sizes(dynamics.model(), Vector::Ones(information.prior().size()))),
       spreads_(Vector::Ones(physical_.size())),
@@ -167,11 +177,13 @@ double Whitening::whiten(double loss, VectorOut gradient) {
   const double residuals = count_ * static_cast<double>(weights_.size());
   const Centring& centring = information_.centring();
   // The error stands for the noise, so the prior lets go of a model that fits.
+  const double noise = loss + doubted_share_ * early_doubt(static_cast<int>(gradient.size()),
+                                                           scaling_.transitions());
   scratch_ = dynamics_.model().parameters() - scaling_.origin();
   centring.to_centred(scratch_);
   centring.pull_back(gradient);
   scratch_ = (residuals / 2) * gradient.array() +
-             (kDecay * loss) * scratch_.array() / spreads_.array().square();
+             (kDecay * noise) * scratch_.array() / spreads_.array().square();
   information_.to_white(scratch_, gradient);
   // No step can remove more than the whole error. One that promises to has met a part of M that is
   // out of date.

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "flexplore/options.hpp"
 #include "information/gram_inverse.hpp"
 #include "learners/scaling.hpp"
 
@@ -13,7 +14,7 @@ namespace flexplore::detail {
 class Whitening {
  public:
   /// The dynamics and M must outlive it.
-  Whitening(Dynamics& dynamics, GramInverse& information, double forgetting);
+  Whitening(Dynamics& dynamics, GramInverse& information, const Options& options);
 
   /// For each transition, after M and the memory have been offered it. Returns true if M has
   /// started again.
@@ -48,7 +49,7 @@ class Whitening {
 
   Dynamics& dynamics_;
   GramInverse& information_;
-  double forgetting_;
+  double forgetting_, doubted_share_;
   Scaling scaling_;
   double count_ = 0;            ///< the transitions in M
   int to_add_ = 0, added_ = 0;  ///< of the memory, since M started again

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "support/require.hpp"
 
@@ -9,6 +10,7 @@ namespace flexplore::detail {
 namespace {
 
 constexpr int kPlans = 32;
+constexpr double kLargestRisk = 1e100;
 /// A distance is remembered only if it lasts longer than a burst of spikes that passed the gate.
 constexpr int kLastingReadings = 4;
 // The margin's least and greatest share of the room.
@@ -16,6 +18,10 @@ constexpr double kLeastMargin = 0.05;
 constexpr double kMostMargin = 0.5;
 /// The standard deviations of an estimate that the margin covers.
 constexpr double kDeviations = 2;
+/// A way back is in doubt once the risk has risen for so many steps, and the opposite input is
+/// untried if it would teach this many nats for each output.
+constexpr int kDoubtedRises = 4;
+constexpr double kUntriedGain = 0.3;
 
 }  // namespace
 
@@ -49,6 +55,7 @@ StateGuard::StateGuard(const Planning& planning, Vector low, Vector high, int ho
       starts_(disturbed_.count(), planning.dynamics.columns()),
       predicted_(1, low_.size()),
       features_(planning.dynamics.model().parameter_count(), planning.dynamics.feature_width()),
+      trial_(1, low_.size() + backup_.rows()),
       fallback_(backup_.rows()) {
   for (int k = 0; k < low_.size(); ++k) {
     if (std::isfinite(low_[k]) || std::isfinite(high_[k])) bounded_.push_back(k);
@@ -156,10 +163,25 @@ std::pair<int, double> StateGuard::search(Generator& generator, VectorIn x,
   return {chosen, best.first};
 }
 
-bool StateGuard::steer(Generator& generator, VectorIn x, VectorOut u) {
+bool StateGuard::try_opposite(Information& information, VectorIn x, VectorOut u) {
+  fallback_.setZero();
+  planning_.limits.from_cube(fallback_);
+  fallback_ = 2 * fallback_ - u;
+  planning_.limits.confine(fallback_);
+  trial_ << x.transpose(), (planning_.limits.nominal() + fallback_).transpose();
+  planning_.dynamics.features(trial_, features_);
+  if (!(information.gain(features_) > kUntriedGain * static_cast<double>(features_.cols()))) {
+    return false;
+  }
+  u = fallback_;
+  return true;
+}
+
+bool StateGuard::steer(Generator& generator, Information& information, VectorIn x, VectorOut u) {
   const auto [with_u, risk] = search(generator, x, &u);
   next_backup_ = plans_.plan(with_u);
   bool steered = false;
+  const double before = std::exchange(risk_, std::min(risk, kLargestRisk));
   if (risk > 0) {
     const auto [without_u, least] = search(generator, x, nullptr);
     if (least < risk || least == HUGE_VAL) {
@@ -167,7 +189,13 @@ bool StateGuard::steer(Generator& generator, VectorIn x, VectorOut u) {
       steered =
           plans_.at(0).row(without_u).tail(u.size()).transpose() != planning_.limits.nominal() + u;
       u = plans_.first(without_u);
+      risk_ = std::min(least, kLargestRisk);
     }
+  }
+  rises_ = risk_ > before ? std::min(rises_ + 1, kDoubtedRises) : 0;
+  if (rises_ == kDoubtedRises && !estimated_ && try_opposite(information, x, u)) {
+    rises_ = 0;
+    steered = true;
   }
   backup_ = next_backup_;
   Plans::advance(backup_);
@@ -176,7 +204,11 @@ bool StateGuard::steer(Generator& generator, VectorIn x, VectorOut u) {
 
 void StateGuard::serialize(Archive& archive) {
   archive.numbers(lasting_room_);
-  if (archive.version() >= 2) archive.numbers(distances_);
+  if (archive.version() >= 2) {
+    archive.numbers(distances_);
+    archive.number(risk_);
+    archive.integer(rises_, 0, kDoubtedRises);
+  }
   archive.numbers(errors_);
   archive.numbers(backup_);
 }

@@ -31,7 +31,7 @@ class StateGuard {
   void add_violations(MatrixIn points, int ahead, VectorOut sums) const;
   /// Replaces u, which is added to the nominal input, if it is not safe from x, the state when it
   /// begins to act, and says so.
-  bool steer(Generator& generator, VectorIn x, VectorOut u);
+  bool steer(Generator& generator, Information& information, VectorIn x, VectorOut u);
 
   void serialize(Archive& archive);
 
@@ -39,6 +39,9 @@ class StateGuard {
   [[nodiscard]] double violation(int k, int ahead, double value) const;
   /// The best of a fresh set of plans, which all start with `first` if that is given.
   std::pair<int, double> search(Generator& generator, VectorIn x, const VectorOut* first);
+  /// A held input shows nothing of what another would do, so a model that has an input's effect
+  /// backwards would push outwards for ever. Turns u around if the data do not cover that.
+  bool try_opposite(Information& information, VectorIn x, VectorOut u);
 
   Planning planning_;
   Vector low_, high_;
@@ -49,10 +52,12 @@ class StateGuard {
   Vector errors_;        ///< the recent mean square of each predicted rate's error
   Matrix offsets_;       ///< a row for each way in which an estimated state may be wrong
   bool estimated_ = false;
-  Matrix backup_;  ///< the plan that made the last input safe
+  double risk_ = 0;  ///< of the last input
+  int rises_ = 0;    ///< the steps for which that has risen
+  Matrix backup_;    ///< the plan that made the last input safe
   Matrix next_backup_, margins_;
   Plans plans_, disturbed_;
-  Matrix bias_, starts_, predicted_, features_;
+  Matrix bias_, starts_, predicted_, features_, trial_;
   Vector fallback_;
 };
 

@@ -26,11 +26,15 @@ from cases import CASES, Case
 SAME = 1.02
 # jax-sysid gets this many times our CPU time, and at least so many seconds.
 PATIENCE, LEAST_BUDGET = 6, 30
-ONE_THREAD = {
+ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
     "JAX_PLATFORMS": "cpu",
+    # Where page faults are dear, JAX is five times faster if freed memory is kept.
+    "MALLOC_MMAP_THRESHOLD_": "4000000000",
+    "MALLOC_TRIM_THRESHOLD_": "4000000000",
+    "MALLOC_ARENA_MAX": "1",
 }
 
 
@@ -51,7 +55,7 @@ class Result:
 
 def answer(*command: str | Path) -> Any:
     try:
-        done = subprocess.run(command, capture_output=True, text=True, env=os.environ | ONE_THREAD)
+        done = subprocess.run(command, capture_output=True, text=True, env=os.environ | ENVIRONMENT)
     except OSError as error:
         sys.exit(f"identify.py: {error}")
     if done.returncode != 0:
@@ -69,7 +73,7 @@ def loading_time(program: str) -> float:
     times = []
     for _ in range(3):
         before = children_cpu()
-        subprocess.run([program, "--version"], capture_output=True, env=os.environ | ONE_THREAD)
+        subprocess.run([program, "--version"], capture_output=True, env=os.environ | ENVIRONMENT)
         times.append(children_cpu() - before)
     return min(times)
 

@@ -141,26 +141,27 @@ const std::vector<Plant> kPlants{
      },
      1}};
 
-/// The bounds hold for the median of 15 seeds, which take turns in small, unit and large units.
-void check_bounds(const Plant& plant, bool lookahead) {
-  flexplore::Options options{.dt = 0.05, .gamma = 2};
-  if (lookahead) {
-    options.policy = policy::Lookahead{};
-    options.learner = learner::GaussNewton{};
-  }
+/// Of 15 seeds, which take turns in small, unit and large units.
+double median_error(const Plant& plant, flexplore::Options options) {
   std::vector<double> errors;
   for (; options.seed < 15; ++options.seed) {
     errors.push_back(learn_plant(plant, std::array{1e-3, 1.0, 1e3}[options.seed % 3], options));
   }
   std::ranges::sort(errors);
-  MESSAGE(std::string(plant.name), std::string(lookahead ? ", look-ahead: " : ", FLEX: "),
-          errors[7]);
-  CHECK(errors[7] < (lookahead ? 0.02 : 0.3));
+  return errors[7];
 }
 
 TEST_CASE("the defaults keep their bounds on oscillators and tanks") {
   for (const Plant& plant : kPlants) {
-    for (const bool lookahead : {false, true}) check_bounds(plant, lookahead);
+    const double flex = median_error(plant, {.dt = 0.05, .gamma = 2});
+    const double best = median_error(
+        plant,
+        {.dt = 0.05, .gamma = 2, .policy = policy::Lookahead{}, .learner = learner::GaussNewton{}});
+    MESSAGE(std::string(plant.name), ": random ",
+            median_error(plant, {.dt = 0.05, .gamma = 2, .policy = policy::Random{}}), ", FLEX ",
+            flex, ", look-ahead ", best);
+    CHECK(flex < 0.3);
+    CHECK(best < 0.02);
   }
 }
 

@@ -6,7 +6,7 @@
 
 #include "support/test.hpp"
 
-namespace {
+namespace fit_report_test {
 
 using namespace flexplore;
 
@@ -68,4 +68,4 @@ TEST_CASE("a fit's report copes with what is missing, and stays small") {
   for (const char* text : {"nan", "inf", "Parameters"}) CHECK_MESSAGE(!has(page, text), text);
 }
 
-}  // namespace
+}  // namespace fit_report_test

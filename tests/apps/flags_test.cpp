@@ -6,7 +6,7 @@
 #include "cli/explorer_flags.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace flags_test {
 
 using namespace flexplore;
 using namespace flexplore::cli;
@@ -172,4 +172,4 @@ TEST_CASE("a value that breaks its rule is named") {
   CHECK_REFUSED("--lr: 'x' is not a number", check("lr x"));
 }
 
-}  // namespace
+}  // namespace flags_test

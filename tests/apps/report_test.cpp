@@ -10,7 +10,7 @@
 #include "report/records.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace report_test {
 
 using namespace flexplore;
 using namespace flexplore::report;
@@ -63,4 +63,4 @@ TEST_CASE("the spectrum of a sine peaks at its frequency, and sums to its power"
         doctest::Approx(2));
 }
 
-}  // namespace
+}  // namespace report_test

@@ -7,7 +7,7 @@
 #include "support/files.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace sweep_test {
 
 using namespace flexplore;
 using namespace flexplore::sweep;
@@ -72,4 +72,4 @@ TEST_CASE("a trial's exception reaches the caller") {
   CHECK_REFUSED("no good", run_trials(trials, {.threads = 2}));
 }
 
-}  // namespace
+}  // namespace sweep_test

@@ -10,7 +10,7 @@
 #include "support/test.hpp"
 #include "swingup/results.hpp"
 
-namespace {
+namespace swingup_test {
 
 using flexplore::Engine;
 using flexplore::Generator;
@@ -60,8 +60,6 @@ Lesson teach(flexplore::swingup::Agent& agent, int samples, int pilot_every = 1'
   lesson.miss = x.norm();
   return lesson;
 }
-
-}  // namespace
 
 TEST_CASE("the tasks have the paper's costs") {
   const double q = 2;
@@ -189,5 +187,7 @@ TEST_CASE("SAC learns to control a mass") {
   CHECK(teach(*flexplore::competitors::make_sac(task, 0, 16), 10).miss > 0.8);
   CHECK(teach(*flexplore::competitors::make_sac(task, 0, 16), 2500).miss < 0.25);
 }
+
+}  // namespace swingup_test
 
 #endif

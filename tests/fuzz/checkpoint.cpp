@@ -13,7 +13,7 @@
 namespace {
 
 using namespace flexplore;
-namespace pendulum = test::pendulum;
+namespace pendulum = test::logged_pendulum;
 
 constexpr double kDt = 0.02, kGamma = 2;
 

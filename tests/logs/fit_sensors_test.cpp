@@ -7,7 +7,7 @@
 #include "support/sensed.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace fit_sensors_test {
 
 using namespace flexplore;
 using test::holds_truth;
@@ -185,4 +185,4 @@ TEST_CASE("the built-in network beats its linear part in any units, and saves li
   CHECK(again.simulation_rmse[0] == doctest::Approx(result.simulation_rmse[0]).epsilon(0.1));
 }
 
-}  // namespace
+}  // namespace fit_sensors_test

@@ -9,10 +9,10 @@
 #include "logs/pendulum.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace fit_test {
 
 using namespace flexplore;
-namespace pendulum = test::pendulum;
+namespace pendulum = test::logged_pendulum;
 
 struct Recording {
   int rows = 600;
@@ -223,4 +223,4 @@ TEST_CASE("after a warm start, exploration seeks what the log lacks") {
   CHECK(negative_share(false) <= 0.75);
 }
 
-}  // namespace
+}  // namespace fit_test

@@ -5,7 +5,7 @@
 #include "logs/reading.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace log_formats_test {
 
 using namespace array_files;
 using namespace reading;
@@ -110,4 +110,4 @@ TEST_CASE("a MATLAB file is read, or named") {
   CHECK(near(log.values, {5, NAN, 7}));
 }
 
-}  // namespace
+}  // namespace log_formats_test

@@ -1,7 +1,7 @@
 #include "logs/reading.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace log_rows_test {
 
 using namespace reading;
 
@@ -113,4 +113,4 @@ TEST_CASE("a spike becomes a missing reading, and its row stays") {
   CHECK(warns(log, "spike"));
 }
 
-}  // namespace
+}  // namespace log_rows_test

@@ -10,7 +10,7 @@
 #include "logs/reading.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace log_scale_test {
 
 using namespace reading;
 
@@ -54,4 +54,4 @@ TEST_CASE("a long log of rounded dates, newest first, with a slow sensor") {
   });
 }
 
-}  // namespace
+}  // namespace log_scale_test

@@ -7,7 +7,7 @@
 
 #include "support/test.hpp"
 
-namespace {
+namespace log_test {
 
 using flexplore::Log;
 using flexplore::LogColumns;
@@ -202,4 +202,4 @@ TEST_CASE("the limits give a refusal") {
   CHECK_REFUSED("the limit is", flexplore::read_logs({folder / "sparse.csv"}, {"time", {"u"}, {}}));
 }
 
-}  // namespace
+}  // namespace log_test

@@ -3,7 +3,7 @@
 #include "logs/reading.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace log_time_test {
 
 using namespace reading;
 using Texts = std::vector<std::string>;
@@ -169,4 +169,4 @@ TEST_CASE("dt stands in for a time column, or replaces its times") {
   CHECK(read(lost_row, {.dt = 2}).warnings.at(0).ends_with("rises by 1 a row"));
 }
 
-}  // namespace
+}  // namespace log_time_test

@@ -7,7 +7,7 @@
 
 #include "flexplore/generator.hpp"
 
-namespace test::pendulum {
+namespace test::logged_pendulum {
 namespace {
 
 using torch::Tensor;
@@ -72,4 +72,4 @@ flexplore::Model network_model(int hidden, std::uint64_t seed) {
   return model;
 }
 
-}  // namespace test::pendulum
+}  // namespace test::logged_pendulum

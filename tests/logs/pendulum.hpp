@@ -7,7 +7,7 @@
 #include "flexplore/model.hpp"
 
 /// A pendulum with the state (q, v): q' = v, v' = -a sin q - b v + c u.
-namespace test::pendulum {
+namespace test::logged_pendulum {
 
 /// a, b and c.
 constexpr std::array<double, 3> kTruth{15, 1, 3};
@@ -27,4 +27,4 @@ flexplore::Model physical_model(flexplore::Engine engine = flexplore::Engine::au
 /// v' from a float network with one hidden layer on (sin q, cos q, v, u).
 flexplore::Model network_model(int hidden, std::uint64_t seed);
 
-}  // namespace test::pendulum
+}  // namespace test::logged_pendulum

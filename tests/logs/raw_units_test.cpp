@@ -6,7 +6,7 @@
 #include "support/plants.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace raw_units_test {
 
 using namespace flexplore;
 using detail::RawUnits;
@@ -117,4 +117,4 @@ TEST_CASE("physical parameters keep their meaning") {
   CHECK(RawUnits(model, log, {0}, {}).start(problem, model.parameters()) == Vector{{0.5, 0.1}});
 }
 
-}  // namespace
+}  // namespace raw_units_test

@@ -9,7 +9,7 @@
 #include "support/plants.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace symptoms_test {
 
 using namespace flexplore;
 using Rows = std::vector<std::size_t>;
@@ -205,4 +205,4 @@ TEST_CASE("residuals that follow the input are named, and those of a right model
   check_silent(detail::residual_symptoms(speed_errors({.rows = 2}, 1, right), {0}));
 }
 
-}  // namespace
+}  // namespace symptoms_test

@@ -16,7 +16,7 @@
 namespace {
 
 using namespace flexplore;
-namespace pendulum = test::pendulum;
+namespace pendulum = test::logged_pendulum;
 
 constexpr double kDt = 0.01, kGamma = 2;
 constexpr int kSteps = 2000, kSeeds = 11;

@@ -21,7 +21,7 @@
 namespace {
 
 using namespace flexplore;
-namespace pendulum = test::pendulum;
+namespace pendulum = test::logged_pendulum;
 
 constexpr double kDt = 0.02, kLowest = -2, kHighest = 3, kRate = 1;
 /// Healthy steps after each fault. The model's error is measured on the last tenth of them.

@@ -10,7 +10,7 @@
 #include "model/state.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace modules_test {
 
 using namespace flexplore;
 using namespace flexplore::modules;
@@ -112,4 +112,4 @@ TEST_CASE("modules refuse bad sizes and scales") {
   CHECK_REFUSED("bandwidths", FourierFeatures(1, 4, {}));
 }
 
-}  // namespace
+}  // namespace modules_test

@@ -11,7 +11,7 @@
 #include "support/files.hpp"
 #include "support/test.hpp"
 
-namespace {
+namespace mujoco_test {
 
 using flexplore::Engine;
 using flexplore::Generator;
@@ -41,8 +41,6 @@ double largest_gap(MujocoPlant& plant, const Model& model) {
   }
   return gap;
 }
-
-}  // namespace
 
 TEST_CASE("MuJoCo's library is that of its headers") { CHECK(mj_version() == mjVERSION_HEADER); }
 
@@ -212,5 +210,7 @@ TEST_CASE("a simulation that blows up is refused, and does not restart in silenc
   CHECK(simulator.advance(Vector{{0, 0}}, Vector{{0}}).next == Vector{{0, 0}});
   CHECK_THROWS_WITH(mju_error("out of memory"), "out of memory");  // MuJoCo's default is to exit
 }
+
+}  // namespace mujoco_test
 
 #endif

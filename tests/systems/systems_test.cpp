@@ -8,7 +8,7 @@
 #include "systems/benchmark.hpp"
 #include "zoo/samples.hpp"
 
-namespace {
+namespace systems_test {
 
 using namespace flexplore;
 using namespace flexplore::systems;
@@ -209,4 +209,4 @@ TEST_CASE("on a linear plant, FLEX is the greedy D-optimal design") {
   }
 }
 
-}  // namespace
+}  // namespace systems_test

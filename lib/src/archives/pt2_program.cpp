@@ -211,12 +211,12 @@ class ProgramReader {
     auto [kind, value] = choice_of(json.at("arg"));
     Argument argument{text_of(json.at("name")), {}, value.is_array() && kind.ends_with('s')};
     if (argument.is_list) kind.remove_suffix(1);
-    const auto add = [&, kind = kind](const Json& entry) {
-      if (kind.starts_with("as_sym_") || kind == "as_optional_tensor") {
+    const auto add = [&, each = kind](const Json& entry) {
+      if (each.starts_with("as_sym_") || each == "as_optional_tensor") {
         const auto [inner_kind, inner] = choice_of(entry);
         argument.atoms.push_back(atom_of(inner_kind, inner));
       } else {
-        argument.atoms.push_back(atom_of(kind, entry));
+        argument.atoms.push_back(atom_of(each, entry));
       }
     };
     if (argument.is_list) {

@@ -104,17 +104,17 @@ bool Scaling::choose_weights() {
   if (standing_ == kUntrained && seen_ >= kLastRedraw) return false;
   const int before = standing_;
   if (fits_as_given()) {
-    standing_ = seen_ >= kFinalVerdict ? kTrained : kUnknown;
+    standing_ = seen_ >= kFinalVerdict ? kTrained : kUndecided;
     return before == kUntrained;
   }
   standing_ = kUntrained;
-  return before == kUnknown || (drawn_scales_.array() > kOutgrown * units().scales.array()).any();
+  return before == kUndecided || (drawn_scales_.array() > kOutgrown * units().scales.array()).any();
 }
 
 bool Scaling::update(const Transitions& memory) {
   Model model = dynamics_.model();
   // What the user writes into the module before the first transition counts as given.
-  if (due_ == 1 && standing_ == kUnknown) given_ = origin_ = model.parameters();
+  if (due_ == 1 && standing_ == kUndecided) given_ = origin_ = model.parameters();
   due_ = kUpdateSpacing * seen_ + 1;
   sample(memory);
   bool replaced = false;
@@ -138,7 +138,7 @@ bool Scaling::update(const Transitions& memory) {
 }
 
 void Scaling::serialize(Archive& archive) {
-  archive.integer(standing_, kUnknown, kTrained);
+  archive.integer(standing_, kUndecided, kTrained);
   archive.number(seen_);
   archive.number(due_);
   Units& units = standardiser_.units();

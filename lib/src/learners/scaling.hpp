@@ -43,7 +43,7 @@ class Scaling {
   void serialize(Archive& archive);
 
  private:
-  enum Standing : std::uint8_t { kUnknown, kUntrained, kTrained };
+  enum Standing : std::uint8_t { kUndecided, kUntrained, kTrained };
 
   void sample(const Transitions& memory);
   /// The square error on the sample, with each state's rate as its unit.
@@ -54,7 +54,7 @@ class Scaling {
 
   Dynamics& dynamics_;
   Standardiser standardiser_;
-  int standing_ = kUnknown;
+  int standing_ = kUndecided;
   double seen_ = 0, due_ = 1;
   Vector given_, origin_, drawn_scales_;
   Vector middle_, reach_;  ///< of the states and then the rates, in the sample

@@ -26,15 +26,11 @@ from cases import CASES, Case
 SAME = 1.02
 # jax-sysid gets this many times our CPU time, and at least so many seconds.
 PATIENCE, LEAST_BUDGET = 6, 30
-ENVIRONMENT = {
+ONE_THREAD = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
     "JAX_PLATFORMS": "cpu",
-    # Where page faults are dear, JAX is five times faster if freed memory is kept.
-    "MALLOC_MMAP_THRESHOLD_": "4000000000",
-    "MALLOC_TRIM_THRESHOLD_": "4000000000",
-    "MALLOC_ARENA_MAX": "1",
 }
 
 
@@ -55,7 +51,7 @@ class Result:
 
 def answer(*command: str | Path) -> Any:
     try:
-        done = subprocess.run(command, capture_output=True, text=True, env=os.environ | ENVIRONMENT)
+        done = subprocess.run(command, capture_output=True, text=True, env=os.environ | ONE_THREAD)
     except OSError as error:
         sys.exit(f"identify.py: {error}")
     if done.returncode != 0:
@@ -73,7 +69,7 @@ def loading_time(program: str) -> float:
     times = []
     for _ in range(3):
         before = children_cpu()
-        subprocess.run([program, "--version"], capture_output=True, env=os.environ | ENVIRONMENT)
+        subprocess.run([program, "--version"], capture_output=True, env=os.environ | ONE_THREAD)
         times.append(children_cpu() - before)
     return min(times)
 
@@ -163,6 +159,8 @@ def main() -> None:
         help="score the last fifth of each training file, to choose settings without the tests",
     )
     options = parser.parse_args()
+    # Given two cores, JAX hands each step of a simulation between them, and is many times slower.
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
     header = ["case", "linear, published", "best published", "error", "CPU s (wall)"]
     if options.jax_sysid:

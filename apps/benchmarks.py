@@ -186,8 +186,8 @@ def limits(bench: Bench) -> str:
     for system, bounds in STATE_BOUNDS.items():
         names = ",".join(LEARNERS) if system in NETWORK_SYSTEMS else "least-squares,gauss-newton"
         policies = ["flex", "lookahead"]
-        free = bench.run([system], policies, 10, f"--learners {names}")
-        bounded = bench.run([system], policies, 10, f"--learners {names} {bounds}")
+        free = bench.run([system], policies, 20, f"--learners {names}")
+        bounded = bench.run([system], policies, 20, f"--learners {names} {bounds}")
         for row, unbounded in zip(bounded, free, strict=True):
             outside = f"{row['outside_mean']:.2%} ({row['outside_worst']:.1%})"
             errors = [number(row["error_median"]), number(unbounded["error_median"])]

@@ -55,8 +55,8 @@ DelaySearch::DelaySearch(const Dynamics& dynamics, int most_rows)
       slope_(residuals_.size()),
       predicted_(most_rows, d_),
       slopes_(most_rows, d_),
-      features_(small_ ? dynamics.model().parameter_count() : 0,
-                most_rows * dynamics.feature_width()),
+      // A later call may bring another integrator, which has up to d features for each row.
+      features_(small_ ? dynamics.model().parameter_count() : 0, most_rows * d_),
       regressors_(most_rows, d_ + 2 * m_ + 2),
       reach_(residuals_.size(), small_ ? features_.rows() : d_) {}
 

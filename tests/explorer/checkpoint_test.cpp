@@ -1,3 +1,5 @@
+#include <fstream>
+
 #include "explorer/stream.hpp"
 #include "support/plants.hpp"
 #include "support/test.hpp"
@@ -106,6 +108,41 @@ TEST_CASE("checkpoints of format version 1 open, for every policy and learner") 
     CHECK(model.parameters()[2] > 0);
     explorer.step(Vector::Zero(2), {.reset = true});
     CHECK(explorer.steps() == 13);
+  }
+}
+
+/// Between them, these runs fill every part of a checkpoint of version 2.
+Explorer explorer_of_version_2(int i) {
+  flexplore::Options options{.dt = 0.05, .gamma = 1, .delay = 1.5};
+  if (i < 12) {
+    options.policy = test::all_policies()[i];
+    options.learner = test::all_learners()[i % 3];
+    options.limits = {.input_rate = {0.5}, .state_max = {1, 9}, .state_horizon = 4};
+    options.smoothing = 2;
+  }
+  if (i == 12) options.target = {0.5, 0, 1, -0.5, 1, 0};
+  if (i == 12) return {test::network(2, 1, {3}), options};
+  if (i % 3 != 1 || i > 12) options.integrator = flexplore::Integrator::rk4;
+  if (i == 13) options.delay = flexplore::kAutoDelay;
+  if (i > 13) options.measured = {0, 1};
+  if (i == 15) options.policy = policy::Lookahead{};
+  return {test::formula(Formula::pendulum, {1, 0.2, 1}), options};
+}
+
+TEST_CASE("checkpoints of format version 2 open, and the run goes on as it would have") {
+  const std::string folder = TEST_FOLDER "/explorer/version2/";
+  // For each, the next state, the input that it got, and the sum of the parameters after that.
+  std::ifstream next(folder + "next.txt");
+  for (int i = 0; i < 16; ++i) {
+    CAPTURE(i);
+    Vector x(2);
+    double input = 0, sum = 0;
+    REQUIRE((next >> x[0] >> x[1] >> input >> sum));
+    Explorer explorer = explorer_of_version_2(i);
+    explorer.load_checkpoint(folder + std::to_string(i) + ".checkpoint");
+    CHECK(explorer.steps() == 60);
+    CHECK(explorer.step(x, {.nominal = Vector::Constant(1, 0.1)})[0] == doctest::Approx(input));
+    CHECK(explorer.model().parameters().sum() == doctest::Approx(sum));
   }
 }
 

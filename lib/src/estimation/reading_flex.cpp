@@ -30,8 +30,7 @@ class ReadingFlex final : public Policy {
     // This rule's view is too short for a purpose, or against a controller: it then does worse
     // than with no purpose, or than a binary signal.
     if (has_purpose_ || law_.is_active()) return planner_->choose(context, x, u);
-    centre_.setZero();
-    limits_.from_cube(centre_);
+    limits_.middle(centre_);
     inputs_.rowwise() = centre_.transpose();
     inputs_.bottomRows(m_).diagonal() += limits_.amplitude() / 2;
     forecast_.begin();

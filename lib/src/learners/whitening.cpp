@@ -7,6 +7,7 @@
 
 #include "model/parameter_kinds.hpp"
 #include "support/require.hpp"
+#include "support/state_bounds.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -29,12 +30,6 @@ constexpr double kUnitsChanged = 2, kWeightsMoved = 0.6;
 // A physical constant's start shows its unit, unless it is only a placeholder.
 constexpr double kLeastShareOfWeight = 0.1, kLeastShareOfConstant = 0.003;
 
-bool has_state_bounds(const Limits& limits) {
-  const auto finite = [](double bound) { return std::isfinite(bound); };
-  return std::ranges::any_of(limits.state_min, finite) ||
-         std::ranges::any_of(limits.state_max, finite);
-}
-
 bool differ(VectorIn a, VectorIn b) {
   return (a.array() > kUnitsChanged * b.array() || b.array() > kUnitsChanged * a.array()).any();
 }
@@ -45,7 +40,7 @@ Whitening::Whitening(Dynamics& dynamics, GramInverse& information, const Options
     : dynamics_(dynamics),
       information_(information),
       forgetting_(options.forgetting),
-      doubted_share_(has_state_bounds(options.limits) ? kDoubtedShare : 0),
+      doubts_(has_state_bounds(options.limits)),
       scaling_(dynamics),
       physical_(physical_sizes(dynamics.model(), Vector::Ones(information.prior().size()))),
       spreads_(Vector::Ones(physical_.size())),
@@ -177,8 +172,9 @@ double Whitening::whiten(double loss, VectorOut gradient) {
   const double residuals = count_ * static_cast<double>(weights_.size());
   const Centring& centring = information_.centring();
   // The error stands for the noise, so the prior lets go of a model that fits.
-  const double noise = loss + doubted_share_ * early_doubt(static_cast<int>(gradient.size()),
-                                                           scaling_.transitions());
+  double noise = loss;
+  if (doubts_)
+    noise += kDoubtedShare * early_doubt(static_cast<int>(gradient.size()), scaling_.transitions());
   scratch_ = dynamics_.model().parameters() - scaling_.origin();
   centring.to_centred(scratch_);
   centring.pull_back(gradient);

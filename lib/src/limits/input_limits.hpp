@@ -56,6 +56,8 @@ class InputLimits final : public InputSet {
   void extend(VectorOut u) const { furthest(always_, u); }
   /// Maps the cube [-1, 1]^m onto the bounds, cut to gamma / sqrt(m).
   void from_cube(VectorOut u) const;
+  /// The centre of that cube.
+  void middle(VectorOut u) const { from_cube(u.setZero()); }
   /// Moves u to the nearest input within gamma and the bounds.
   void confine(VectorOut u) const { nearest(always_, u); }
   /// Half the range of each input.

@@ -22,8 +22,7 @@ void Plans::draw_stretch(Generator& generator, int c, int from, int to, bool gen
   auto inputs = plan(c);
   limits_.draw_extreme(generator, inputs.col(from));
   if (gentle && generator.below(3) == 0) {
-    middle_.setZero();
-    limits_.from_cube(middle_);
+    limits_.middle(middle_);
     inputs.col(from) = middle_ + generator.uniform(0, 1) * (inputs.col(from) - middle_);
     limits_.confine(inputs.col(from));
   }

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "support/require.hpp"
+#include "support/state_bounds.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -33,7 +34,7 @@ std::unique_ptr<StateGuard> StateGuard::make(const Planning& planning, const Lim
     require(low[k] < high[k], "state_min[{0}] is {1}, not below state_max[{0}], {2}", k, low[k],
             high[k]);
   }
-  if (low.maxCoeff() == -HUGE_VAL && high.minCoeff() == HUGE_VAL) return nullptr;
+  if (!has_state_bounds(limits)) return nullptr;
   return std::make_unique<StateGuard>(planning, low, high, limits.state_horizon);
 }
 
@@ -164,8 +165,7 @@ std::pair<int, double> StateGuard::search(Generator& generator, VectorIn x,
 }
 
 bool StateGuard::try_opposite(Information& information, VectorIn x, VectorOut u) {
-  fallback_.setZero();
-  planning_.limits.from_cube(fallback_);
+  planning_.limits.middle(fallback_);
   fallback_ = 2 * fallback_ - u;
   planning_.limits.confine(fallback_);
   trial_ << x.transpose(), (planning_.limits.nominal() + fallback_).transpose();

@@ -35,8 +35,7 @@ class ExtendedFlex final : public Policy {
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
     // Expand around the middle of the inputs, where zero may be a bound or far outside.
-    u.setZero();
-    rule_.limits.from_cube(u);
+    rule_.limits.middle(u);
     rule_.limits.project(u);
     rule_.expand_after(x, u);
     rule_.hold();  // the second step takes a force from the speed to the position

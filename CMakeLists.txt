@@ -1,10 +1,12 @@
 cmake_minimum_required(VERSION 3.21)
-project(flexplore VERSION 1.0.0 LANGUAGES C CXX
+project(flexplore VERSION 1.1.0 LANGUAGES C CXX
         DESCRIPTION "Learn a machine's dynamics from few samples")
 
 option(FLEXPLORE_BUILD_APPS "Build the demos and the flexplore command" ${PROJECT_IS_TOP_LEVEL})
 option(FLEXPLORE_BUILD_TESTS "Build the tests" OFF)
 option(FLEXPLORE_WERROR "Treat warnings as errors" OFF)
+set(FLEXPLORE_PYTHON ${PROJECT_SOURCE_DIR}/.venv/bin/python CACHE FILEPATH
+    "For the tests: a Python with their requirements, and the torch whose LibTorch we link")
 
 if(PROJECT_IS_TOP_LEVEL)
   if(NOT CMAKE_BUILD_TYPE)
@@ -21,6 +23,14 @@ endif()
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_EXTENSIONS OFF)
 string(REPLACE "-O3" "-O2" CMAKE_CXX_FLAGS_RELEASE "${CMAKE_CXX_FLAGS_RELEASE}")
+
+if(SKBUILD)
+  include(third_party/wheel.cmake)
+  add_subdirectory(lib)
+  include(apps/jobs/jobs.cmake)
+  add_subdirectory(apps/python)
+  return()
+endif()
 
 include(third_party/dependencies.cmake)
 add_compile_options(-Wall -Wextra -Wshadow $<$<BOOL:${FLEXPLORE_WERROR}>:-Werror>)

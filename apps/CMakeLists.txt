@@ -14,19 +14,21 @@ foreach(program ${programs})
   list(REMOVE_ITEM sources ${own})
 endforeach()
 
+include(jobs/jobs.cmake)
+
 # Recording a run and reporting it, which is all that a demo needs. Nothing here is a hot loop.
-file(GLOB recording cli/program.cpp experiment/*.cpp measure/*.cpp report/*.cpp)
-list(FILTER recording EXCLUDE REGEX "/(experiment/comparison|report/(design|fit)_[a-z]+|report/json).cpp$")
-list(REMOVE_ITEM sources ${recording})
+file(GLOB recording cli/program.cpp experiment/*.cpp)
+list(FILTER recording EXCLUDE REGEX "/experiment/comparison.cpp$")
+list(REMOVE_ITEM sources ${recording} ${page_sources} ${job_sources})
 add_library(flexplore_recording STATIC ${recording})
 set_target_properties(flexplore_recording PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 target_compile_options(flexplore_recording PRIVATE -Og)
-target_include_directories(flexplore_recording PUBLIC .)
-target_link_libraries(flexplore_recording PUBLIC flexplore_benchmark PRIVATE ${CMAKE_DL_LIBS})
+target_link_libraries(flexplore_recording
+  PUBLIC flexplore_pages flexplore_benchmark PRIVATE ${CMAKE_DL_LIBS})
 
 # Headers take most of the compile time, so files are compiled in a few units.
 file(GLOB shared_unit cli/*.cpp experiment/*.cpp report/*.cpp serve/*.cpp sweep/*.cpp)
-list(REMOVE_ITEM shared_unit ${commands} ${recording})
+list(REMOVE_ITEM shared_unit ${commands} ${recording} ${page_sources} ${job_sources})
 set_source_files_properties(${shared_unit} PROPERTIES UNITY_GROUP shared)
 file(GLOB swingup_unit competitors/*.cpp swingup/*.cpp task/*.cpp)
 set_source_files_properties(${swingup_unit} PROPERTIES UNITY_GROUP swingup)
@@ -35,7 +37,8 @@ set_source_files_properties(${command_unit} PROPERTIES UNITY_GROUP commands)
 
 add_library(flexplore_apps STATIC ${sources})
 target_link_libraries(flexplore_apps
-  PUBLIC flexplore_recording flexplore_systems nlohmann_json::nlohmann_json Threads::Threads)
+  PUBLIC flexplore_jobs flexplore_recording flexplore_systems
+  nlohmann_json::nlohmann_json Threads::Threads)
 
 option(FLEXPLORE_WITH_MPI "Share sweeps among MPI ranks, if MPI is found" ON)
 if(FLEXPLORE_WITH_MPI)

@@ -37,19 +37,28 @@ file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR}/src/support
 add_library(flexplore_support INTERFACE)
 target_include_directories(flexplore_support INTERFACE
   ${CMAKE_CURRENT_BINARY_DIR}/support_headers include ${PROJECT_SOURCE_DIR}/models/include)
-target_link_libraries(flexplore_support INTERFACE flexplore::torch Eigen3::Eigen fmt::fmt)
+target_link_libraries(flexplore_support INTERFACE Eigen3::Eigen fmt::fmt)
 
 # A demo only takes steps, so it links the code of a step and does not wait for the rest.
 set(core_sources ${sources})
 list(FILTER core_sources EXCLUDE REGEX "/src/(codegen/|control/|design/|fit/|logs/|minimizer/|${assessment}|${estimation})[^/]*$")
 list(REMOVE_ITEM sources ${core_sources})
-set(optimizations -fno-semantic-interposition -fno-math-errno)
 add_library(flexplore_core OBJECT ${core_sources})
-set_target_properties(flexplore_core PROPERTIES
-  UNITY_BUILD ON UNITY_BUILD_MODE GROUP POSITION_INDEPENDENT_CODE ON)
-target_compile_options(flexplore_core PRIVATE ${optimizations})
-target_include_directories(flexplore_core PRIVATE include src)
-target_link_libraries(flexplore_core PRIVATE flexplore::torch Eigen3::Eigen fmt::fmt hwy::hwy)
+add_library(flexplore_rest OBJECT ${sources})
+foreach(part flexplore_core flexplore_rest)
+  set_target_properties(${part} PROPERTIES
+    UNITY_BUILD ON UNITY_BUILD_MODE GROUP POSITION_INDEPENDENT_CODE ON)
+  target_compile_options(${part} PRIVATE -fno-semantic-interposition -fno-math-errno)
+  target_include_directories(${part} PRIVATE include src)
+  target_link_libraries(${part} PRIVATE Eigen3::Eigen fmt::fmt hwy::hwy)
+endforeach()
+include(src/logs/formats.cmake)
+include(src/archives/archives.cmake)
+
+# The Python wheel needs nothing more.
+if(NOT TARGET flexplore::torch)
+  return()
+endif()
 
 # at::RecordFunction has another layout without NDEBUG, and LibTorch is shipped with it. This code
 # spends its time inside LibTorch, so optimising it further would gain nothing.
@@ -61,23 +70,17 @@ target_compile_options(flexplore_torch PRIVATE $<$<CONFIG:Release>:-O1>)
 target_include_directories(flexplore_torch PRIVATE include src)
 target_link_libraries(flexplore_torch PRIVATE flexplore::torch Eigen3::Eigen fmt::fmt)
 
-add_library(flexplore SHARED
-  ${sources} $<TARGET_OBJECTS:flexplore_core> $<TARGET_OBJECTS:flexplore_torch>)
+add_library(flexplore SHARED)
 add_library(flexplore::flexplore ALIAS flexplore)
-set_target_properties(flexplore PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
 target_compile_features(flexplore PUBLIC cxx_std_20)
-target_compile_options(flexplore PRIVATE ${optimizations})
 target_include_directories(flexplore
   PUBLIC $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>
-  INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/models/include>
-  PRIVATE src)
-target_link_libraries(flexplore PUBLIC flexplore::torch Eigen3::Eigen PRIVATE fmt::fmt hwy::hwy)
+  INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/models/include>)
+target_link_libraries(flexplore PUBLIC flexplore::torch Eigen3::Eigen
+  PRIVATE flexplore_core flexplore_rest flexplore_archives flexplore_torch)
 # Symbols are bound at load time, so that the first steps do not pay for it.
 target_link_options(flexplore PRIVATE LINKER:-z,now
   LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/exports.map LINKER:-Bsymbolic-functions)
 set_target_properties(flexplore PROPERTIES
   VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR}
   LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
-
-include(src/logs/formats.cmake)
-include(src/archives/archives.cmake)

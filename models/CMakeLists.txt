@@ -1,7 +1,7 @@
 # What the built-in systems share. It needs no LibTorch, and a demo needs no more of this folder.
 add_library(flexplore_benchmark STATIC systems/benchmark.cpp)
 target_include_directories(flexplore_benchmark PUBLIC .)
-target_link_libraries(flexplore_benchmark PUBLIC flexplore_support)
+target_link_libraries(flexplore_benchmark PUBLIC flexplore_support flexplore::torch)
 
 # Each system holds a LibTorch module, so they are compiled as one unit, to parse it once.
 file(GLOB sources CONFIGURE_DEPENDS systems/*.cpp zoo/*.cpp)

@@ -1,10 +1,16 @@
 """What holds for every Python test."""
 
 import os
+import sys
 
 import pytest
 import torch
 from torch.jit import _freeze, _script, _serialization, _trace
+
+# The package that was built beside the programs, for the tests and for what they start.
+PACKAGE = os.path.abspath(os.path.join(os.environ["FLEXPLORE_BIN"], "../python"))
+sys.path.insert(0, PACKAGE)
+os.environ["PYTHONPATH"] = PACKAGE
 
 # CI installs all that the other tests need, so there a skip means that a check was lost.
 MAY_BE_SKIPPED = {

@@ -1,6 +1,7 @@
 #include "cli/explorer_flags.hpp"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <array>
@@ -192,12 +193,6 @@ std::vector<Options> ExplorerFlags::apply_to_each(const Options& defaults,
 
 Engine parse_engine(const std::string& name) {
   return static_cast<Engine>(index_of("engine", kEngines, name));
-}
-
-Model open_model(const std::string& name, const ModelOptions& options) {
-  // A file of that name was a model before the built-in one was.
-  if (name == "network" && !std::filesystem::is_regular_file(name)) return Model::network(options);
-  return {std::filesystem::path(name), options};
 }
 
 std::string name_of(Engine engine) { return kEngines.at(static_cast<std::size_t>(engine)); }

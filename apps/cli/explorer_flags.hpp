@@ -76,8 +76,6 @@ class ExplorerFlags {
 };
 
 Engine parse_engine(const std::string& name);
-/// The model in a file, or the built-in one for "network".
-Model open_model(const std::string& name, const ModelOptions& options);
 std::string name_of(Engine engine);
 std::string name_of(const PolicyChoice& policy);
 std::string name_of(const LearnerChoice& learner);

@@ -9,6 +9,10 @@ namespace flexplore::cli {
 
 namespace fs = std::filesystem;
 
+std::string report_file(const std::string& folder) {
+  return folder.empty() ? "" : (std::filesystem::path(folder) / "report.html").string();
+}
+
 bool same_file(const std::string& first, const std::string& second) {
   if (first.empty() || second.empty()) return false;
   std::error_code error;

@@ -11,6 +11,9 @@ struct NamedFile {
   std::string path;
 };
 
+/// The page in the folder that --out names, or nothing without one.
+std::string report_file(const std::string& folder);
+
 /// Whether the two paths lead to one file, which need not exist yet.
 bool same_file(const std::string& first, const std::string& second);
 

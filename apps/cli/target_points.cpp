@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "cli/notes.hpp"
 #include "flexplore/explorer.hpp"
 #include "support/require.hpp"
 
@@ -15,15 +14,18 @@ constexpr Eigen::Index kTargetStretches = 20, kTargetStretch = 500;
 /// The estimate has not settled in the first rows after a jump.
 constexpr Eigen::Index kUnsettledRows = 10;
 
-Log read_named(const std::vector<std::string>& files, const std::vector<std::string>& names,
-               int inputs, bool readings) {
-  const auto first_input = names.end() - inputs;
-  Log log = read_logs(
-      {files.begin(), files.end()},
-      {readings ? names[0] : "", {names.begin() + 1, first_input}, {first_input, names.end()}},
-      readings ? LogOptions{.keep_missing = true} : LogOptions{.dt = 1.0});
-  for (const std::string& warning : log.warnings) warn(warning);
-  return log;
+std::vector<std::string> default_columns(bool sensors, int readings, int inputs) {
+  std::vector<std::string> names{"time"};
+  for (int i = 0; i < readings; ++i) names.push_back(fmt::format("{}{}", sensors ? "y" : "x", i));
+  for (int i = 0; i < inputs; ++i) names.push_back(fmt::format("u{}", i));
+  return names;
+}
+
+Log read_named(const Materials& materials, const std::vector<std::string>& files,
+               LogColumns columns, bool readings) {
+  if (!readings) columns.time.clear();
+  return materials.read(files, columns,
+                        readings ? LogOptions{.keep_missing = true} : LogOptions{.dt = 1.0});
 }
 
 double usual_period(const Log& log) {
@@ -92,39 +94,48 @@ bool has_sensors(const Model& model, bool measured) {
          model.parameter_name(model.parameter_count() - 1).starts_with("scale_rate");
 }
 
-std::vector<std::string> default_columns(bool sensors, int readings, int inputs) {
-  std::vector<std::string> names{"time"};
-  for (int i = 0; i < readings; ++i) names.push_back(fmt::format("{}{}", sensors ? "y" : "x", i));
-  for (int i = 0; i < inputs; ++i) names.push_back(fmt::format("u{}", i));
-  return names;
+std::vector<std::string> rig_columns(const std::vector<std::string>& given, const Model& model,
+                                     const Options& options) {
+  const bool sensors = has_sensors(model, !options.measured.empty());
+  const int readings = model.outputs() > 0         ? model.outputs()
+                       : !options.measured.empty() ? static_cast<int>(options.measured.size())
+                                                   : model.states();
+  if (given.empty()) return default_columns(sensors, readings, model.inputs());
+  detail::require(std::ssize(given) == 1 + readings + model.inputs(),
+                  "--columns has {} names, expected {}: the time, the {} and the inputs",
+                  given.size(), 1 + readings + model.inputs(), sensors ? "readings" : "states");
+  return given;
 }
 
-std::vector<double> read_target(const std::vector<std::string>& files,
+LogColumns split_columns(const std::vector<std::string>& names, int inputs) {
+  const auto first_input = names.end() - inputs;
+  return {names[0], {names.begin() + 1, first_input}, {first_input, names.end()}};
+}
+
+std::vector<double> read_target(const Materials& materials, const std::vector<std::string>& files,
                                 const std::vector<std::string>& columns, const Model& model,
                                 const Options& options) {
+  if (files.empty()) return materials.target;
   const int d = model.states(), m = model.inputs();
   const bool sensors = has_sensors(model, !options.measured.empty());
-  const int readings = !options.measured.empty() ? static_cast<int>(options.measured.size())
-                       : model.outputs() > 0     ? model.outputs()
-                                                 : d;
-  const auto names = columns.empty() ? default_columns(sensors, readings, m) : columns;
-  detail::require(std::ssize(names) == 1 + readings + m,
-                  "--columns has {} names, expected {}: the time, the {} and the inputs",
-                  names.size(), 1 + readings + m, sensors ? "readings" : "states");
+  const auto names = rig_columns(columns, model, options);
   const auto whole = default_columns(false, d, m);
   Log log;
   try {
-    log = read_named(files, names, m, sensors);
+    log = read_named(materials, files, split_columns(names, m), sensors);
   } catch (const BadInput& first) {
     if (names == whole && !sensors) detail::refuse("--target: {}", first.what());
     try {
-      return read_named(files, whole, m, false).values;
+      return read_named(materials, files, split_columns(whole, m), false).values;
     } catch (const BadInput& second) {
       detail::refuse("--target is neither a log of this rig ({}) nor a list of points ({})",
                      first.what(), second.what());
     }
   }
-  return sensors ? estimated_points(log, model, options) : log.values;
+  if (!sensors) return log.values;
+  // Estimating changes a model's timing, so it gets one of its own.
+  const Engine engine = model.engine();
+  return estimated_points(log, materials.open({d, m, engine}), options);
 }
 
 }  // namespace flexplore::cli

@@ -1,6 +1,7 @@
 #include "report/design_report.hpp"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <cmath>
@@ -118,8 +119,7 @@ std::string design_text(const Design& design, const Options& options, double rou
                      fmt::join(assumptions_of(design, options, roughness), "\n"));
 }
 
-void write_design_report(const std::filesystem::path& folder, const Design& design,
-                         const Options& options, double roughness) {
+Report design_page(const Design& design, const Options& options, double roughness) {
   Report page("A planned experiment");
   page.add_text(plan_summary(design));
   for (const std::string& warning : design.warnings) page.add_warning(warning);
@@ -134,8 +134,7 @@ void write_design_report(const std::filesystem::path& folder, const Design& desi
     page.add_text(fmt::format("The first {} steps, close up:", kPlanCloseUp));
     add_plan_charts(page, design, options, kPlanCloseUp);
   }
-  prepare_folder(folder);
-  page.save(folder / "report.html");
+  return page;
 }
 
 }  // namespace flexplore::report

@@ -1,9 +1,9 @@
 #pragma once
 
-#include <filesystem>
 #include <string>
 
 #include "flexplore/design.hpp"
+#include "report/report.hpp"
 
 namespace flexplore::report {
 
@@ -13,8 +13,7 @@ std::string plan_csv(const Design& design);
 /// For a terminal: the ranges of the plan, the errors to expect, and what those assume.
 std::string design_text(const Design& design, const Options& options, double roughness);
 
-/// Writes report.html with the same, and with charts of the inputs and the predicted states.
-void write_design_report(const std::filesystem::path& folder, const Design& design,
-                         const Options& options, double roughness);
+/// The same, with charts of the inputs and the predicted states.
+Report design_page(const Design& design, const Options& options, double roughness);
 
 }  // namespace flexplore::report

@@ -155,8 +155,7 @@ Table estimate_table(const std::vector<ParameterEstimate>& estimates) {
   return table;
 }
 
-void write_fit_report(const std::filesystem::path& folder, const FitResult& result,
-                      const std::vector<std::string>& warnings) {
+Report fit_page(const FitResult& result, const std::vector<std::string>& warnings) {
   Report page("Fit to a log");
   add_fit_summary(page, result, warnings);
   add_fit_parameters(page, result);
@@ -170,8 +169,7 @@ void write_fit_report(const std::filesystem::path& folder, const FitResult& resu
     page.add(errors);
   }
   if (!result.held_out.times.empty()) add_fit_charts(page, result);
-  prepare_folder(folder);
-  page.save(folder / "report.html");
+  return page;
 }
 
 }  // namespace flexplore::report

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <filesystem>
 #include <string>
 #include <vector>
 
@@ -12,10 +11,9 @@ namespace flexplore::report {
 /// Each parameter with its standard error and its 95% interval.
 Table estimate_table(const std::vector<ParameterEstimate>& estimates);
 
-/// Writes report.html into the folder: the warnings, the parameters with their intervals and
+/// The warnings, the parameters with their intervals and
 /// correlations, the free run against the held-out rows, and its residuals. The page's size does
 /// not grow with the log. It shows these warnings and the result's own, each once.
-void write_fit_report(const std::filesystem::path& folder, const FitResult& result,
-                      const std::vector<std::string>& warnings);
+Report fit_page(const FitResult& result, const std::vector<std::string>& warnings);
 
 }  // namespace flexplore::report

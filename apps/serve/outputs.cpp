@@ -1,6 +1,7 @@
 #include "serve/outputs.hpp"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <system_error>
 #include <utility>
@@ -28,10 +29,13 @@ void Outputs::record(VectorIn x, const Feedback& feedback, VectorIn u) {
   attempt(files_.log, [&] { log_->flush(); });
 }
 
+bool Outputs::checkpoint_is_due() const {
+  return !files_.checkpoint.empty() && unsaved_steps_ > 0 &&
+         (unsaved_steps_ >= files_.checkpoint_every || Clock::now() - saved_at_ >= kLongestUnsaved);
+}
+
 void Outputs::keep_up() {
-  if (files_.checkpoint.empty() || unsaved_steps_ == 0) return;
-  if (unsaved_steps_ < files_.checkpoint_every && Clock::now() - saved_at_ < kLongestUnsaved)
-    return;
+  if (!checkpoint_is_due()) return;
   if (log_) attempt(files_.log, [&] { log_->sync(); });
   attempt(files_.checkpoint, [&] { explorer_.save_checkpoint(files_.checkpoint); });
   unsaved_steps_ = 0;

@@ -27,6 +27,7 @@ class Outputs {
 
   /// Notes a step: the state, what the client said about the way there, and the reply.
   void record(VectorIn x, const Feedback& feedback, VectorIn u);
+  [[nodiscard]] bool checkpoint_is_due() const;
   /// Writes the checkpoint if it is due.
   void keep_up();
   /// Writes every file and returns their names. Throws std::runtime_error if any of them failed.

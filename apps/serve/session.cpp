@@ -79,26 +79,15 @@ std::string Session::answer(const std::string& line) {
 }
 
 std::string Session::reply_to(const Reading& reading) {
-  Feedback feedback{.reset = reading.reset || reading.before_jump || sample_lost_};
+  Feedback feedback{.reset = reading.reset};
   if (reading.applied) feedback.applied.emplace(*reading.applied);
-  if (reading.before_jump && !sample_lost_) feedback.before_jump.emplace(*reading.before_jump);
+  if (reading.before_jump) feedback.before_jump.emplace(*reading.before_jump);
   if (reading.nominal) feedback.nominal.emplace(*reading.nominal);
-  const Vector* u = nullptr;
   try {
-    u = &explorer_.step(reading.x, feedback);
+    return to_line({{"u", to_list(run_.step(reading.x, feedback))}});
   } catch (const BadInput& error) {
     return reply_to(Refusal{Refusal::Kind::malformed, error.what()});
   }
-  sample_lost_ = false;
-  outputs_.record(reading.x, feedback, *u);
-  const std::string& failure = explorer_.last_step().model_error;
-  if (!failure.empty() && !std::exchange(explained_model_error_, true)) {
-    cli::warn(fmt::format(
-        "the model failed at step {}. The run goes on within the input limits, and learns nothing "
-        "where the model fails. From now on only status says so, as model_error. The cause: {}",
-        explorer_.steps(), failure));
-  }
-  return to_line({{"u", to_list(*u)}});
 }
 
 std::string Session::reply_to(const Point& point) const {
@@ -113,14 +102,14 @@ std::string Session::reply_to(const Point& point) const {
 
 std::string Session::reply_to(Question question) {
   return answer_or_error([&] {
-    if (question == Question::save) return save(outputs_);
+    if (question == Question::save) return save(run_.outputs());
     return question == Question::status ? status(explorer_) : estimates(explorer_);
   });
 }
 
 std::string Session::reply_to(const Refusal& refusal) {
   std::string reply = to_line({{"error", refusal.cause}});
-  if (refusal.kind == Refusal::Kind::lost_reading) sample_lost_ = true;
+  if (refusal.kind == Refusal::Kind::lost_reading) run_.lose_sample();
   if (refusal.kind == Refusal::Kind::malformed && !std::exchange(explained_resending_, true)) {
     cli::warn(fmt::format(
         R"(a line was refused: {}. The next state is taken to be that one, sent again. If the )"

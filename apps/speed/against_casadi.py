@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Times f and its Jacobians in z and theta beside CasADi's generated C for the same formulas.
 
-It needs `pip install casadi ./models/python`, and builds flexplore-jacobians in a build folder that
+It needs `pip install casadi .`, and builds flexplore-jacobians in a build folder that
 has the tests.
 """
 

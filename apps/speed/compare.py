@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Times a step against FLEX in plain PyTorch, or against another build, and prints the ratios.
+"""Times a step against FLEX in plain PyTorch, another build, or the same from Python.
 
 The two take turns, so that both meet the same load. Each figure is the median over the rounds.
 """
@@ -64,9 +64,25 @@ def against_build(program: Path, system: str, other: Path) -> dict[str, float]:
     }
 
 
+def from_python(program: Path, system: str, python: Path) -> dict[str, float]:
+    before = step(program, system)
+    theirs = float(output(python, "-B", ROOT / "apps/speed/python_step.py", system))
+    ours = (before + step(program, system)) / 2
+    return {"step (us)": ours, "more from Python (us)": theirs - ours, "ratio": theirs / ours}
+
+
+def measure(options: argparse.Namespace, system: str) -> dict[str, float]:
+    if options.against:
+        return against_build(options.program, system, options.against)
+    if options.python:
+        return from_python(options.program, system, options.python)
+    return against_pytorch(options.program, system)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", type=Path, metavar="FLEXPLORE", help="in place of PyTorch")
+    parser.add_argument("--python", type=Path, help="time the package that this Python has")
     parser.add_argument("--program", type=Path, default=ROOT / "build/bin/flexplore")
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=SYSTEMS)
     parser.add_argument("--rounds", type=int, default=9)
@@ -74,12 +90,7 @@ def main() -> None:
     if options.rounds < 1:
         parser.error(f"--rounds is {options.rounds}; it must be at least 1")
     for system in options.systems:
-        rounds = [
-            against_build(options.program, system, options.against)
-            if options.against
-            else against_pytorch(options.program, system)
-            for _ in range(options.rounds)
-        ]
+        rounds = [measure(options, system) for _ in range(options.rounds)]
         for name in rounds[0]:
             print(f"{system}: {name}: {statistics.median(r[name] for r in rounds):.4g}", flush=True)
 

@@ -12,7 +12,8 @@ using namespace flexplore;
 
 std::string page_of(const FitResult& result, const std::vector<std::string>& warnings = {}) {
   const test::Folder folder;
-  report::write_fit_report(folder / "out", result, warnings);
+  report::prepare_folder(folder / "out");
+  report::fit_page(result, warnings).save(folder / "out/report.html");
   std::ostringstream text;
   text << std::ifstream(folder / "out/report.html").rdbuf();
   return text.str();

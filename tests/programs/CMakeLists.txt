@@ -1,6 +1,4 @@
 # Each pytest file is one test, so that ctest runs them side by side.
-set(FLEXPLORE_PYTHON ${PROJECT_SOURCE_DIR}/.venv/bin/python CACHE FILEPATH
-    "A Python with pytest, gymnasium, and the torch whose LibTorch we link")
 set(FLEXPLORE_OTHER_PYTHON "" CACHE FILEPATH
     "A Python with another version of torch, to exchange models with")
 if(NOT FLEXPLORE_BUILD_APPS)

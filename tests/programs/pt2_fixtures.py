@@ -1,7 +1,7 @@
 """Makes the .pt2 files of the tests, and their expected values. It needs a PyTorch with
 torch.export, which Debian's is not, so the results are kept in pt2/.
 
-PYTHONPATH=models/python python tests/programs/pt2_fixtures.py tests/programs/pt2
+PYTHONPATH=build/python python tests/programs/pt2_fixtures.py tests/programs/pt2
 """
 
 import json

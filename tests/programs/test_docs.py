@@ -11,7 +11,6 @@ from pathlib import Path
 import blocks
 import pytest
 
-ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(os.environ["FLEXPLORE_BIN"]).resolve()
 SCRIPTS = {page.name: blocks.python_script(page.read_text("utf-8")) for page in blocks.pages()}
 
@@ -25,7 +24,7 @@ def test_cpp_blocks_compile_and_link():
 def test_python_blocks_run(page, tmp_path):
     script = tmp_path / f"{page}.py"
     script.write_text(SCRIPTS[page], "utf-8")
-    paths = {"PATH": f"{BIN}:{os.environ['PATH']}", "PYTHONPATH": ROOT / "models/python"}
+    paths = {"PATH": f"{BIN}:{os.environ['PATH']}"}
     subprocess.run(
         [sys.executable, script], cwd=tmp_path, env=os.environ | paths, check=True, timeout=600
     )

@@ -271,10 +271,8 @@ def test_casadi_gets_the_same_values_and_jacobians(precision):
 
 
 def test_casadi_swings_up_a_learned_pendulum():
-    client = Path(flexplore.__file__).parents[1]
-    command = [sys.executable, client / "examples/casadi_mpc.py"]
-    environment = os.environ | {"PYTHONPATH": str(client)}
-    printed = subprocess.check_output(command, env=environment, text=True, timeout=600)
+    example = Path(__file__).resolve().parents[2] / "models/python/examples/casadi_mpc.py"
+    printed = subprocess.check_output([sys.executable, example], text=True, timeout=600)
     angle, speed = map(float, re.findall(r"\d+\.\d+", printed))
     assert angle < 0.02 and speed < 0.05
 

@@ -1,6 +1,7 @@
 """The compiled engine against PyTorch, at the points where operators are easiest to get wrong.
 
 A model compiles only if all its derivatives agree with autograd's, so these tests cover them too.
+Each is recorded twice: from its file by the command, and from the module by the Python package.
 """
 
 import itertools
@@ -43,8 +44,13 @@ def assert_compiles_right(folder, module, states, points, names=None, tolerance=
     z = doubles([[*point, *[0.5] * (states + 1 - len(point))] for point in points])
     requests = [{"predict": {"x": row[:-1], "u": row[-1:]}} for row in z.tolist()]
     replies = ask(folder / "model.pt", states, [*requests, *then])
+    options = {"states": states, "inputs": 1, "dt": 0.1, "gamma": 1, "engine": "compiled"}
+    with flexplore.Explorer(module, **options) as explorer:
+        for row in z:
+            rate = explorer.predict(row[:-1], row[-1:]).rate
+            replies.append({"rate": [value if math.isfinite(value) else None for value in rate]})
     wrong = []
-    for row, reply in zip(z, replies[: len(z)], strict=True):
+    for row, reply in zip([*z, *z], replies[: len(z)] + replies[-len(z) :], strict=True):
         try:
             expected = module(row[None].to(next(module.parameters()).dtype))[0].tolist()
         except (RuntimeError, IndexError):
@@ -53,7 +59,7 @@ def assert_compiles_right(folder, module, states, points, names=None, tolerance=
             if ours != (pytest.approx(theirs, rel=tolerance) if math.isfinite(theirs) else None):
                 wrong.append((names[k] if names else k, row[:2].tolist(), ours, theirs))
     assert not wrong
-    return replies[len(z) :]
+    return replies[len(z) : -len(z)]
 
 
 def put(target, index, value, accumulate=False):
@@ -137,6 +143,7 @@ def test_tables_and_indices(tmp_path):
         put(v.t(), (tensor([1, 1]),), v.t()[:2], True).t(); nn.functional.pad(v, (2, -1), value=3)
         v[:, tensor([True, False, True])]; v.diag_embed(1); v.roll(-4, 1); v.repeat(1, 2)
         v.diag_embed()[:, tensor([0, 2]), tensor([[0], [2]])]
+        diagonal_copy(v[:, None] * v.cos()[:, :, None], 1, 2, 1); s.p * x[:, None] * s.grid.diag(2)
         v.select_scatter(x * y, 1, -2); v.slice_scatter(v[:, 1:] * v[:, 1:], 1, -9, None, 2)
         (v[:, None] * v[:, :, None]).triu(1); v[:, :1] * s.learned.diag(-1).diag(-1)
     """
@@ -150,6 +157,24 @@ def test_masked_assignment(tmp_path):
         assign(x, x > 0, x[x > 0].log()); put(x, (m,), y[m], True); assign(x > 0, m, False)
     """
     check_formulas(tmp_path, formulas, m="x >= y")
+
+
+def test_layers_and_products(tmp_path):
+    formulas = """
+        w.tanh() + w.sigmoid(); w.relu(); F.leaky_relu(w, 0.2); F.elu(w, 0.7); selu(w); F.gelu(w)
+        F.gelu(w, approximate="tanh"); F.silu(w); F.mish(w); F.softplus(w, 3, 1); F.hardtanh(w)
+        w.softmax(1); F.layer_norm(w, [3], s.learned[:3], s.learned[1:]); F.normalize(w + 3)
+        F.batch_norm(w, s.knots[:3], s.knots[3:], s.learned[:3]); F.dropout(w, 0.5, False)
+        F.linear(w, s.grid[:2, :3] * s.p, s.learned[:2]); w @ s.learned[:3]; w.prod(1); w.mean(1)
+        x * vdot(s.learned, s.knots[:4])
+        einsum("ni,ij,nk->nj", w, s.grid[:3, :3], w.sin()); addcmul(w, w, w.cos(), value=0.5)
+        lerp(w, s.learned[:3], 0.25); linalg.cross(w, w.sin()); atan2(w, w.square() + 1)
+        hypot(w, s.learned[:3]); (w + 3).norm(dim=1); linalg.vector_norm(w + 3, 3, 1); 1 - w
+        cat([w, w * w], 1).view(-1, 2, 3).transpose(1, 2).reshape(-1, 6).chunk(2, 1)[1]
+        w.split([1, 2], 1)[1]; w.clone().add_(s.p).mul_(0.7).relu_()
+        w.masked_fill(w > 0.2, 0.3); (-s.p).exp() * x; zeros(3).unsqueeze_(0) + w; w * s.grid.half()[0, 1]
+    """
+    check_formulas(tmp_path, formulas, SMALL, 1e-10, F="nn.functional", w="v / 3")
 
 
 def test_an_index_out_of_range_gives_no_number(tmp_path):

@@ -7,8 +7,8 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from snapshot import ROOT, snapshot
 
-ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ["FLEXPLORE_BIN"]).resolve().parent
 CACHE = dict(re.findall(r"^(\w+):\w+=(.*)$", (BUILD / "CMakeCache.txt").read_text(), re.MULTILINE))
 
@@ -125,15 +125,7 @@ def test_cpack_debian_package(tmp_path):
 
 
 def test_fetch_content_from_a_git_url(tmp_path):
-    # A repository of the files as they are now, committed or not.
-    origin = tmp_path / "origin"
-    ignored = shutil.ignore_patterns(".*", "build", "build-*", "out", "__pycache__")
-    shutil.copytree(ROOT, origin, ignore=ignored)
-    git = ["git", "-C", origin, "-c", "user.name=test", "-c", "user.email=test@example.org"]
-    run(*git, "init", "--initial-branch=main")
-    run(*git, "add", ".")
-    run(*git, "commit", "--no-gpg-sign", "--message=Snapshot")
-
+    origin = snapshot(tmp_path / "origin")
     options = [f"-DREPOSITORY={origin.as_uri()}", f"-DTorch_DIR={CACHE['Torch_DIR']}"]
     configure(tmp_path, *options, without=NEEDED_BY_APPS_AND_TESTS)
     build_and_run(tmp_path)

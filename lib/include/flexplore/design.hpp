@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <string>
 #include <vector>
 
@@ -20,6 +21,8 @@ struct DesignOptions {
   /// Earlier experiments, as fit takes them. The plan seeks what they lack, with the parameters and
   /// the noise that they show.
   const Log* warm_start = nullptr;
+  /// Called with the rows that are planned so far. A search that is made again counts anew.
+  std::function<void(int rows)> progress{};
 };
 
 struct Design {

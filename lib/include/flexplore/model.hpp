@@ -42,6 +42,8 @@ class Model;
 namespace detail {
 struct ModelState;
 ModelState& state_of(const Model& model);
+class Backend;
+Model model_of(std::unique_ptr<Backend> backend, const ModelOptions& options);
 }  // namespace detail
 
 /// The dynamics dx/dt = f(z, theta) with z = (x, u): d states, m inputs and n parameters.
@@ -139,7 +141,10 @@ class Model {
  private:
   using Forward = std::function<void(const at::Tensor& z, at::Tensor& rates)>;
   friend detail::ModelState& detail::state_of(const Model& model);
+  friend Model detail::model_of(std::unique_ptr<detail::Backend> backend,
+                                const ModelOptions& options);
 
+  Model() = default;
   Model(std::shared_ptr<torch::nn::Module> module, Forward forward, Forward observe,
         const ModelOptions& options);
   void rate_into(VectorIn x, VectorIn u, VectorOut rate) const;

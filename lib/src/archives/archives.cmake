@@ -7,7 +7,6 @@ set_target_properties(flexplore_archives PROPERTIES
 target_compile_options(flexplore_archives PRIVATE $<$<CONFIG:Release>:-O1>)
 target_include_directories(flexplore_archives PUBLIC include src)
 target_link_libraries(flexplore_archives PUBLIC Eigen3::Eigen fmt::fmt)
-target_sources(flexplore PRIVATE $<TARGET_OBJECTS:flexplore_archives>)
 
 find_package(nlohmann_json QUIET)
 set(pt2_status "not read, without libzip and nlohmann_json")

@@ -29,8 +29,8 @@ int best_lane(const PlanLanes& costs) {
 class Variation {
  public:
   Variation(const DesignTask& task, double hold, Generator& generator)
-      : task_(task), hold_(hold), generator_(generator), centre_(Vector::Zero(task.m)), u_(task.m) {
-    task.limits.from_cube(centre_);
+      : task_(task), hold_(hold), generator_(generator), centre_(task.m), u_(task.m) {
+    task.limits.middle(centre_);
   }
 
   void vary(Schedule& plan, int length) {
@@ -155,6 +155,7 @@ class WindowSearch {
       for (Rollout::Course& course : courses_) rollout_.run(course, {allowed_[0]}, count);
       for (int t = kept_; t < window_; ++t) wanted_[0].col(t - kept_) = wanted_[0].col(t);
       wanted_[0].rightCols(kept_).colwise() = task_.calm;
+      if (task_.request.progress) task_.request.progress(first + count);
     }
     return plan;
   }

@@ -4,6 +4,7 @@
 // observer and the store await.
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include "explorer/exploration.hpp"
 #include "explorer/stream.hpp"

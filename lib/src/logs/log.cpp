@@ -2,6 +2,7 @@
 
 #include <cerrno>
 #include <fstream>
+#include <functional>
 #include <system_error>
 #include <utility>
 
@@ -47,10 +48,45 @@ class LogBuilder {
   }
 
   void add(std::istream& stream, const std::string& name, const std::filesystem::path& file) {
+    add(name,
+        [&](Sheet& sheet, Intake& intake) { read_source(stream, file, finder_, sheet, intake); });
+  }
+
+  void add(const HeldArrays& arrays, const std::string& name) {
+    add(name, [&](Sheet& sheet, Intake& intake) { read_source(arrays, finder_, sheet, intake); });
+  }
+
+  void add(const std::filesystem::path& file) {
+    const std::string name = file.string();
+    std::error_code error;
+    require(!std::filesystem::is_directory(file, error), "{}: this is a folder, not a log{}", name,
+            std::filesystem::exists(file / "metadata.yaml", error)
+                ? "; if it is a ROS 2 bag, export it as CSV with PlotJuggler"
+                : "");
+    // A pipe has no size, and is counted as it is read.
+    const std::uintmax_t size = std::filesystem::file_size(file, error);
+    require(error || size <= Lines::kFileLimit, "{}: the file has {} bytes; the limit is {}", name,
+            size, Lines::kFileLimit);
+    std::ifstream stream(file, std::ios::binary);
+    if (!stream) refuse("{}: cannot read: {}", name, std::generic_category().message(errno));
+    add(stream, name, error ? std::filesystem::path() : file);
+  }
+
+  /// Messages call the files `name`.
+  Log finish(const std::string& name) {
+    for (Eigen::Index i = 0; i < std::ssize(log_.columns.states); ++i) {
+      require(!log_.points().col(i).array().isNaN().all(), "{}: column {} has no reading", name,
+              quote(log_.columns.states[static_cast<std::size_t>(i)]));
+    }
+    return std::move(log_);
+  }
+
+ private:
+  void add(const std::string& name, const std::function<void(Sheet&, Intake&)>& read) {
     const std::size_t states = log_.columns.states.size();
     Sheet sheet{.name = name, .states = states, .width = states + log_.columns.inputs.size()};
     Intake intake(sheet, options_, kValueLimit - log_.values.size());
-    read_source(stream, file, finder_, sheet, intake);
+    read(sheet, intake);
     intake.finish();
     require(sheet.rows() > 0 || sheet.incomplete.count > 0, "{}: there is no row below the header",
             name);
@@ -67,16 +103,6 @@ class LogBuilder {
     append_to(log_.warnings, std::move(sheet.warnings));
   }
 
-  /// Messages call the files `name`.
-  Log finish(const std::string& name) {
-    for (Eigen::Index i = 0; i < std::ssize(log_.columns.states); ++i) {
-      require(!log_.points().col(i).array().isNaN().all(), "{}: column {} has no reading", name,
-              quote(log_.columns.states[static_cast<std::size_t>(i)]));
-    }
-    return std::move(log_);
-  }
-
- private:
   /// A sensor may be absent from one of several files, if missing readings are kept.
   void require_values(const Sheet& sheet) const {
     for (std::size_t i = options_.keep_missing ? sheet.states : 0; i < sheet.width; ++i) {
@@ -117,31 +143,26 @@ class LogBuilder {
 };
 
 }  // namespace
+
+Log read_held_logs(const std::vector<std::string>& names, const LogColumns& columns,
+                   const LogOptions& options, const HeldLogs& held) {
+  require(!names.empty(), "no log is named");
+  LogBuilder builder(columns, options);
+  for (const std::string& name : names) {
+    if (held.contains(name)) {
+      builder.add(held.at(name), name);
+    } else {
+      builder.add(std::filesystem::path(name));
+    }
+  }
+  return builder.finish(names[0] + (names.size() > 1 ? " and the other logs" : ""));
+}
+
 }  // namespace detail
 
 Log read_logs(const std::vector<std::filesystem::path>& files, const LogColumns& columns,
               const LogOptions& options) {
-  using detail::Lines;
-  using detail::require;
-  require(!files.empty(), "no log is named");
-  detail::LogBuilder builder(columns, options);
-  for (const std::filesystem::path& file : files) {
-    const std::string name = file.string();
-    std::error_code error;
-    require(!std::filesystem::is_directory(file, error), "{}: this is a folder, not a log{}", name,
-            std::filesystem::exists(file / "metadata.yaml", error)
-                ? "; if it is a ROS 2 bag, export it as CSV with PlotJuggler"
-                : "");
-    // A pipe has no size, and is counted as it is read.
-    const std::uintmax_t size = std::filesystem::file_size(file, error);
-    require(error || size <= Lines::kFileLimit, "{}: the file has {} bytes; the limit is {}", name,
-            size, Lines::kFileLimit);
-    std::ifstream stream(file, std::ios::binary);
-    if (!stream)
-      detail::refuse("{}: cannot read: {}", name, std::generic_category().message(errno));
-    builder.add(stream, name, error ? std::filesystem::path() : file);
-  }
-  return builder.finish(files[0].string() + (files.size() > 1 ? " and the other logs" : ""));
+  return detail::read_held_logs({files.begin(), files.end()}, columns, options, {});
 }
 
 Log read_log(std::istream& stream, const std::string& name, const LogColumns& columns,

@@ -92,4 +92,15 @@ void read_source(std::istream& stream, const std::filesystem::path& file,
               sheet.states, intake);
 }
 
+void read_source(const HeldArrays& held, const ColumnFinder& columns, Sheet& sheet,
+                 Intake& intake) {
+  std::vector<Array> arrays;
+  for (const auto& entry : held) {
+    const auto read = [&entry](std::size_t count) { return entry.second.substr(0, count); };
+    for (Array& array : list_npy(read, entry.first, sheet.name)) arrays.push_back(std::move(array));
+  }
+  sheet.place = "row";
+  read_arrays(std::move(arrays), sheet.name, columns, sheet.states, intake);
+}
+
 }  // namespace flexplore::detail

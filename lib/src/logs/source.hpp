@@ -5,6 +5,7 @@
 
 #include "logs/columns.hpp"
 #include "logs/intake.hpp"
+#include "support/held_logs.hpp"
 
 namespace flexplore::detail {
 
@@ -12,5 +13,7 @@ namespace flexplore::detail {
 /// where the same bytes can be read again, or empty.
 void read_source(std::istream& stream, const std::filesystem::path& file,
                  const ColumnFinder& columns, Sheet& sheet, Intake& intake);
+/// The same for arrays in memory.
+void read_source(const HeldArrays& held, const ColumnFinder& columns, Sheet& sheet, Intake& intake);
 
 }  // namespace flexplore::detail

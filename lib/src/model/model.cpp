@@ -4,10 +4,10 @@
 #include <limits>
 
 #include "model/state.hpp"
-#include "model/timing_note.hpp"
 #include "model/verify.hpp"
 #include "support/files.hpp"
 #include "support/require.hpp"
+#include "support/timing_note.hpp"
 
 namespace flexplore {
 
@@ -17,9 +17,18 @@ using detail::require_shape;
 using detail::require_size;
 using detail::Sparsity;
 
+Model detail::model_of(std::unique_ptr<Backend> backend, const ModelOptions& options) {
+  Model model;
+  model.state_ = std::make_shared<ModelState>(std::move(backend), checked(options));
+  return model;
+}
+
 void Model::save(const std::filesystem::path& file) const {
+  const ModelState& s = *state_;
+  const bool gradients =
+      s.source->differentiates() || (s.observation && s.observation->differentiates());
   detail::write_atomically(
-      file, state_->source->script(state_->branches, detail::timing_note(state_->timing)));
+      file, s.backend->file_contents({detail::timing_note(s.timing), s.branches, gradients}));
 }
 
 const std::optional<Timing>& Model::timing() const { return state_->timing; }

@@ -16,7 +16,7 @@ bool is_weight(const Source::Tensor& tensor) {
 }  // namespace
 
 bool is_plain_network(const Model& model) {
-  const std::vector<Source::Tensor> tensors = state_of(model).source->tensors();
+  const std::vector<Source::Tensor>& tensors = state_of(model).source->tensors();
   const auto weights = std::ranges::count_if(tensors, is_weight);
   return (weights >= 2 && 2 * weights >= std::ssize(tensors)) || StateSpace::of(model);
 }

@@ -7,9 +7,13 @@
 
 #include "compiled/derivatives.hpp"
 #include "compiled/graph.hpp"
-#include "flexplore/model.hpp"
+#include "support/backend.hpp"
 
 namespace flexplore::detail {
+
+constexpr const char* kNothingToLearn =
+    "the model has no trainable parameter, so there is nothing to learn; keep requires_grad on, "
+    "and do not freeze it";
 
 struct Recording {
   /// Absent if even the dependence of the outputs on the parameters is unknown.
@@ -20,44 +24,78 @@ struct Recording {
   bool rough = false;     ///< PyTorch computes some of it in float
 };
 
-/// The user's module, as code without LibTorch sees it.
+/// Repeatable points in (0.1, 0.9), where most models are defined.
+Matrix probe_points(int count, int columns);
+/// The matrix as a tensor of the same shape, in the module's dtype.
+Handle make_rows(Backend& backend, MatrixIn values, bool leaf = false);
+/// The first rows of a tensor with this many columns. Null counts as zero.
+Matrix rows_of(const Handle& tensor, Eigen::Index rows, Eigen::Index columns);
+
+/// One method of the user's module, as a function of z and theta.
 class Source {
  public:
-  /// A trainable tensor, and its place in theta.
+  /// A trainable tensor, and its place in theta. Tied ones share a place.
   struct Tensor {
     std::string name;
     int dimensions, offset, size;
   };
 
-  virtual ~Source() = default;
+  /// Throws BadInput unless the method is a deterministic map from each row of z to a row of
+  /// numbers: for forward, d rates. The back end must outlive it.
+  Source(Backend& backend, ModuleMethod method, const ModelOptions& options);
 
+  [[nodiscard]] Backend& backend() const { return backend_; }
   /// The values in a row of the result.
-  [[nodiscard]] virtual int outputs() const = 0;
-  /// The method `observe` as a source of its own, on the same tensors, or null. It must not outlive
-  /// this one.
-  virtual std::unique_ptr<Source> observation() = 0;
+  [[nodiscard]] int outputs() const { return outputs_; }
+  /// The method itself calls autograd, as a Hamiltonian network does.
+  [[nodiscard]] bool differentiates() const { return differentiates_; }
 
-  [[nodiscard]] virtual std::vector<Tensor> tensors() const = 0;
-  [[nodiscard]] virtual int parameter_count() const = 0;
-  [[nodiscard]] virtual std::string parameter_name(int index) const = 0;
-  [[nodiscard]] virtual bool single_precision() const = 0;
+  [[nodiscard]] const std::vector<Tensor>& tensors() const { return tensors_; }
+  [[nodiscard]] int parameter_count() const { return parameter_count_; }
+  [[nodiscard]] std::string parameter_name(int index) const;
+  [[nodiscard]] bool single_precision() const { return backend_.dtype() == Dtype::float32; }
+  void read(VectorOut theta);
+  void write(VectorIn theta);
 
-  virtual void read(VectorOut theta) = 0;
-  virtual void write(VectorIn theta) = 0;
-  /// Whether someone else has changed the trainable parameters since the last read or write.
-  [[nodiscard]] virtual bool edited() const = 0;
-  /// The name of a buffer or frozen parameter that has changed since construction, or null.
-  [[nodiscard]] virtual const std::string* edited_constant() const = 0;
+  /// The points as the method takes them. The tensor may have a further row.
+  [[nodiscard]] Handle input_for(MatrixIn points, bool leaf) const;
+  Handle run(const Handle& z, bool gradients) {
+    return backend_.run(method_, z, gradients || differentiates_);
+  }
 
-  virtual Recording record() = 0;
-  virtual std::unique_ptr<Derivatives> make_autograd_engine(const Sparsity& sparsity) = 0;
-  /// The contents of a model file, which also keeps `note` unless that is empty.
-  virtual std::string script(bool branches, const std::string& note) = 0;
-  /// The note of the file that this came from.
-  [[nodiscard]] virtual std::string note() const { return {}; }
+  Recording record();
+  std::unique_ptr<Derivatives> make_autograd_engine(const Sparsity& sparsity);
+
+  /// Runs `call`. If that throws, `failure` says why.
+  template <class Call>
+  auto watch(const Call& call) {
+    try {
+      return call();
+    } catch (const std::exception& error) {
+      failure = backend_.cause_of(error);
+      if (failure.empty()) failure = "an error without a message";
+      throw;
+    }
+  }
 
   /// Why the autograd engine last threw. Whoever reports it clears it.
   std::string failure;
+
+ private:
+  void place_parameters();
+  Matrix checked_run(MatrixIn points);
+  void validate();
+  [[nodiscard]] const char* method_name() const {
+    return method_ == ModuleMethod::forward ? "forward" : "observe";
+  }
+
+  Backend& backend_;
+  ModuleMethod method_;
+  int states_, columns_;
+  int outputs_;  ///< 0 until the first call of observe has shown it
+  int parameter_count_ = 0;
+  bool differentiates_ = false;
+  std::vector<Tensor> tensors_;
 };
 
 }  // namespace flexplore::detail

@@ -7,9 +7,9 @@
 
 #include "flexplore/generator.hpp"
 #include "model/differenced_engine.hpp"
-#include "model/timing_note.hpp"
 #include "model/verify.hpp"
 #include "support/require.hpp"
+#include "support/timing_note.hpp"
 
 namespace flexplore::detail {
 
@@ -19,14 +19,17 @@ const ModelOptions& checked(const ModelOptions& options) {
   return options;
 }
 
-ModelState::ModelState(std::unique_ptr<Source> module, const ModelOptions& options)
-    : source(std::move(module)),
-      observation(source->observation()),
+ModelState::ModelState(std::unique_ptr<Backend> module, const ModelOptions& options)
+    : backend(std::move(module)),
+      source(std::make_unique<Source>(*backend, ModuleMethod::forward, options)),
+      observation(backend->observes()
+                      ? std::make_unique<Source>(*backend, ModuleMethod::observe, options)
+                      : nullptr),
       d(options.states),
       m(options.inputs),
       n(source->parameter_count()),
       theta(n),
-      timing(read_timing_note(source->note())),
+      timing(read_timing_note(backend->note())),
       point(1, d + m) {
   source->read(theta);
   for (int i = 0; i < n; ++i) {
@@ -123,11 +126,11 @@ void ModelState::cover_missing_derivatives() {
 }
 
 Derivatives& ModelState::current() {
-  if (source->edited()) [[unlikely]] {
+  if (backend->edited()) [[unlikely]] {
     source->read(theta);
     share_parameters();
   }
-  if (const std::string* name = source->edited_constant(); name != nullptr && reason.empty()) {
+  if (const std::string* name = backend->edited_constant(); name != nullptr && reason.empty()) {
     refuse(
         "{} changed after the model was compiled; build a new Model, or ask for Engine::autograd",
         *name);

@@ -9,7 +9,7 @@ namespace flexplore::detail {
 /// What the copies of a Model share.
 struct ModelState {
   /// Chooses the engine. Throws BadInput if none can run the module.
-  ModelState(std::unique_ptr<Source> module, const ModelOptions& options);
+  ModelState(std::unique_ptr<Backend> module, const ModelOptions& options);
 
   /// The engine, after taking in what the user has written into the module.
   Derivatives& current();
@@ -17,6 +17,7 @@ struct ModelState {
   /// Gives theta to the engines.
   void share_parameters();
 
+  std::unique_ptr<Backend> backend;
   std::unique_ptr<Source> source;
   std::unique_ptr<Source> observation;              ///< null without `observe`
   std::unique_ptr<Derivatives> observation_engine;  ///< of the same kind as the other

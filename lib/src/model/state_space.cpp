@@ -20,7 +20,7 @@ std::array<StateSpace::Shape, StateSpace::kParts> StateSpace::shapes(int states,
 }
 
 std::optional<StateSpace> StateSpace::of(const Model& model) {
-  const std::vector<Source::Tensor> tensors = state_of(model).source->tensors();
+  const std::vector<Source::Tensor>& tensors = state_of(model).source->tensors();
   if (tensors.size() != kParts) return std::nullopt;
   StateSpace found;
   found.shapes_ = shapes(model.states(), model.inputs(), tensors[kHiddenBias].size);

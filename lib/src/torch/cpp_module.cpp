@@ -27,14 +27,22 @@ class CppModule final : public Network {
     }
     for (const auto& entry : module_->named_buffers())
       add_tensor(entry.key(), entry.value(), false);
-    validate();
   }
 
-  std::string script(bool branches, const std::string& note) override {
-    require(!branches,
+  std::string file_contents(const FileRequest& request) override {
+    require(!request.branches,
             "the module branches on a tensor's value, which a TorchScript file cannot record from "
             "C++; use torch::where, or keep the weights with torch::save");
-    return export_script(*module_, *this, note);
+    return export_script(*module_, *this, request);
+  }
+
+  [[nodiscard]] bool observes() const override { return static_cast<bool>(observe_); }
+
+  at::Tensor call(ModuleMethod method, const at::Tensor& z) override {
+    const EvalMode mode(*this);
+    at::Tensor result;
+    (method == ModuleMethod::forward ? forward_ : observe_)(z, result);
+    return result;
   }
 
  private:
@@ -56,16 +64,6 @@ class CppModule final : public Network {
    private:
     CppModule& owner_;
   };
-
-  at::Tensor call(const ModuleForward& method, const at::Tensor& z) {
-    const EvalMode mode(*this);
-    at::Tensor result;
-    method(z, result);
-    return result;
-  }
-  at::Tensor run(const at::Tensor& z) override { return call(forward_, z); }
-  [[nodiscard]] bool observes() const override { return static_cast<bool>(observe_); }
-  at::Tensor run_observe(const at::Tensor& z) override { return call(observe_, z); }
 
   std::shared_ptr<torch::nn::Module> module_;
   ModuleForward forward_, observe_;

@@ -1,22 +1,57 @@
 #include "torch/network.hpp"
 
-#include <algorithm>
-#include <sstream>
+#include <torch/csrc/autograd/autograd.h>
 
-#include "flexplore/generator.hpp"
-#include "support/memory.hpp"
+#include <algorithm>
+#include <optional>
+
 #include "support/require.hpp"
 
 namespace flexplore::detail {
 namespace {
 
-constexpr int kMostSensors = 10'000;
-
-std::string shape_of(const at::Tensor& tensor) {
-  std::ostringstream text;
-  text << tensor.sizes();
-  return text.str();
+Dtype dtype_of(at::ScalarType type) {
+  if (type == at::kDouble) return Dtype::float64;
+  if (type == at::kFloat) return Dtype::float32;
+  if (type == at::kLong) return Dtype::int64;
+  if (type == at::kInt) return Dtype::int32;
+  return type == at::kBool ? Dtype::boolean : Dtype::other;
 }
+
+struct LibTorchTensor final : AnyTensor {
+  explicit LibTorchTensor(at::Tensor held) : tensor(std::move(held)) {}
+
+  [[nodiscard]] TensorLayout layout() const override {
+    const bool stored = tensor.has_storage();
+    return {.identity = tensor.unsafeGetTensorImpl(),
+            .storage = stored ? static_cast<const char*>(tensor.storage().data()) : nullptr,
+            .offset = stored ? tensor.storage_offset() : 0,
+            .sizes = tensor.sizes().vec(),
+            .strides = stored ? tensor.strides().vec() : Extents(tensor.dim()),
+            .dtype = dtype_of(tensor.scalar_type()),
+            .floating = tensor.is_floating_point()};
+  }
+
+  [[nodiscard]] std::string dtype_name() const override {
+    return c10::toString(tensor.scalar_type());
+  }
+
+  void read(double* values) const override {
+    if (tensor.is_cpu() && tensor.layout() == at::kStrided && tensor.is_contiguous()) {
+      if (tensor.scalar_type() == at::kDouble) return copy<double>(tensor, values);
+      if (tensor.scalar_type() == at::kFloat) return copy<float>(tensor, values);
+    }
+    const at::NoGradGuard no_grad;
+    copy<double>(tensor.to(at::kCPU, at::kDouble).contiguous(), values);
+  }
+
+  template <class Number>
+  static void copy(const at::Tensor& from, double* to) {
+    std::copy_n(static_cast<const Number*>(from.data_ptr()), from.numel(), to);
+  }
+
+  at::Tensor tensor;
+};
 
 std::int64_t version_of(const at::Tensor& tensor) {
   return tensor.unsafeGetTensorImpl()->version_counter().current_version();
@@ -51,7 +86,7 @@ void scatter(VectorIn values, const at::Tensor& tensor) {
 
 }  // namespace
 
-std::string cause_of(const std::exception& error) {
+std::string torch_cause(const std::exception& error) {
   const auto* torch_error = dynamic_cast<const c10::Error*>(&error);
   std::string text = torch_error != nullptr ? torch_error->what_without_backtrace() : error.what();
   // The interpreter puts its traceback first.
@@ -60,200 +95,105 @@ std::string cause_of(const std::exception& error) {
   return text.substr(0, text.find('\n'));
 }
 
+Handle handle_of(const at::Tensor& tensor) {
+  return tensor.defined() ? std::make_shared<LibTorchTensor>(tensor) : nullptr;
+}
+
+const at::Tensor& tensor_of(const Handle& handle) {
+  return static_cast<const LibTorchTensor&>(*handle).tensor;
+}
+
 void Network::add_tensor(std::string name, const at::Tensor& tensor, bool is_parameter) {
   if (!tensor.defined() || tensor.numel() == 0) return;
   require(tensor.is_cpu(), "{} is on the device {}; move the module to the CPU", name,
           tensor.device().str());
   const OwnMode mode(false);
   leave_inference_mode(tensor);
-  Named entry{std::move(name), tensor, parameter_count_, version_of(tensor)};
-  if (!is_parameter || !tensor.requires_grad()) {
-    constants_.push_back(entry);
-    return;
+  if (is_parameter && tensor.requires_grad()) {
+    const auto same = [&](const Parameter& other) {
+      return tensor_of(other.tensor).is_same(tensor);
+    };
+    if (std::ranges::any_of(parameters_, same)) return;
+    parameters_.push_back({std::move(name), handle_of(tensor)});
+    versions_.push_back(version_of(tensor));
+  } else {
+    constants_.push_back({std::move(name), tensor, version_of(tensor)});
   }
-  require(tensor.scalar_type() == at::kFloat || tensor.scalar_type() == at::kDouble,
-          "{} has the dtype {}; convert the module to float or double", entry.name,
-          c10::toString(tensor.scalar_type()));
-  for (const Named& earlier : trainable_) {
-    if (earlier.tensor.is_same(tensor)) return;
-    if (earlier.tensor.is_set_to(tensor)) entry.offset = earlier.offset;
-  }
-  if (entry.offset == parameter_count_) {
-    const double count =
-        static_cast<double>(parameter_count_) + static_cast<double>(tensor.numel());
-    require(count <= 1e8, "the model has more than 100,000,000 trainable parameters");
-    require_memory("a model with this many parameters", count * 400);
-    parameter_count_ = static_cast<int>(count);
-  }
-  trainable_.push_back(entry);
 }
 
-at::Tensor Network::test_points(int count) const {
-  Generator generator(0);
-  const at::Tensor points = at::empty({count, columns_}, at::kDouble);
-  std::generate_n(points.data_ptr<double>(), points.numel(),
-                  [&] { return generator.uniform(0.1, 0.9); });
-  return points.to(dtype());
-}
+Dtype Network::dtype() const { return dtype_of(tensor_of(parameters_[0].tensor).scalar_type()); }
 
-/// Without `dim`, torch.cross takes the first axis of size three. That must not be the batch.
-at::Tensor Network::run_any_batch(const at::Tensor& z) {
-  if (!shapes_hold_ || z.size(0) != 3) return run(z);
-  return run(at::cat({z, z.slice(0, 0, 1)})).slice(0, 0, 3);
-}
-
-at::Tensor Network::checked_forward(const at::Tensor& z) {
-  at::Tensor rates;
-  try {
-    rates = forward(z);
-  } catch (const BadInput&) {
-    throw;
-  } catch (const std::exception& error) {
-    refuse("{} failed for an input of {} ({} states, then {} inputs): {}", method_, shape_of(z),
-           states_, columns_ - states_, cause_of(error));
-  }
-  require(rates.defined(), "{} returned an undefined tensor", method_);
-  if (outputs_ == 0 && rates.dim() == 2 && rates.size(1) <= kMostSensors) {
-    outputs_ = static_cast<int>(rates.size(1));
-  }
-  require(
-      rates.dim() == 2 && rates.size(0) == z.size(0) && rates.size(1) == outputs_ && outputs_ > 0,
-      "{} returned shape {} for an input of {}; expected [{}, {}], one {}", method_,
-      shape_of(rates), shape_of(z), z.size(0), outputs_ > 0 ? std::to_string(outputs_) : "p",
-      method_ == std::string_view("forward") ? "rate for each state" : "value for each sensor");
-  require(rates.is_floating_point(), "{} returned the dtype {}; expected float or double", method_,
-          c10::toString(rates.scalar_type()));
-  return rates;
-}
-
-void Network::validate() {
-  require(!trainable_.empty(),
-          "the model has no trainable parameter, so there is nothing to learn; keep "
-          "requires_grad on, and do not freeze it. {}",
-          kHowToExport);
+void Network::read(std::size_t parameter, VectorOut values) {
   const OwnMode mode(false);
-  const at::Tensor points = test_points(4);
-  const auto works_for = [&](int count) {
-    try {
-      return checked_forward(test_points(count)).defined();
-    } catch (const BadInput&) {
-      return false;
-    }
-  };
-  differentiates_ = !works_for(1);
-  at::Tensor alone;
-  at::Tensor together;
-  try {
-    alone = checked_forward(points.slice(0, 1, 2));
-    together = checked_forward(points);
-  } catch (const BadInput& error) {
-    for (const int count : {1, 2, 3, 4, 5, 6, 7, 8, 10, 16, 20, 32, 50, 64, 100, 128, 256}) {
-      require(!works_for(count),
-              "{} works for a batch of {} but not for every batch size, as when a trace has "
-              "its batch size baked in; use -1 for that dimension, or script the model. {}",
-              method_, count, error.what());
-    }
-    throw;
-  }
-  shapes_hold_ = true;
-  for (int repeat = 0; repeat < 3; ++repeat) {
-    require(at::allclose(forward(points), together, 0, 0, true),
-            "{} gives different results for the same input, even in eval mode; remove its "
-            "randomness or its memory (and call eval() before tracing)",
-            method_);
-  }
-  const double size = at::nan_to_num(together, 0, 0, 0).abs().max().item<double>();
-  require(at::allclose(alone, together.slice(0, 1, 2), 0, 1e-3 * size, true),
-          "{} mixes the rows of a batch; each row of the result must depend on that row of z "
-          "alone (and call eval() before tracing batch norm)",
-          method_);
+  parameters_[parameter].tensor->read(values.data());
+  versions_[parameter] = version_of(tensor_of(parameters_[parameter].tensor));
 }
 
-class Network::Observation final : public Network {
- public:
-  explicit Observation(Network& owner)
-      : Network({owner.states_, owner.columns_ - owner.states_}), owner_(owner) {
-    outputs_ = 0;
-    method_ = "observe";
-    parameter_count_ = owner.parameter_count_;
-    trainable_ = owner.trainable_;
-    constants_ = owner.constants_;
-    validate();
+void Network::write(std::size_t parameter, VectorIn values) {
+  const at::Tensor& tensor = tensor_of(parameters_[parameter].tensor);
+  if (tensor.is_cpu() && tensor.scalar_type() == at::kDouble) {
+    scatter<double>(values, tensor);
+  } else if (tensor.is_cpu() && tensor.scalar_type() == at::kFloat) {
+    scatter<float>(values, tensor);
+  } else {
+    const OwnMode mode(false);
+    tensor.copy_(at::from_blob(const_cast<double*>(values.data()), tensor.sizes(), at::kDouble));
   }
-
-  std::string script(bool branches, const std::string& note) override {
-    return owner_.script(branches, note);
-  }
-
- private:
-  at::Tensor run(const at::Tensor& z) override { return owner_.run_observe(z); }
-
-  Network& owner_;
-};
-
-std::unique_ptr<Source> Network::observation() {
-  return observes() ? std::make_unique<Observation>(*this) : nullptr;
+  tensor.unsafeGetTensorImpl()->bump_version();
+  versions_[parameter] = version_of(tensor);
 }
 
-std::vector<Source::Tensor> Network::tensors() const {
-  std::vector<Tensor> all;
-  for (const Named& entry : trainable_) {
-    all.push_back({entry.name, static_cast<int>(entry.tensor.dim()), entry.offset,
-                   static_cast<int>(entry.tensor.numel())});
+bool Network::edited() {
+  for (std::size_t i = 0; i < parameters_.size(); ++i) {
+    if (versions_[i] != version_of(tensor_of(parameters_[i].tensor))) return true;
   }
-  return all;
-}
-
-std::string Network::parameter_name(int index) const {
-  const Named& owner = *std::ranges::find_if(trainable_, [&](const Named& entry) {
-    return index >= entry.offset && index < entry.offset + entry.tensor.numel();
-  });
-  if (owner.tensor.numel() == 1) return owner.name;
-  std::string place = "]";
-  std::int64_t rest = index - owner.offset;
-  for (std::int64_t axis = owner.tensor.dim() - 1; axis >= 0; --axis) {
-    place.insert(0, (axis == 0 ? "[" : ",") + std::to_string(rest % owner.tensor.size(axis)));
-    rest /= owner.tensor.size(axis);
-  }
-  return owner.name + place;
-}
-
-void Network::read(VectorOut theta) {
-  const OwnMode mode(false);
-  for (Named& entry : trainable_) {
-    const at::Tensor values = entry.tensor.to(at::kCPU, at::kDouble).contiguous();
-    std::copy_n(values.data_ptr<double>(), values.numel(), theta.data() + entry.offset);
-    entry.version = version_of(entry.tensor);
-  }
-}
-
-void Network::write(VectorIn theta) {
-  for (Named& entry : trainable_) {
-    const at::Tensor& tensor = entry.tensor;
-    const auto values = theta.segment(entry.offset, tensor.numel());
-    if (tensor.is_cpu() && tensor.scalar_type() == at::kDouble) {
-      scatter<double>(values, tensor);
-    } else if (tensor.is_cpu() && tensor.scalar_type() == at::kFloat) {
-      scatter<float>(values, tensor);
-    } else {
-      const OwnMode mode(false);
-      tensor.copy_(at::from_blob(const_cast<double*>(values.data()), tensor.sizes(), at::kDouble));
-    }
-    tensor.unsafeGetTensorImpl()->bump_version();
-    entry.version = version_of(tensor);
-  }
-}
-
-bool Network::edited() const {
-  return std::ranges::any_of(
-      trainable_, [](const Named& entry) { return entry.version != version_of(entry.tensor); });
+  return false;
 }
 
 const std::string* Network::edited_constant() const {
-  for (const Named& entry : constants_) {
+  for (const Constant& entry : constants_) {
     if (entry.version != version_of(entry.tensor)) return &entry.name;
   }
   return nullptr;
+}
+
+Handle Network::run(ModuleMethod method, const Handle& z, bool gradients) {
+  const OwnMode mode(gradients);
+  const at::Tensor& points = tensor_of(z);
+  if (gradients) return handle_of(call(method, points.requires_grad() ? points.clone() : points));
+  const at::AutoDispatchBelowADInplaceOrView plain_operators;  // skips autograd's bookkeeping
+  return handle_of(call(method, points));
+}
+
+Handle Network::make(const Extents& sizes, const double* values, Dtype dtype, bool leaf) {
+  const OwnMode mode(false);
+  const at::Tensor tensor = at::empty(sizes, dtype == Dtype::float32 ? at::kFloat : at::kDouble);
+  if (dtype == Dtype::float32) {
+    std::copy_n(values, tensor.numel(), tensor.data_ptr<float>());
+  } else {
+    std::copy_n(values, tensor.numel(), tensor.data_ptr<double>());
+  }
+  return handle_of(leaf ? tensor.set_requires_grad(true) : tensor);
+}
+
+Handles Network::gradients(const Handles& outputs, const Handles& weights, const Handles& inputs,
+                           bool keep) {
+  std::vector<at::Tensor> roots, seeds, leaves;
+  for (std::size_t i = 0; i < outputs.size(); ++i) {
+    if (!tensor_of(outputs[i]).requires_grad()) continue;
+    roots.push_back(tensor_of(outputs[i]));
+    seeds.push_back(tensor_of(weights[i]));
+  }
+  Handles results(inputs.size());
+  if (roots.empty()) return results;
+  for (const Handle& input : inputs) leaves.push_back(tensor_of(input));
+  const OwnMode mode(true);
+  // If nothing differentiates this pass, its operators can skip autograd's bookkeeping.
+  std::optional<at::AutoDispatchBelowADInplaceOrView> plain_operators;
+  if (!keep) plain_operators.emplace();
+  std::ranges::transform(torch::autograd::grad(roots, leaves, seeds, true, keep, true),
+                         results.begin(), handle_of);
+  return results;
 }
 
 }  // namespace flexplore::detail

@@ -114,7 +114,7 @@ class Method {
       try {
         operations_[i](values);
       } catch (const std::exception& error) {
-        throw std::runtime_error(program_.nodes[i].target + ": " + cause_of(error));
+        throw std::runtime_error(program_.nodes[i].target + ": " + torch_cause(error));
       }
     }
     return values[program_.output].toTensor();
@@ -140,26 +140,25 @@ class ExportedModule final : public Network {
     if (archive_.observe && options.observe) {
       observe_.emplace(*archive_.observe, archive_, tensors_, options);
     }
-    validate();
   }
 
   [[nodiscard]] std::string note() const override { return archive_.note; }
 
-  std::string script(bool /*branches*/, const std::string& note) override {
+  std::string file_contents(const FileRequest& request) override {
     std::map<std::string, std::string_view> learned;
     for (const Stored& stored : archive_.forward.stored) {
       if (stored.trainable) learned[stored.payload] = tensors_.bytes(stored.payload);
     }
-    return rewrite_archive(bytes_, archive_, std::move(learned), note);
+    return rewrite_archive(bytes_, archive_, std::move(learned), request.note);
+  }
+
+  [[nodiscard]] bool observes() const override { return observe_.has_value(); }
+
+  at::Tensor call(ModuleMethod method, const at::Tensor& z) override {
+    return (method == ModuleMethod::observe && observe_ ? *observe_ : forward_).call(z);
   }
 
  private:
-  at::Tensor run(const at::Tensor& z) override { return forward_.call(z); }
-  [[nodiscard]] bool observes() const override { return observe_.has_value(); }
-  at::Tensor run_observe(const at::Tensor& z) override {
-    return observe_ ? observe_->call(z) : at::Tensor();
-  }
-
   std::string bytes_;
   Archive archive_;
   Tensors tensors_;

@@ -7,6 +7,7 @@
 
 #include <sstream>
 
+#include "model/source.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
@@ -31,22 +32,33 @@ jit::Module mirror(const torch::nn::Module& module,
   return copy;
 }
 
-/// Adds the network's pass to the script as a method.
-void trace(jit::Module& script, Network& network, const std::string& method, int rows) {
-  const auto traced = jit::tracer::trace(
-      {network.test_points(rows)},
-      [&](const jit::Stack& in) -> jit::Stack { return {network.forward(in[0].toTensor())}; },
-      [](const at::Tensor&) { return std::string(); }, true, false, &script, {"z"});
-  script.type()->addMethod(script._ivalue()->compilation_unit()->create_function(
-      script.type()->name()->qualifiedName() + "." + method, traced.first->graph));
+at::Tensor probe_for(Network& network, int rows) {
+  return tensor_of(make_rows(network, probe_points(rows, network.columns())));
 }
 
-bool reproduces(const jit::Module& script, Network& network, const std::string& method) {
+std::string name_of_method(ModuleMethod method) {
+  return method == ModuleMethod::forward ? "forward" : "observe";
+}
+
+/// Adds the network's pass to the script, under this name.
+void trace(jit::Module& script, Network& network, ModuleMethod method, const std::string& name,
+           int rows) {
+  const auto traced = jit::tracer::trace(
+      {probe_for(network, rows)},
+      [&](const jit::Stack& in) -> jit::Stack {
+        return {network.call(method, in[0].toTensor().clone())};
+      },
+      [](const at::Tensor&) { return std::string(); }, true, false, &script, {"z"});
+  script.type()->addMethod(script._ivalue()->compilation_unit()->create_function(
+      script.type()->name()->qualifiedName() + "." + name, traced.first->graph));
+}
+
+bool reproduces(const jit::Module& script, Network& network, ModuleMethod method) {
   try {
     for (const int rows : {1, 5}) {
-      const at::Tensor z = network.test_points(rows) * 3 - 1;
-      const at::Tensor expected = network.forward(z);
-      const at::Tensor found = script.get_method(method)({z}).toTensor();
+      const at::Tensor z = probe_for(network, rows) * 3 - 1;
+      const at::Tensor expected = network.call(method, z.clone());
+      const at::Tensor found = script.get_method(name_of_method(method))({z}).toTensor();
       if (found.sizes() != expected.sizes() || !at::allclose(found, expected, 1e-4, 1e-6, true)) {
         return false;
       }
@@ -58,24 +70,23 @@ bool reproduces(const jit::Module& script, Network& network, const std::string& 
 }
 
 /// In C++ z.size(0) is a plain integer, which a trace bakes in. Such a file goes row by row.
-bool add_method(jit::Module& script, Network& network, const std::string& method, bool by_rows) {
-  trace(script, network, by_rows ? method + "_row" : method, by_rows ? 1 : 4);
+bool add_method(jit::Module& script, Network& network, ModuleMethod method, bool by_rows) {
+  const std::string name = name_of_method(method);
+  trace(script, network, method, by_rows ? name + "_row" : name, by_rows ? 1 : 4);
   if (by_rows) {
     script.define(
         fmt::format("def {0}(self, z: Tensor) -> Tensor:\n"
                     "    return torch.cat([self.{0}_row(row) for row in z.split(1)])\n",
-                    method));
+                    name));
   }
   return reproduces(script, network, method);
 }
 
 jit::Module script_of(const torch::nn::Module& module, Network& network) {
-  const std::unique_ptr<Source> observation = network.observation();
   for (const bool by_rows : {false, true}) {
     jit::Module script = mirror(module, std::make_shared<jit::CompilationUnit>());
-    if (add_method(script, network, "forward", by_rows) &&
-        (!observation ||
-         add_method(script, dynamic_cast<Network&>(*observation), "observe", by_rows))) {
+    if (add_method(script, network, ModuleMethod::forward, by_rows) &&
+        (!network.observes() || add_method(script, network, ModuleMethod::observe, by_rows))) {
       return script;
     }
   }
@@ -85,8 +96,9 @@ jit::Module script_of(const torch::nn::Module& module, Network& network) {
 }  // namespace
 
 std::string export_script(const torch::nn::Module& module, Network& network,
-                          const std::string& note) {
-  const OwnMode mode(false);
+                          const Backend::FileRequest& request) {
+  const std::string& note = request.note;
+  const OwnMode mode(request.gradients);
   const jit::GraphOptimizerEnabledGuard no_optimizer(false);
   std::ostringstream bytes;
   try {
@@ -94,7 +106,7 @@ std::string export_script(const torch::nn::Module& module, Network& network,
     if (!note.empty()) script.register_attribute(kNoteAttribute, c10::StringType::get(), note);
     script.save(bytes);
   } catch (const std::exception& error) {
-    refuse("the module cannot be saved as TorchScript: {}", cause_of(error));
+    refuse("the module cannot be saved as TorchScript: {}", torch_cause(error));
   }
   return std::move(bytes).str();
 }

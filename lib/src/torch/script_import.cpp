@@ -51,7 +51,7 @@ jit::Module parse_script(const std::string& bytes) {
     refuse(
         "LibTorch {} cannot load this file, which is damaged or was saved by a newer PyTorch; "
         "export it with that version, or build against a newer LibTorch: {}",
-        TORCH_VERSION, cause_of(error));
+        TORCH_VERSION, torch_cause(error));
   }
 }
 
@@ -190,7 +190,7 @@ class ScriptModule final : public Network {
         observe_.reset();
       }
     }
-    validate();
+    require(!parameters().empty(), "{}. {}", kNothingToLearn, kHowToExport);
   }
 
   [[nodiscard]] std::string note() const override {
@@ -200,7 +200,8 @@ class ScriptModule final : public Network {
     return value.toStringRef();
   }
 
-  std::string script(bool /*branches*/, const std::string& note) override {
+  std::string file_contents(const FileRequest& request) override {
+    const std::string& note = request.note;
     const OwnMode mode(false);
     if (!note.empty()) module_.register_attribute(kNoteAttribute, c10::StringType::get(), note);
     std::ostringstream bytes;
@@ -208,8 +209,11 @@ class ScriptModule final : public Network {
     return std::move(bytes).str();
   }
 
- private:
-  at::Tensor run(const at::Tensor& z) override {
+  [[nodiscard]] bool observes() const override { return observe_.has_value(); }
+
+  at::Tensor call(ModuleMethod method, const at::Tensor& z) override {
+    if (method == ModuleMethod::observe && observe_)
+      return observe_->call(module_, z, states()).toTensor();
     const c10::IValue result = forward_.call(module_, z, states());
     if (!result.isTensor()) {
       refuse(
@@ -218,11 +222,8 @@ class ScriptModule final : public Network {
     }
     return result.toTensor();
   }
-  [[nodiscard]] bool observes() const override { return observe_.has_value(); }
-  at::Tensor run_observe(const at::Tensor& z) override {
-    return observe_ ? observe_->call(module_, z, states()).toTensor() : at::Tensor();
-  }
 
+ private:
   jit::Module module_;
   ScriptMethod forward_;
   std::optional<ScriptMethod> observe_;

@@ -53,6 +53,11 @@ Array Call::elements(std::size_t position) const {
 Array Call::array(std::string_view name) const { return whole_tensor(elements(name)); }
 Array Call::operand(std::size_t position) const { return whole_tensor(elements(position)); }
 
+/// It must not pass for a constant, whose value would be read from the tensor.
+Array Call::unknown() const {
+  return {{}, {Scalar{&graph, Graph::input(0)}.apply(Op::Detach) + std::nan("")}};
+}
+
 const Rule* find_rule(const std::string& name) {
   static const Table table = [] {
     Table all = elementwise_rules();
@@ -65,9 +70,7 @@ const Rule* find_rule(const std::string& name) {
 
 std::vector<Array> apply(const Rule& rule, const Call& call) {
   std::vector<Array> arrays = rule(call).arrays;
-  // It must not pass for a constant, whose value would be read from the tensor.
-  const Scalar unknown = Scalar{&call.graph, Graph::input(0)}.apply(Op::Detach) + std::nan("");
-  arrays.resize(call.results.size(), {{}, {unknown}});
+  arrays.resize(call.results.size(), call.unknown());
   for (std::size_t i = 0; i < arrays.size(); ++i) {
     Array& array = arrays[i];
     const auto& [shape, type] = call.results[i];

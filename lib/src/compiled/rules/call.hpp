@@ -48,6 +48,8 @@ struct Call {
   [[nodiscard]] Array elements(std::size_t position) const;
 
   [[nodiscard]] Scalar constant(double value) const { return {&graph, graph.constant(value)}; }
+  /// A result that no rule gives. It is NaN.
+  [[nodiscard]] Array unknown() const;
   [[nodiscard]] const Shape& result_shape() const { return results.at(0).shape; }
 };
 

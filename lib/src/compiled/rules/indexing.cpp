@@ -301,11 +301,16 @@ bool unpadded(const Call& call, const Shape& shape, Shape& at) {
   return true;
 }
 
-/// diag and diag_embed.
+/// diag, diag_embed and diagonal_copy.
 bool on_diagonal(const Call& call, const Shape& shape, Shape& at) {
   const Index offset = call.integer("diagonal", call.integer("offset"));
   if (at.size() < shape.size()) {
-    at = {at[0] + std::max<Index>(-offset, 0), at[0] + std::max<Index>(offset, 0)};
+    const Index row = axis_of(call.integer("dim1", 0), shape);
+    const Index column = axis_of(call.integer("dim2", 1), shape);
+    const Index place = at.back();
+    at.pop_back();
+    for (const Index axis : {std::min(row, column), std::max(row, column)})
+      at.insert(at.begin() + axis, place + std::max<Index>(axis == row ? -offset : offset, 0));
     return true;
   }
   const Index first = axis_of(call.integer("dim1", -2), at);
@@ -383,6 +388,7 @@ Table indexing_rules() {
       {"constant_pad_nd", moved(unpadded)},
       {"diag", moved(on_diagonal)},
       {"diag_embed", moved(on_diagonal)},
+      {"diagonal_copy", moved(on_diagonal)},
       {"tril",
        moved([](C c, const Shape&, Shape& at) { return height_over_diagonal(c, at) <= 0; })},
       {"triu",

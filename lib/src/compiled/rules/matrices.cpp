@@ -129,6 +129,13 @@ Results solve_general(const Call& call) {
                        }));
 }
 
+/// The same with the factors and the pivots, which stay unknown, before the error code.
+Results solve_with_pivots(const Call& call) {
+  Results results = solve_general(call);
+  results.arrays.insert(results.arrays.begin() + 1, 2, call.unknown());
+  return results;
+}
+
 Results invert(const Call& call) {
   return without_error(call, each_matrix({call.operand(0)}, [](const Grids& in) {
                          return solve(in[0], identity_like(in[0]));
@@ -168,10 +175,16 @@ Array determinants(const Call& call, Scalar (*then)(Scalar)) {
 Table matrix_rules() {
   using C = const Call&;
   using S = Scalar;
+  const Rule plain_determinant = [](C c) { return determinants(c, [](S x) { return x; }); };
+  const Rule signed_logarithm = [](C c) {
+    return Results(determinants(c, [](S x) { return x.apply(Op::Sign); }),
+                   determinants(c, [](S x) { return magnitude(x).apply(Op::Log); }));
+  };
   return {
       {"mm", multiply},
       {"mv", multiply},
       {"dot", multiply},
+      {"vdot", multiply},
       {"bmm", multiply},
       {"addmm", multiply_add},
       {"addmv", multiply_add},
@@ -180,6 +193,7 @@ Table matrix_rules() {
 
       {"linalg_solve", solve_general},
       {"linalg_solve_ex", solve_general},
+      {"_linalg_solve_ex", solve_with_pivots},
       {"linalg_inv", invert},
       {"linalg_inv_ex", invert},
       {"cholesky", factor_cholesky},
@@ -197,12 +211,10 @@ Table matrix_rules() {
          });
        }},
       {"linalg_solve_triangular", solve_with_triangle},
-      {"linalg_det", [](C c) { return determinants(c, [](S x) { return x; }); }},
-      {"linalg_slogdet",
-       [](C c) {
-         return Results(determinants(c, [](S x) { return x.apply(Op::Sign); }),
-                        determinants(c, [](S x) { return magnitude(x).apply(Op::Log); }));
-       }},
+      {"linalg_det", plain_determinant},
+      {"_linalg_det", plain_determinant},
+      {"linalg_slogdet", signed_logarithm},
+      {"_linalg_slogdet", signed_logarithm},
   };
 }
 

@@ -1,0 +1,159 @@
+#include "jobs/fit_job.hpp"
+
+#include <fmt/core.h>
+
+#include "cli/explain.hpp"
+#include "cli/explorer_flags.hpp"
+#include "cli/named_files.hpp"
+#include "report/fit_report.hpp"
+#include "support/files.hpp"
+#include "support/names.hpp"
+#include "support/require.hpp"
+
+namespace flexplore::jobs {
+
+using namespace cli;
+
+std::string Fitted::text() const {
+  std::string all;
+  all += fmt::format("{} of {} rows used, in windows of {} steps; {} rows held out\n\n",
+                     result.rows_used, rows_read, result.horizon, result.rows_held_out);
+  all += fmt::format("{:<24} {:>12}\n", "integrator", detail::name_of(result.integrator));
+  all += fmt::format("{:<24} {:>12.4g}\n\n", "delay", result.delay);
+  all += fmt::format("{:<24} {:>12} {:>12} {:>12}\n", "RMS error", "fit", "no model", "free run");
+  for (std::size_t i = 0; i < result.rmse.size(); ++i) {
+    all += fmt::format("{:<24} {:>12.4g} {:>12.4g} {:>12.4g}\n", columns[i], result.rmse[i],
+                       result.rmse_no_model[i], result.simulation_rmse[i]);
+  }
+  if (result.estimates.empty()) return all;
+  all += fmt::format("\n{:<24} {:>12} {:>16}\n", "parameter", "value", "standard error");
+  for (const ParameterEstimate& estimate : result.estimates) {
+    const std::string error = estimate.identified ? fmt::format("{:.2g}", estimate.standard_error)
+                              : estimate.standard_error == 0 ? "fixed"
+                                                             : "not identified";
+    all += fmt::format("{:<24} {:>12.6g} {:>16}\n", estimate.name, estimate.value, error);
+  }
+  return all;
+}
+
+report::Report Fitted::page() const { return report::fit_page(result, warnings); }
+
+std::vector<Flag> FitJob::flags() {
+  std::vector<Flag> all{
+      {"LOG", &logs_, "CSV, .mat or .npz files; no window crosses from one to the next", true},
+      {"--time", &columns_.time, "The column with the time"},
+      {"--time-unit", &reading_.time_unit,
+       "The unit of that column, if it is not seconds: ms, us, ns, min, h"},
+      {"--dt", &reading_.dt, "The time between two rows, in place of a column"},
+      {"--run", &reading_.run, "A column that numbers the runs"},
+      {"--state", &columns_.states, "The columns with the states, in the model's order"},
+      {"--output", &outputs_,
+       "In place of --state: the columns for the outputs of the model's observe, else for "
+       "--measured, else for the first states"},
+      {"--states", &states_, "With --output: the number of states"},
+      {"--input", &columns_.inputs, "The columns with the inputs, in the model's order"},
+      {"--test", &tests_, "Logs to measure the error on, in place of every fifth window"},
+      {"--engine", &engine_, "How derivatives are computed: auto, autograd, compiled"},
+      {"--save", &save_, "Write the fitted model to this file, in the format that it came in"},
+      {"--out", &out_, "Write report.html to this folder"},
+  };
+  for (const detail::Option& option : detail::table_of(options_)) all.push_back(flag_of(option));
+  return all;
+}
+
+Fitted FitJob::run(const Materials& materials) {
+  check_columns();
+  check_files(materials.model_file);
+  Fitted fitted{.model = load_model(materials), .columns = columns_.states};
+  const Model& model = fitted.model;
+  if (model.engine() == Engine::autograd) {
+    note("using the slower autograd engine: " + model.engine_reason());
+  }
+  const Log log = materials.read(logs_, columns_, reading_);
+  const Log test = tests_.empty() ? Log{} : materials.read(tests_, columns_, reading_);
+  fitted.rows_read = log.times.size();
+  FitOptions options = options_;
+  if (!tests_.empty()) options.test = &test;
+  options.progress = [&](int horizon, double loss) {
+    materials.progress(fmt::format("fitting: horizon {}, loss {:.6g}", horizon, loss));
+  };
+  const Timing saved = model.timing().value_or(Timing{});
+  const FitResult& result = fitted.result = fit(model, log, options);
+  materials.progress("");
+  if (!options.integrator && saved.integrator != Integrator::euler &&
+      result.integrator == saved.integrator) {
+    note(fmt::format("using --integrator {}, as the model file does",
+                     detail::name_of(result.integrator)));
+  }
+  if (!options.delay && saved.delay > 0) note_delay(result.delay, "the model file");
+  for (const std::string& warning : result.warnings) warn(warning);
+  for (const auto* some : {&log.warnings, &test.warnings, &result.warnings}) {
+    fitted.warnings.insert(fitted.warnings.end(), some->begin(), some->end());
+  }
+  return fitted;
+}
+
+void FitJob::finish(const Fitted& fitted) const {
+  const std::string& failure = fitted.result.failure;
+  if (!failure.empty())
+    throw std::runtime_error(failure + (save_.empty() ? "" : ". Nothing was saved"));
+  if (!save_.empty()) fitted.model.save(save_);
+  if (out_.empty()) return;
+  fitted.page().save(report_file(out_));
+  note("wrote " + report_file(out_));
+}
+
+void FitJob::check_columns() {
+  using detail::require;
+  require(!columns_.time.empty() || reading_.dt,
+          "--time is required, or --dt for a log without a time");
+  require(columns_.states.empty() != outputs_.empty(), "{}",
+          outputs_.empty() ? "--state is required, or --output with --states"
+                           : "give --state or --output, not both");
+  require(outputs_.empty() || states_, "--output needs --states, the number of the model's states");
+  require(!outputs_.empty() || options_.measured.empty(),
+          "--measured needs --output in place of --state");
+  require(!outputs_.empty() ||
+              states_.value_or(std::ssize(columns_.states)) == std::ssize(columns_.states),
+          "--states is {}, and --state names {} columns; for hidden states, use --output",
+          states_.value_or(0), columns_.states.size());
+  if (!outputs_.empty()) columns_.states = outputs_;
+}
+
+Model FitJob::load_model(const Materials& materials) {
+  const auto columns = static_cast<int>(columns_.states.size());
+  Model model = materials.open({.states = states_.value_or(columns),
+                                .inputs = static_cast<int>(columns_.inputs.size()),
+                                .engine = parse_engine(engine_),
+                                .observe = !outputs_.empty()});
+  if (outputs_.empty() || model.outputs() > 0 || !options_.measured.empty()) return model;
+  detail::require(
+      columns <= model.states(),
+      "--output names {} columns, and the model has only {} states and no method observe", columns,
+      model.states());
+  for (int k = 0; k < columns; ++k) options_.measured.push_back(k);
+  return model;
+}
+
+void FitJob::check_files(const std::string& model_file) const {
+  std::vector<NamedFile> inputs;
+  for (const auto* files : {&logs_, &tests_}) {
+    for (const std::string& file : *files) {
+      for (const NamedFile& earlier : inputs) {
+        detail::require(!same_file(file, earlier.path), "{}: the log is named twice", file);
+      }
+      inputs.push_back({files == &logs_ ? "LOG" : "--test", file});
+    }
+  }
+  inputs.push_back({"--model", model_file});
+  const std::string page = report_file(out_);
+  require_separate({{"--save", save_}, {"--out", page}}, inputs);
+  if (!save_.empty()) detail::require_writable(save_);
+  if (out_.empty()) return;
+  std::error_code error;
+  std::filesystem::create_directories(out_, error);
+  detail::require(!error, "--out {}: cannot make the folder: {}", out_, error.message());
+  detail::require_writable(page);
+}
+
+}  // namespace flexplore::jobs

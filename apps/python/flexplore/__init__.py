@@ -1,0 +1,37 @@
+"""Learns a machine's dynamics from few samples, with a torch.nn.Module as the model."""
+
+from flexplore import _native
+from flexplore._c_export import export_c
+from flexplore._controller import Controller, Plan
+from flexplore._design import Design, design
+from flexplore._explorer import Assessment, Explorer, Prediction, Status
+from flexplore._fit import FitResult, fit
+from flexplore._messages import BadInput, Failure, ServerError
+from flexplore._model_files import export, load, load_weights
+from flexplore._network import Network
+from flexplore._results import Estimate, Rows
+
+__version__: str = _native.version
+
+__all__ = [
+    "Assessment",
+    "BadInput",
+    "Controller",
+    "Design",
+    "Estimate",
+    "Explorer",
+    "Failure",
+    "FitResult",
+    "Network",
+    "Plan",
+    "Prediction",
+    "Rows",
+    "ServerError",
+    "Status",
+    "design",
+    "export",
+    "export_c",
+    "fit",
+    "load",
+    "load_weights",
+]

@@ -1,0 +1,39 @@
+"""A module as C."""
+
+import os
+import pathlib
+
+import torch
+
+from flexplore import _native
+from flexplore._arrays import Path
+from flexplore._job import Job
+from flexplore._messages import BadInput
+from flexplore._model_files import load
+from flexplore._modules import timing_of
+
+
+def export_c(
+    model: torch.nn.Module | Path,
+    out: Path,
+    *,
+    name: str,
+    states: int,
+    inputs: int,
+    dt: float | None = None,
+    integrator: str | None = None,
+    single_precision: bool = False,
+) -> list[pathlib.Path]:
+    """Writes NAME.c and NAME.h to the folder `out`, as `flexplore export` does, and returns them.
+
+    The model is a module or a TorchScript file. One that flexplore has learned remembers its dt and
+    integrator, and any other needs both. Raises BadInput, with the cause, for a model that cannot
+    be compiled.
+    """
+    module = load(model) if isinstance(model, str | os.PathLike) else model
+    sizes = {"states": states, "inputs": inputs, "dt": dt, "integrator": integrator}
+    job = Job(module, name=name, out=out, single_precision=single_precision, **sizes)
+    if not timing_of(job.module) and (dt is None or integrator is None):
+        raise BadInput("a module needs dt and integrator, unless flexplore has learned it")
+    _native.export_c(job)
+    return [pathlib.Path(out, f"{name}{suffix}") for suffix in (".c", ".h")]

@@ -1,0 +1,185 @@
+"""The explorer: a module goes in, inputs come out, and the learned weights go back."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from flexplore import _native
+from flexplore._arrays import Array, Path, Values, doubles
+from flexplore._job import Job
+from flexplore._last_save import LastSave
+from flexplore._messages import BadInput, Failure, log
+from flexplore._results import Estimate
+
+
+@dataclass(frozen=True)
+class Status:
+    """Where an exploration stands."""
+
+    steps: int
+    engine: str  # "compiled" or "autograd"
+    learned: bool  # the last transition went to the learner
+    rejected: bool  # it was wild, and was dropped
+    steered: bool  # the last input was chosen to keep the state bounds
+    information_gain: float  # in nats; it falls towards zero as exploration stops paying
+    integrator: str = "euler"
+    delay: float = 0.0  # in steps: as given, or the current estimate
+    model_error: str = ""  # what forward raised during the last step
+    state: list[float] = field(default_factory=list)  # the reading, or with sensors the estimate
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What the current weights say at one point."""
+
+    rate: Array  # dx/dt
+    std: Array  # from the uncertain weights; infinite while there are too few transitions
+    next: Array = field(default_factory=lambda: np.empty(0))  # the state one period later
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The parameters, and how far to trust them."""
+
+    estimates: list[Estimate]
+    warnings: list[str]  # why errors were widened, with the option that would mend it
+    delay: float  # in steps: as given, or the current estimate
+
+
+class Explorer:
+    """Learns a plant's dynamics online, and chooses the inputs that teach the module most.
+
+        with Explorer(net, states=2, inputs=1, dt=0.05, gamma=2.0) as explorer:
+            for _ in range(500):
+                x = rig.apply(explorer.step(x))
+        # net now holds the learned weights
+
+    The module maps z = (x, u), [N, states + inputs], or the pair x, u to dx/dt, [N, states].
+    `options` are the flags of `flexplore serve`, such as policy="lookahead", input_min=[-1],
+    integrator="adaptive", delay="auto", bounds={"mass": (0, 5)} or random_row=True.
+    With measured=[0], or a method `observe` like forward, step takes the sensors' readings, and
+    None or NaN for a missing one.
+    focus=["mass"] explores for the sake of those parameters. target="task.csv", or an array of
+    points [N, states + inputs], does so for the predictions there.
+    `save`, `checkpoint` and `log` name files that keep the run. `program` is not used.
+
+    Any thread may call it, and calls wait for each other.
+    """
+
+    def __init__(
+        self,
+        module: torch.nn.Module,
+        *,
+        states: int,
+        inputs: int,
+        dt: float,
+        gamma: float | None = None,
+        program: Path | None = None,
+        save: Path | None = None,
+        **options: Any,
+    ) -> None:
+        sizes = {"states": states, "inputs": inputs, "dt": dt, "gamma": gamma}
+        self._job = Job(module, save=save, **sizes, **options)
+        self._run: _native.Run | None = _native.Run(self._job)
+        self._job.logs.clear()
+        self._inputs = inputs
+        self._lock = threading.RLock()
+        has_files = {"save", "checkpoint", "log"} & self._job.keywords.keys()
+        self._last_save = LastSave(self, self._run, self._lock) if has_files else None
+
+    def step(
+        self,
+        x: Values,
+        *,
+        applied: Values | None = None,
+        reset: bool = False,
+        before_jump: Values | None = None,
+        nominal: Values | None = None,
+    ) -> Array:
+        """Learns from the transition that ended in x, and returns the next input.
+
+        `applied` is the input that was really applied, if it was not the one returned. `reset`
+        says that the state jumped, and nothing is learned from the jump; input_rate then counts
+        from `applied`, if that is given. `before_jump` is the state just before such a jump, and
+        the transition up to it is learned. `nominal` is what your own controller wants now: the
+        result is at most gamma from it, unless the input bounds or the rate forbid that. After
+        BadInput, the explorer carries on.
+        """
+        u = np.empty(self._inputs)
+        with self._lock:
+            if self._run is None:
+                raise Failure("the explorer is closed")
+            self._run.step(x, applied, bool(reset), before_jump, nominal, u)
+        return u
+
+    @contextlib.contextmanager
+    def _asking(self) -> Iterator[_native.Run]:
+        """The run outlives a question that fails, on a full disk or in the model, as BadInput says."""
+        with self._lock:
+            if self._run is None:
+                raise Failure("the explorer is closed")
+            try:
+                yield self._run
+            except Failure as error:
+                raise BadInput(str(error)) from error
+
+    def status(self) -> Status:
+        """The count of steps, what the last one did, and the state that it acted on."""
+        with self._asking() as run:
+            return Status(**run.status())
+
+    def noise(self) -> Array:
+        """The standard deviation of the measured rates around the model, or of each sensor."""
+        with self._asking() as run:
+            return doubles(run.noise())
+
+    def predict(self, x: Values, u: Values) -> Prediction:
+        """The rate at (x, u) under the current weights, and where u would take x in one period."""
+        with self._asking() as run:
+            return Prediction(*map(doubles, run.predict(x, u)))
+
+    def assess(self) -> Assessment:
+        """Each trainable number with its standard error, and the reasons not to trust them."""
+        with self._asking() as run:
+            estimates, warnings, delay = run.assess()
+        return Assessment([Estimate(*entry) for entry in estimates], warnings, delay)
+
+    def estimates(self) -> list[Estimate]:
+        """The estimates of assess(). Its warnings go to the logger "flexplore"."""
+        assessment = self.assess()
+        for warning in assessment.warnings:
+            log.warning("flexplore: warning: %s", warning)
+        return assessment.estimates
+
+    def sync(self) -> None:
+        """Puts the weights learned so far into the module, and writes the files.
+
+        Between syncs the module keeps its old weights.
+        """
+        with self._asking() as run:
+            self._job.hand_back(run.timing())
+            run.save()
+
+    def close(self) -> None:
+        """Ends the exploration, puts the learned weights into the module, and writes the files."""
+        with self._lock:
+            if self._run is None:
+                return
+            self._job.hand_back(self._run.timing())
+            try:
+                self._run.save()
+            finally:
+                if self._last_save is not None:
+                    self._last_save.cancel()
+                self._run = self._last_save = None
+
+    def __enter__(self) -> "Explorer":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,110 @@
+"""Fits a module to recorded logs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from flexplore import _logs, _native
+from flexplore._arrays import Array, Values, doubles
+from flexplore._job import Data, Job, Option
+from flexplore._messages import BadInput, Progress, log, shower
+from flexplore._network import Network
+from flexplore._results import Estimate, Reported, Rows, rows_from
+
+Columns = str | Sequence[str] | Values | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult(Reported):
+    """What fit found. Read its `warnings` first."""
+
+    estimates: list[Estimate]  # empty for a network, whose weights mean nothing by themselves
+    correlations: Array  # between the errors of the estimates
+    rmse: Array  # for each column, over the held-out windows
+    rmse_no_model: Array  # the same if nothing were to move
+    simulation_rmse: Array  # of a free run over the held-out rows
+    held_out: Rows
+    simulated: Rows  # that free run
+    integrator: str
+    delay: float  # in rows, as given or estimated
+    horizon: int
+    converged: bool
+    rows_read: int
+    rows_used: int
+    rows_held_out: int
+
+
+def _spelled_out(names: Any, data: Data) -> Any:
+    """The name of a matrix stands for all its columns."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    if not isinstance(first, dict) or not isinstance(names, str | list | tuple):
+        return names
+    columns = []
+    for name in [names] if isinstance(names, str) else names:
+        shape = _logs.arrays_of({name: first[name]}).get(name) if name in first else None
+        count = min(shape.shape) if shape is not None and shape.ndim == 2 else 1
+        columns += [name] if count <= 1 else [f"{name}[{j}]" for j in range(count)]
+    return names if columns == [names] else columns
+
+
+def fit(
+    module: torch.nn.Module,
+    data: Data = None,
+    *,
+    time: str | Values | None = None,
+    dt: float | None = None,
+    state: Columns = None,
+    output: Columns = None,
+    input: Columns = None,
+    states: int | None = None,
+    test: Data = None,
+    progress: Progress = True,
+    **options: Option,
+) -> FitResult:
+    """Gives the module the parameters that best simulate the logs.
+
+        fit(net, "run.csv", time="t", state=["angle", "speed"], input="torque")
+        fit(net, frame, time="t", output="angle", states=2, input="torque")
+        fit(net, dt=0.01, output=angles, states=2, input=torques)
+
+    `data` is a CSV, .npy, .npz or .mat file, a data frame, a dict of arrays, or a list of these.
+    `time`, `state`, `output` and `input` name its columns. Without `data` they are the arrays
+    themselves, with a row for each time, and `test` is a dict with the same keys.
+
+    `state` is the whole state. `output` is what noisy sensors read, and needs the number of
+    `states`. `test` is a log to measure the errors on, in place of a part of `data`. `options` are
+    the flags of `flexplore fit`, such as delay="auto", bounds={"mass": (0, 5)} or save="fit.pt".
+    `progress` is shown on standard error, unless it is False, or a function that takes each line.
+
+    Raises BadInput for a bad option or log, and Failure if the simulation runs away. Then, and
+    after Ctrl-C, the module is as it was. The KeyboardInterrupt has the weights reached so far as
+    `weights`, for module.load_state_dict(weights, strict=False).
+    """
+    columns = {"time": time, "state": state, "output": output, "input": input}
+    columns["run"] = options.pop("run", None)  # type: ignore[assignment]
+    if data is None:
+        data = {key: values for key, values in columns.items() if values is not None}
+        if not data or any(isinstance(values, str) for values in data.values()):
+            raise BadInput("give data and the names of its columns, or else the arrays themselves")
+        columns = {key: key for key in data}
+    for key in ("state", "output", "input"):
+        columns[key] = _spelled_out(columns.get(key), data)
+    if states is None and isinstance(module, Network):
+        states = module.states
+    job = Job(module, LOG=data, test=test, dt=dt, states=states, **columns, **options)
+    try:
+        found = _native.fit(job, shower(progress))
+    except KeyboardInterrupt as stop:
+        if job.twins:
+            weights = {name: weight.clone() for name, weight in job.twins[0].weights.items()}
+            stop.weights = weights  # type: ignore[attr-defined]
+            log.warning("flexplore: stopped; the exception has the weights so far as `weights`")
+        raise
+    estimates = [Estimate(*entry) for entry in found["estimates"]]
+    found |= {key: doubles(value) for key, value in found.items() if isinstance(value, bytes)}
+    found |= {key: rows_from(*found[key]) for key in ("held_out", "simulated")}
+    size = round(len(found["correlations"]) ** 0.5)
+    found["correlations"] = found["correlations"].reshape(size, size)
+    return FitResult(**found | {"estimates": estimates})

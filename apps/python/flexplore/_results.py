@@ -1,0 +1,49 @@
+"""What several results share."""
+
+import html
+from dataclasses import dataclass, field
+
+from flexplore._arrays import Array, doubles
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One trainable number, such as "mass" or "net.0.weight[2,1]"."""
+
+    name: str
+    value: float
+    standard_error: float  # infinite if the parameter is not identified
+    identified: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows of a log or of a plan. NaN is a missing value."""
+
+    time: Array  # [N]
+    values: Array  # [N, states], or the readings of sensors
+    inputs: Array  # [N, inputs]; each is held until the next row
+
+
+def rows_from(times: bytes, values: bytes, columns: int, inputs: int) -> Rows:
+    table = doubles(values).reshape(-1, max(columns + inputs, 1))
+    return Rows(doubles(times), table[:, :columns], table[:, columns:])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reported:
+    """A result that prints as a table, and that a notebook shows as its report."""
+
+    text: str = field(kw_only=True)
+    html: str = field(kw_only=True)  # a whole page, which needs no other file
+    warnings: list[str] = field(kw_only=True)  # reasons not to trust the result
+
+    def __repr__(self) -> str:
+        return "\n".join([*(f"warning: {warning}" for warning in self.warnings), self.text])
+
+    def _repr_html_(self) -> str:
+        # A frame keeps the page's styles out of the notebook.
+        return (
+            f'<iframe sandbox srcdoc="{html.escape(self.html)}" title="flexplore report" '
+            'style="width: 100%; height: 45em; border: none; resize: vertical"></iframe>'
+        )

@@ -1,0 +1,103 @@
+"""Explores a Gymnasium environment."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+from gymnasium import spaces
+
+from flexplore._explorer import Explorer
+from flexplore._messages import BadInput
+
+
+@contextlib.contextmanager
+def _watch_steps(env: gymnasium.Env[Any, Any]) -> Iterator[list[Any]]:
+    """A list that gets the action of each step that `env` takes, whoever asks for it."""
+    actions: list[Any] = []
+    step, own = env.step, vars(env).get("step")
+
+    def watched(action: Any) -> Any:
+        actions.append(action)
+        return step(action)
+
+    vars(env)["step"] = watched
+    try:
+        yield actions
+    finally:
+        del vars(env)["step"]
+        if own is not None:
+            vars(env)["step"] = own
+
+
+def explore(
+    env: gymnasium.Env[Any, Any],
+    module: torch.nn.Module,
+    steps: int,
+    *,
+    dt: float | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> None:
+    """Takes `steps` steps in an environment with a Box action space, and trains the module.
+
+    The state is the flattened observation, and the input is the flattened action, within the Box.
+    `dt` is the environment's own if it has one, and otherwise 1. It must be given if a wrapper
+    repeats each action. The environment is reset when an episode ends. Nothing is learned from that
+    jump, from a repeat that it cuts short, or from a step that ends clipped at a bound of the
+    observation's Box. `options` go to the Explorer.
+    """
+    if isinstance(env, gymnasium.vector.VectorEnv):
+        raise BadInput(
+            f"this is a vector environment of {env.num_envs}; an explorer follows one plant, so "
+            "use gymnasium.make in place of make_vec"
+        )
+    box = env.action_space
+    if not isinstance(box, spaces.Box):
+        raise BadInput(f"the action space is {box}; expected a Box")
+    needs_single_steps = dt is None and hasattr(env.unwrapped, "dt")
+    if dt is None:
+        dt = getattr(env.unwrapped, "dt", 1.0)
+    states, inputs = spaces.flatdim(env.observation_space), spaces.flatdim(box)
+    options = {"input_min": box.low, "input_max": box.high} | options
+
+    def state(observation: Any) -> Any:
+        return spaces.flatten(env.observation_space, observation)
+
+    bounds = env.observation_space
+    varies = np.zeros(states, bool)
+
+    def is_clipped(x: Any) -> bool:
+        """A value that is only ever at its bounds is a flag, not a clipped state."""
+        if not isinstance(bounds, spaces.Box):
+            return False
+        inside = (x > bounds.low.ravel()) & (x < bounds.high.ravel())
+        varies[inside] = True
+        return bool((varies & ((x == bounds.low.ravel()) | (x == bounds.high.ravel()))).any())
+
+    with (
+        Explorer(module, states=states, inputs=inputs, dt=dt, seed=seed, **options) as explorer,
+        _watch_steps(env.unwrapped) as inner_steps,
+    ):
+        repeats = 0  # the inner steps of the last step that no episode's end cut short
+        u = explorer.step(state(env.reset(seed=seed)[0]), reset=True)
+        for _ in range(steps):
+            if np.issubdtype(box.dtype, np.integer):
+                u = np.rint(u)
+            action = u.astype(box.dtype).reshape(box.shape)
+            inner_steps.clear()
+            observation, _, terminated, truncated, _ = env.step(action)
+            if needs_single_steps and len(inner_steps) > 1:
+                raise BadInput(
+                    f"a wrapper took {len(inner_steps)} steps of {dt:g} for one action; give the "
+                    f"time between two observations, such as dt={len(inner_steps) * dt:g}"
+                )
+            ended = bool(terminated or truncated)
+            repeats = repeats if ended else len(inner_steps)
+            x, before_jump = state(observation), None
+            spoilt = is_clipped(x) or len(inner_steps) < repeats
+            if ended:
+                x, before_jump = state(env.reset()[0]), None if spoilt else x
+            u = explorer.step(x, applied=action, reset=spoilt or ended, before_jump=before_jump)

@@ -1,0 +1,124 @@
+// The calls that run once: fit, design and the export to C.
+
+#include <nanobind/stl/string.h>
+
+#include "flexplore/export.hpp"
+#include "jobs/design_job.hpp"
+#include "jobs/fit_job.hpp"
+#include "python/native/arguments.hpp"
+#include "python/native/bindings.hpp"
+#include "support/names.hpp"
+#include "support/timing_note.hpp"
+
+namespace flexplore::python {
+namespace {
+
+nb::dict keywords_in(nb::handle job) { return nb::cast<nb::dict>(job.attr("keywords")); }
+
+nb::tuple tuple_of(const Log& log) {
+  return nb::make_tuple(bytes_of(log.times), bytes_of(log.values), log.columns.states.size(),
+                        log.columns.inputs.size());
+}
+
+/// If it is interrupted, the job's twin is left with the weights of the last iteration.
+jobs::Fitted run_fit(jobs::FitJob& fit, nb::handle job, nb::handle show) {
+  cli::Materials materials = materials_of(job);
+  std::optional<Model> model;
+  Vector reached;
+  LongCall call(show);
+  materials.open = [&, open = materials.open](const ModelOptions& options) {
+    return model.emplace(open(options));
+  };
+  materials.progress = [&](const std::string& text) {
+    if (model) reached = model->parameters();
+    call.report(text);
+  };
+  try {
+    return fit.run(materials);
+  } catch (const Interrupted&) {
+    if (model && reached.size() > 0) model->set_parameters(reached);
+    throw;
+  }
+}
+
+nb::dict fit_logs(nb::handle job, nb::handle show) {
+  jobs::FitJob fit;
+  assign_keywords(fit.flags(), keywords_in(job));
+  const jobs::Fitted fitted = run_fit(fit, job, show);
+  const FitResult& result = fitted.result;
+  // The module gets its weights first, so that a file that cannot be written loses nothing.
+  if (result.failure.empty()) job.attr("hand_back")(detail::timing_note(fitted.model.timing()));
+  fit.finish(fitted);
+
+  nb::dict found;
+  found["estimates"] = tuples_of(result.estimates);
+  found["correlations"] = bytes_of(result.correlations);
+  found["warnings"] = texts_of(fitted.warnings);
+  found["rmse"] = bytes_of(result.rmse);
+  found["rmse_no_model"] = bytes_of(result.rmse_no_model);
+  found["simulation_rmse"] = bytes_of(result.simulation_rmse);
+  found["held_out"] = tuple_of(result.held_out);
+  found["simulated"] = tuple_of(result.simulated);
+  found["integrator"] = detail::name_of(result.integrator);
+  found["delay"] = result.delay;
+  found["horizon"] = result.horizon;
+  found["converged"] = result.converged;
+  found["rows_read"] = fitted.rows_read;
+  found["rows_used"] = result.rows_used;
+  found["rows_held_out"] = result.rows_held_out;
+  found["text"] = text_of(fitted.text());
+  found["html"] = text_of(fitted.page().html());
+  return found;
+}
+
+nb::dict design_plan(nb::handle job, nb::handle show) {
+  jobs::DesignJob planner;
+  assign_keywords(planner.flags(false), keywords_in(job));
+  cli::Materials materials = materials_of(job);
+  Design result;
+  {
+    LongCall call(show);
+    materials.progress = [&](const std::string& text) { call.report(text); };
+    result = planner.run(materials);
+  }
+  nb::dict found;
+  found["plan"] = tuple_of(result.plan);
+  found["estimates"] = tuples_of(result.estimates);
+  found["warnings"] = texts_of(result.warnings);
+  found["error_growth"] = result.error_growth;
+  found["noise"] = bytes_of(result.noise);
+  found["noise_is_assumed"] = result.noise_is_assumed;
+  found["integrator"] = detail::name_of(result.timing.integrator);
+  found["delay"] = result.timing.delay;
+  found["text"] = text_of(planner.text(result));
+  found["html"] = text_of(planner.page(result).html());
+  return found;
+}
+
+void export_code(nb::handle job) {
+  ModelOptions sizes;
+  ExportOptions options;
+  std::string out;
+  assign_keywords({{"--states", &sizes.states, {}, true},
+                   {"--inputs", &sizes.inputs, {}, true},
+                   {"--name", &options.name, {}, true},
+                   {"--out", &out, {}, true},
+                   {"--dt", &options.dt, {}},
+                   {"--integrator", &options.integrator, {}},
+                   {"--single-precision", &options.single_precision, {}}},
+                  keywords_in(job));
+  const cli::Materials materials = materials_of(job);
+  const LongCall call;
+  for (const std::string& warning : export_c(materials.open(sizes), out, options).warnings)
+    cli::warn(warning);
+}
+
+}  // namespace
+
+void bind_jobs(nb::module_& module) {
+  module.def("fit", fit_logs, nb::arg(), nb::arg().none());
+  module.def("design", design_plan, nb::arg(), nb::arg().none());
+  module.def("export_c", export_code);
+}
+
+}  // namespace flexplore::python

@@ -1,0 +1,186 @@
+// The explorer. flexplore.Explorer lets one thread in at a time.
+
+#include "serve/run.hpp"
+
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <cmath>
+#include <future>
+
+#include "python/native/arguments.hpp"
+#include "python/native/bindings.hpp"
+#include "support/names.hpp"
+#include "support/require.hpp"
+#include "support/timing_note.hpp"
+
+namespace flexplore::python {
+namespace {
+
+/// A quicker step keeps the GIL: to get it back from a busy thread would take 5 ms.
+constexpr std::chrono::microseconds kLongStep{500};
+
+class PythonRun {
+ public:
+  explicit PythonRun(nb::handle job) {
+    assign_keywords(run_.flags(), nb::cast<nb::dict>(job.attr("keywords")));
+    const cli::Materials materials = materials_of(job);
+    const LongCall call;
+    run_.start(materials);
+  }
+  PythonRun(const PythonRun&) = delete;
+  PythonRun& operator=(const PythonRun&) = delete;
+  ~PythonRun() {
+    const nb::gil_scoped_release released;
+    keeping_ = {};
+  }
+
+  void step(nb::handle x, nb::handle applied, bool reset, nb::handle before_jump,
+            nb::handle nominal, nb::handle u) {
+    const Turn turn(*this);
+    const Explorer& explorer = run_.explorer();
+    const int readings = explorer.reading_size(), inputs = explorer.model().inputs();
+    Feedback feedback{.reset = reset};
+    take("x", x, readings, explorer.has_sensors(), x_);
+    if (!applied.is_none())
+      feedback.applied.emplace(take("applied", applied, inputs, false, applied_));
+    if (!before_jump.is_none()) {
+      feedback.before_jump.emplace(
+          take("before_jump", before_jump, readings, explorer.has_sensors(), before_jump_));
+    }
+    if (!nominal.is_none())
+      feedback.nominal.emplace(take("nominal", nominal, inputs, false, nominal_));
+
+    WholeStep whole;
+    const Vector* chosen = nullptr;
+    {
+      std::optional<nb::gil_scoped_release> released;
+      if (slow_) released.emplace();
+      const auto start = std::chrono::steady_clock::now();
+      chosen = &run_.step(x_, feedback);
+      slow_ = std::chrono::steady_clock::now() - start > kLongStep;
+    }
+    write_numbers(*chosen, u);
+    // The input does not wait for the disk.
+    if (run_.outputs().checkpoint_is_due())
+      keeping_ = std::async(std::launch::async, [this] { run_.outputs().keep_up(); });
+    whole.raise_kept();
+  }
+
+  nb::dict status() {
+    const Turn turn(*this);
+    const Explorer& explorer = run_.explorer();
+    const StepReport& last = explorer.last_step();
+    nb::dict status;
+    status["steps"] = explorer.steps();
+    status["engine"] = cli::name_of(explorer.model().engine());
+    status["learned"] = last.learned;
+    status["rejected"] = last.rejected;
+    status["steered"] = last.steered;
+    status["information_gain"] = last.information_gain;
+    status["integrator"] = detail::name_of(explorer.integrator());
+    status["delay"] = explorer.delay();
+    status["model_error"] = text_of(last.model_error);
+    status["state"] = explorer.state();
+    return status;
+  }
+
+  nb::tuple predict(nb::handle x, nb::handle u) {
+    const Turn turn(*this);
+    const Explorer& explorer = run_.explorer();
+    read_numbers(x, x_);
+    read_numbers(u, applied_);
+    const std::vector<double> deviations = explorer.predictive_std(x_, applied_);
+    return nb::make_tuple(bytes_of(explorer.model().rate(x_, applied_)), bytes_of(deviations),
+                          bytes_of(explorer.next_state(x_, applied_)));
+  }
+
+  nb::bytes noise() {
+    const Turn turn(*this);
+    return bytes_of(run_.explorer().noise_std());
+  }
+
+  nb::tuple assess() {
+    const Turn turn(*this);
+    Assessment assessment;
+    {
+      const LongCall call;
+      assessment = run_.explorer().assess();
+    }
+    return nb::make_tuple(tuples_of(assessment.estimates), texts_of(assessment.warnings),
+                          run_.explorer().delay());
+  }
+
+  std::string timing() {
+    const Turn turn(*this);
+    return detail::timing_note(run_.explorer().model().timing());
+  }
+
+  void save() {
+    const Turn turn(*this);
+    WholeStep whole;
+    {
+      const nb::gil_scoped_release released;
+      run_.outputs().save();
+    }
+    whole.raise_kept();
+  }
+
+ private:
+  /// Waits for a checkpoint that is being written, and keeps a call out of the middle of another.
+  class Turn {
+   public:
+    explicit Turn(PythonRun& owner) : owner_(owner) {
+      if (owner.busy_)
+        throw std::runtime_error("the explorer was called from within one of its own calls");
+      if (owner.keeping_.valid()) {
+        const nb::gil_scoped_release released;
+        owner.keeping_.get();
+      }
+      owner.busy_ = true;
+    }
+    Turn(const Turn&) = delete;
+    Turn& operator=(const Turn&) = delete;
+    ~Turn() { owner_.busy_ = false; }
+
+   private:
+    PythonRun& owner_;
+  };
+
+  /// A wrong size can be put right and sent again. A value that is not finite is a lost sample.
+  const Vector& take(const char* name, nb::handle given, int size, bool may_miss, Vector& values) {
+    read_numbers(given, values);
+    detail::require_size(name, values.size(), size);
+    for (Eigen::Index i = 0; i < size; ++i) {
+      if (std::isfinite(values[i])) continue;
+      values[i] = std::nan("");
+      if (may_miss) continue;
+      run_.lose_sample();
+      detail::refuse("{}[{}] is not finite", name, i);
+    }
+    return values;
+  }
+
+  serve::Run run_;
+  Vector x_, applied_, before_jump_, nominal_;
+  bool busy_ = false;
+  bool slow_ = false;
+  std::future<void> keeping_;
+};
+
+}  // namespace
+
+void bind_run(nb::module_& module) {
+  const auto any = nb::arg().none();
+  nb::class_<PythonRun>(module, "Run")
+      .def(nb::init<nb::handle>())
+      .def("step", &PythonRun::step, any, any, nb::arg(), any, any, nb::arg())
+      .def("status", &PythonRun::status)
+      .def("predict", &PythonRun::predict, any, any)
+      .def("noise", &PythonRun::noise)
+      .def("assess", &PythonRun::assess)
+      .def("timing", &PythonRun::timing)
+      .def("save", &PythonRun::save);
+}
+
+}  // namespace flexplore::python

@@ -1,6 +1,6 @@
 #include "flexplore/export.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <csignal>
 #include <nlohmann/json.hpp>

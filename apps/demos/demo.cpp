@@ -1,6 +1,6 @@
 #include "demos/demo.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <filesystem>
 #include <vector>

@@ -1,6 +1,6 @@
 #include "experiment/rig.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <stdexcept>
 

@@ -1,6 +1,6 @@
 #include "jobs/design_job.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <array>

@@ -1,6 +1,6 @@
 #include "jobs/fit_job.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include "cli/explain.hpp"
 #include "cli/explorer_flags.hpp"

@@ -1,6 +1,6 @@
 // Measures the slowest steps, and how time and memory grow.
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <malloc.h>
 #include <sys/resource.h>
 

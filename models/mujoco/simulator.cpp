@@ -1,6 +1,6 @@
 #include "mujoco/simulator.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <mujoco/mujoco.h>
 
 #include <algorithm>

@@ -2,7 +2,7 @@
 
 // What the tests of the log reader share.
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <cmath>

@@ -1,7 +1,7 @@
 // What the paper's networks can reach at all: each is fitted on its score's own grid, by
 // Levenberg-Marquardt from several starts.
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <Eigen/Cholesky>
 #include <algorithm>

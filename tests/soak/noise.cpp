@@ -2,7 +2,7 @@
 //
 //   flexplore-noise [FIRST_SEED]
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <cstdio>

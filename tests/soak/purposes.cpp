@@ -2,7 +2,7 @@
 //
 //   flexplore-purposes nominal|focus|target [SEEDS [FIRST_SEED]]
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <cmath>

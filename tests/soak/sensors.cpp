@@ -2,7 +2,7 @@
 //
 //   flexplore-sensors estimates|inputs|speed [SEEDS [FIRST_SEED]]
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cmath>
 #include <cstdio>

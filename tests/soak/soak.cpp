@@ -2,7 +2,7 @@
 //
 //   flexplore-soak [NAME]    all runs, or those whose name starts with NAME
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <unistd.h>
 
 #include <algorithm>

@@ -2,7 +2,7 @@
 //
 //   flexplore-trust [SEEDS [FIRST_SEED]]
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <array>
 #include <cstdio>

@@ -2,7 +2,7 @@
 // checking that they agree. apps/speed/against_casadi.py makes both, and runs this.
 
 #include <dlfcn.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include "cli/program.hpp"
 #include "flexplore/generator.hpp"

@@ -1,6 +1,6 @@
 // Times the library's private parts, one at a time.
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <functional>
 #include <map>

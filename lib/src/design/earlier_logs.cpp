@@ -43,7 +43,8 @@ Matrix information_in(const DesignTask& task, const Matrix& covariance) {
     const int i = task.learned[row], j = task.learned[column];
     return covariance(i, j) / (sizes[i] * sizes[j]);
   }));
-  const Matrix scaled = axes * (1 / variances.array().max(1e-15) - 1).max(0).matrix().asDiagonal();
+  const Matrix scaled =
+      axes * (1 / variances.array().max(1e-15) - 1).max(0.0).matrix().asDiagonal();
   return scaled.lazyProduct(axes.transpose());
 }
 

@@ -164,7 +164,7 @@ void Rollout::move(Course& course, int periods) {
     PlanLanes& x = course.x[k];
     x = (sound_ > 0).select(slope_[k], x);
     column(points_, k) = x;
-    course.excess += (x - high_[k]).max(low_[k] - x).max(0) * (periods / task_.spread[k]);
+    course.excess += (x - high_[k]).max(low_[k] - x).max(0.0) * (periods / task_.spread[k]);
     for (int l = 0; l < d_; ++l) transition_[k * d_ + l] = sound_ * every(by_state_(k, l), d_);
   }
 
@@ -234,7 +234,7 @@ PlanLanes Rollout::cost(const Course& course) {
       for (int l = 0; l < j; ++l) sum -= row(i)[l] * row(j)[l];
       // What rounding leaves of a direction without information must not pass for some.
       root_[place] = j < i ? PlanLanes(sum * row(j)[j])
-                           : PlanLanes((sum.max(1) + 1e-11 * course.information[place]).rsqrt());
+                           : PlanLanes((sum.max(1.0) + 1e-11 * course.information[place]).rsqrt());
     }
     volume += 2 * row(i)[i].log();
   }

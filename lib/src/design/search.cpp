@@ -194,7 +194,7 @@ class WindowSearch {
       rollout_.run(trial_, allowed_, length);
       const PlanLanes cost = rollout_.cost(trial_);
       if (&course == courses_.data()) own = cost;
-      variances += (cost - own).min(300).exp();
+      variances += (cost - own).min(300.0).exp();
       excess += trial_.excess;
     }
     return own + (1 - kOwnShare) * variances.log() +

@@ -40,7 +40,7 @@ Vector noise_variances(detail::Exploration& run) {
   for (int i = 0; i < recent.size(); ++i) {
     const auto point = recent.points().middleRows(i, 1);
     if (!run.paired.pairing().covers(point.row(0))) continue;
-    freedom.array() += (1 - leverages(run.paired, run.information, point).array()).max(0);
+    freedom.array() += (1 - leverages(run.paired, run.information, point).array()).max(0.0);
     squares += errors.row(i).cwiseAbs2().transpose();
   }
   return (freedom.array() >= 1).select(squares.cwiseQuotient(freedom), HUGE_VAL);

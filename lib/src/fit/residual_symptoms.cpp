@@ -3,7 +3,7 @@
 // test alone: its simulation errors correlate with the input that fought them, and that input
 // reveals the sensor noise in its one-step errors.
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <Eigen/Cholesky>
 #include <algorithm>

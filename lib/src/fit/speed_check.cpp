@@ -7,7 +7,7 @@
 
 #include "fit/speed_check.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <array>

@@ -30,6 +30,12 @@ def test_python_blocks_run(page, tmp_path):
     )
 
 
+def test_the_readme_finds_the_pendulums_constants():
+    names = {}
+    exec(SCRIPTS["README.md"], names)
+    assert names["model"].p.tolist() == pytest.approx([15, 1, 3], abs=0.03)
+
+
 def test_definitions_are_told_from_statements():
     includes = ["#include <vector>"]
     definitions = [

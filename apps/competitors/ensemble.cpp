@@ -38,7 +38,7 @@ Eigen::ArrayXf jensen_renyi(const std::vector<Gaussians>& members) {
     own += self;
     mixture += self.exp();
     for (std::size_t j = 0; j < i; ++j) {
-      mixture += 2 * log_overlap(members[i], members[j]).max(-60.0).exp();
+      mixture += 2 * log_overlap(members[i], members[j]).max(-60).exp();
     }
   }
   return own / count - (mixture / (count * count)).log();

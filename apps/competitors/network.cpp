@@ -40,7 +40,7 @@ void Network::back_through(std::size_t layer, Batch& gradient) const {
   if (hidden_ == Hidden::tanh) {
     gradient.array() *= 1 - input.array().square();
   } else {
-    gradient.array() *= (input.array() * 1e30F).min(1.0);  // 0 or 1, without a branch
+    gradient.array() *= (input.array() * 1e30F).min(1);  // 0 or 1, without a branch
   }
 }
 

@@ -7,6 +7,7 @@ python_step.py cartpole|quadrotor|arm
 import statistics
 import sys
 import time
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,9 +19,9 @@ STEPS = 5000
 
 
 def explorer_for(system: System) -> flexplore.Explorer:
-    sizes = {"states": len(system.start), "inputs": system.inputs}
+    states, inputs, rate = len(system.start), system.inputs, system.learning_rate
     return flexplore.Explorer(
-        system, **sizes, dt=system.dt, gamma=system.gamma, lr=system.learning_rate
+        system, states=states, inputs=inputs, dt=system.dt, gamma=system.gamma, lr=rate
     )
 
 
@@ -32,7 +33,7 @@ def main(name: str) -> None:
     first, second = explorer_for(system), explorer_for(system)
     # A run repeats, so the timed one needs no plant in PyTorch, which would empty the caches.
     x, clip, readings = torch.tensor(system.start).double(), torch.tensor(system.clip), []
-    jump = None
+    jump: np.ndarray[Any, Any] | None = None
     for _ in range(STEPS):
         readings.append((np.array(x.tolist()), jump))
         u = first.step(readings[-1][0], before_jump=jump)

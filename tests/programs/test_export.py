@@ -277,7 +277,7 @@ def test_casadi_swings_up_a_learned_pendulum():
     assert angle < 0.02 and speed < 0.05
 
 
-def test_the_client_exports_a_module_or_a_file():
+def test_the_package_exports_a_module_or_a_file():
     module, sizes = zoo.make(zoo.Plain), {"name": "plant", "states": 2, "inputs": 2, "dt": DT}
     with pytest.raises(flexplore.BadInput, match="integrator"):
         flexplore.export_c(module, "c", **sizes)

@@ -172,7 +172,8 @@ def test_layers_and_products(tmp_path):
         hypot(w, s.learned[:3]); (w + 3).norm(dim=1); linalg.vector_norm(w + 3, 3, 1); 1 - w
         cat([w, w * w], 1).view(-1, 2, 3).transpose(1, 2).reshape(-1, 6).chunk(2, 1)[1]
         w.split([1, 2], 1)[1]; w.clone().add_(s.p).mul_(0.7).relu_()
-        w.masked_fill(w > 0.2, 0.3); (-s.p).exp() * x; zeros(3).unsqueeze_(0) + w; w * s.grid.half()[0, 1]
+        w.masked_fill(w > 0.2, 0.3); (-s.p).exp() * x; zeros(3).unsqueeze_(0) + w
+        w * s.grid.half()[0, 1]
     """
     check_formulas(tmp_path, formulas, SMALL, 1e-10, F="nn.functional", w="v / 3")
 

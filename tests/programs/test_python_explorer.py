@@ -110,6 +110,7 @@ def test_a_checkpoint_resumes(tmp_path):
         ({"dt": -1}, "dt"),
         ({"policy": "best"}, "best"),
         ({"colour": 1}, "colour"),
+        ({"states": 10**9}, "states"),
         ({"states": 3, "inputs": 1}, "shape"),
     ],
 )

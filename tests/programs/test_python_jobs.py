@@ -117,7 +117,7 @@ def test_matrices_runs_missing_readings_and_a_test_log(log):
     [
         ({"output": "angel"}, "<data>: no column is named .angel.; the file has"),
         ({"output": "remark"}, "remark"),
-        ({"states": None}, "^output needs states"),
+        ({"states": None}, "^`output` needs `states`"),
         ({"horizon": 2.5}, "horizon: '2.5' is not a whole number"),
         ({"horizon": [1, 2]}, "horizon takes one value"),
         ({"iterations": True}, "iterations cannot be True"),
@@ -133,9 +133,32 @@ def test_bad_input_is_named_and_changes_nothing(log, change, cause):
     assert module.theta.tolist() == guess().theta.tolist()
 
 
+@pytest.mark.parametrize("shape", [(0, 2), (10, 5, 2)])
+def test_an_array_that_is_no_table_is_refused(shape):
+    with pytest.raises(flexplore.BadInput, match="state has the shape"):
+        flexplore.fit(guess(), dt=DT, state=np.ones(shape), input=np.ones(10))
+
+
+def test_a_damaged_binary_log_is_refused(log, tmp_path):
+    np.savez(tmp_path / "log.npz", **log)
+    scipy.io.savemat(tmp_path / "log.mat", {"t": log["t"]})
+    archive, matlab = (bytearray((tmp_path / name).read_bytes()) for name in ("log.npz", "log.mat"))
+    archive[400] ^= 1
+    matlab[176] = 200  # The type of the numbers. SciPy looks it up without a check.
+    for name, contents in (
+        ("a.npz", archive),
+        ("b.npz", archive[:999]),
+        ("c.mat", matlab),
+        ("d.mat", matlab[:150]),
+    ):
+        (tmp_path / name).write_bytes(contents)
+        with pytest.raises(flexplore.BadInput, match=f"{name}: this .* is damaged"):
+            flexplore.fit(guess(), tmp_path / name, **SENSOR)
+
+
 def test_a_report_in_a_notebook_keeps_names_as_text(log):
-    name = '"><script>alert(1)</script>'
-    result = flexplore.fit(guess(), log | {name: log["angle"]}, **SENSOR | {"output": [name]})
+    name = '"><script>alert(1, 2)</script>'
+    result = flexplore.fit(guess(), log | {name: log["angle"]}, **SENSOR | {"output": name})
     frame = result._repr_html_()
     assert frame.count("<") == 2 and "<script>alert" not in result.html
     assert html.unescape(frame.split('"')[1]) == result.html

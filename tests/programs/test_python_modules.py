@@ -1,4 +1,4 @@
-"""How the Python package takes a module in: what compiles, what runs on autograd, what is refused."""
+"""Which modules the Python package compiles, which run on autograd, and which it refuses."""
 
 import ast
 import logging

@@ -1,4 +1,4 @@
-"""Sensors through `serve`, `fit` and the client. The estimates are tested in C++."""
+"""Sensors through `serve`, `fit` and the package. The estimates are tested in C++."""
 
 import json
 import math
@@ -89,7 +89,7 @@ def test_a_run_is_logged_fitted_reported_and_resumed():
 
 
 @pytest.mark.parametrize("kind", [Observed, Traced])
-def test_the_client_exports_observe(kind):
+def test_the_package_exports_observe(kind):
     module, x = kind(), [0.3, 0.0]
     options = {"dt": rig.DT, "gamma": 2, "bounds": {"theta": (0, math.inf)}, "noise": [0.01] * 2}
     with flexplore.Explorer(module, states=2, inputs=1, program=rig.PROGRAM, **options) as explorer:

@@ -1,4 +1,4 @@
-"""A pendulum that moves in continuous time and obeys late, through serve, fit and the client."""
+"""A pendulum that moves in continuous time and obeys late, through serve, fit and the package."""
 
 import json
 import math
@@ -76,7 +76,7 @@ def test_serve_finds_the_parameters_and_predicts_the_next_state(told):
         assert plant.finish() == ""
 
 
-def test_the_client_gets_and_logs_the_warning_against_euler(caplog):
+def test_the_package_gets_and_logs_the_warning_against_euler(caplog):
     options = {"states": 2, "inputs": 1, "dt": DT, "gamma": 2, "learner": "gauss-newton"}
     with flexplore.Explorer(guess(), **options) as explorer:
         drive(lambda x: explorer.step(x)[0], 0)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from flexplore import _native
-from flexplore._arrays import Array, Values, doubles, numbers
+from flexplore._arrays import Array, Values, doubles
 from flexplore._job import Job, Option
 
 
@@ -52,9 +52,10 @@ class Controller:
         self._sizes = states, inputs
         self._lock = threading.Lock()
         self._point = point = np.zeros(max(states + inputs, 0))
-        self._cost = lambda: residuals(point[:states].copy(), point[states:].copy())
-        terms = numbers(self._cost()).size if states > 0 and inputs > 0 else 0
-        self._native = _native.Controller(self._job, terms, self._cost, point)
+        self._cost: Callable[[], Values] = lambda: residuals(
+            point[:states].copy(), point[states:].copy()
+        )
+        self._native = _native.Controller(self._job, self._cost, point)
 
     def _take_weights(self) -> None:
         twin = self._job.twins[0]
@@ -85,6 +86,7 @@ class Controller:
         """The latest plan, which says whether the latest step converged."""
         d, m = self._sizes
         with self._lock:
-            states, inputs, gains, *rest = self._native.last_plan()
+            states, inputs, gains, cost, iterations, converged = self._native.last_plan()
         shaped = doubles(gains).reshape(-1, d, m).transpose(0, 2, 1)
-        return Plan(doubles(states).reshape(-1, d), doubles(inputs).reshape(-1, m), shaped, *rest)
+        path = doubles(states).reshape(-1, d), doubles(inputs).reshape(-1, m)
+        return Plan(*path, shaped, cost, iterations, converged)

@@ -53,4 +53,5 @@ def design(
     found = _native.design(job, shower(progress))
     found["plan"] = rows_from(*found["plan"])
     found["estimates"] = [Estimate(*entry) for entry in found["estimates"]]
-    return Design(**found | {"noise": doubles(found["noise"])})
+    found["noise"] = doubles(found["noise"])
+    return Design(**found)

@@ -87,7 +87,7 @@ class Explorer:
         self._job = Job(module, save=save, **sizes, **options)
         self._run: _native.Run | None = _native.Run(self._job)
         self._job.logs.clear()
-        self._inputs = inputs
+        self._inputs = int(inputs)
         self._lock = threading.RLock()
         has_files = {"save", "checkpoint", "log"} & self._job.keywords.keys()
         self._last_save = LastSave(self, self._run, self._lock) if has_files else None
@@ -119,7 +119,7 @@ class Explorer:
 
     @contextlib.contextmanager
     def _asking(self) -> Iterator[_native.Run]:
-        """The run outlives a question that fails, on a full disk or in the model, as BadInput says."""
+        """A question that fails, even on a full disk, raises BadInput, and the run goes on."""
         with self._lock:
             if self._run is None:
                 raise Failure("the explorer is closed")

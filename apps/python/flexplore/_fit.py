@@ -1,6 +1,6 @@
 """Fits a module to recorded logs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,15 +38,20 @@ class FitResult(Reported):
 
 def _spelled_out(names: Any, data: Data) -> Any:
     """The name of a matrix stands for all its columns."""
+    names = [names] if isinstance(names, str) else names
     first = data[0] if isinstance(data, list | tuple) and data else data
-    if not isinstance(first, dict) or not isinstance(names, str | list | tuple):
+    if not isinstance(first, Mapping) or not isinstance(names, list | tuple):
         return names
-    columns = []
-    for name in [names] if isinstance(names, str) else names:
-        shape = _logs.arrays_of({name: first[name]}).get(name) if name in first else None
-        count = min(shape.shape) if shape is not None and shape.ndim == 2 else 1
-        columns += [name] if count <= 1 else [f"{name}[{j}]" for j in range(count)]
-    return names if columns == [names] else columns
+    columns: list[str] = []
+    for name in names:
+        shape = _logs.typed(first[name]).shape if name in first else (1,)
+        if len(shape) > 2 or 0 in shape:
+            raise BadInput(
+                f"{name} has the shape {list(shape)}; expected [rows] or [rows, columns]"
+            )
+        count = min(shape) if len(shape) == 2 else 1
+        columns += [name] if count == 1 else [f"{name}[{j}]" for j in range(count)]
+    return columns
 
 
 def fit(
@@ -82,8 +87,8 @@ def fit(
     after Ctrl-C, the module is as it was. The KeyboardInterrupt has the weights reached so far as
     `weights`, for module.load_state_dict(weights, strict=False).
     """
-    columns = {"time": time, "state": state, "output": output, "input": input}
-    columns["run"] = options.pop("run", None)  # type: ignore[assignment]
+    columns: dict[str, Any] = {"time": time, "state": state, "output": output, "input": input}
+    columns["run"] = options.pop("run", None)
     if data is None:
         data = {key: values for key, values in columns.items() if values is not None}
         if not data or any(isinstance(values, str) for values in data.values()):
@@ -102,9 +107,9 @@ def fit(
             stop.weights = weights  # type: ignore[attr-defined]
             log.warning("flexplore: stopped; the exception has the weights so far as `weights`")
         raise
-    estimates = [Estimate(*entry) for entry in found["estimates"]]
+    found["estimates"] = [Estimate(*entry) for entry in found["estimates"]]
     found |= {key: doubles(value) for key, value in found.items() if isinstance(value, bytes)}
     found |= {key: rows_from(*found[key]) for key in ("held_out", "simulated")}
     size = round(len(found["correlations"]) ** 0.5)
     found["correlations"] = found["correlations"].reshape(size, size)
-    return FitResult(**found | {"estimates": estimates})
+    return FitResult(**found)

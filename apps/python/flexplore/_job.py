@@ -44,7 +44,7 @@ def _is_path(value: Any) -> bool:
 def _holds_points(target: Any) -> bool:
     if isinstance(target, Sequence) and not isinstance(target, str):
         return not all(_is_path(entry) or isinstance(entry, Mapping) for entry in target)
-    return isinstance(target, np.ndarray | torch.Tensor) and str(target.dtype)[1] != "U"
+    return isinstance(target, np.ndarray | torch.Tensor) and not str(target.dtype).startswith("<U")
 
 
 def _points(target: Any, width: int) -> Array:
@@ -86,8 +86,8 @@ class Job:
         self.keywords = {name: value for name, value in words.items() if value != []}
 
     def _named_logs(self, keyword: str, data: Data) -> list[str]:
-        if isinstance(data, str) and not os.path.exists(data):
-            data = data.split(",")
+        if keyword == "warm_start" and isinstance(data, str) and not os.path.exists(data):
+            data = data.split(",")  # as the flag does
         elif isinstance(data, np.ndarray) and data.dtype.kind == "U":
             data = data.tolist()
         several = isinstance(data, list | tuple)
@@ -95,7 +95,7 @@ class Job:
         for i, entry in enumerate(data if several else [data]):
             if _is_path(entry):
                 names.append(os.fspath(entry))
-                held = _logs.unpacked(names[-1], self._run)
+                held = _logs.unpacked(names[-1])
             elif _logs.is_table(entry):
                 names.append(f"<{keyword}[{i}]>" if several else f"<{keyword}>")
                 held = _logs.held_from(_logs.arrays_of(entry), self._run)
@@ -114,8 +114,6 @@ class Job:
         return self
 
     def open(self, states: int, inputs: int, observe: bool) -> Twin:
-        if states < 1 or inputs < 0:
-            raise BadInput(f"states is {states} and inputs is {inputs}; there must be a state")
         save = None if self.twins else self._save
         self.twins.append(Twin(self.module, states, inputs, observe, save))
         return self.twins[-1]

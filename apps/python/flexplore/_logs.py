@@ -2,6 +2,8 @@
 
 import io
 import os
+import subprocess
+import sys
 import warnings
 import zipfile
 import zlib
@@ -9,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 
 from flexplore._arrays import plain
 from flexplore._messages import BadInput
@@ -31,7 +34,7 @@ def _from_frame(frame: Any) -> dict[str, Any]:
     return columns
 
 
-def _typed(column: Any) -> np.ndarray[Any, Any]:
+def typed(column: Any) -> np.ndarray[Any, Any]:
     """Numbers or dates if it can be, and otherwise text."""
     dtype: Any = getattr(column, "dtype", None)
     if getattr(dtype, "tz", None) is not None:
@@ -42,8 +45,8 @@ def _typed(column: Any) -> np.ndarray[Any, Any]:
         array = np.asarray(plain(column))
     except ValueError:
         return np.array("rows of different lengths")
-    if np.ma.isMaskedArray(column):
-        array = column.astype(float).filled(np.nan)
+    if isinstance(column, np.ma.MaskedArray):
+        array = np.where(column.mask, np.nan, array)
     if array.dtype.kind == "b" or array.dtype in (np.float16, np.longdouble):
         return array.astype(float)
     if array.dtype.kind not in "OU":
@@ -69,19 +72,20 @@ def _flattened(data: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str,
 
 
 def is_table(data: Any) -> bool:
-    return isinstance(data, Mapping) or hasattr(data, "columns") or isinstance(data, np.ndarray)
+    return isinstance(data, Mapping | np.ndarray | torch.Tensor) or hasattr(data, "columns")
 
 
 def arrays_of(data: Any) -> dict[str, np.ndarray[Any, Any]]:
     """Of a mapping, a data frame, an array of records, or a matrix, whose columns go by number."""
     if hasattr(data, "columns"):
         data = _from_frame(data)
-    elif isinstance(data, np.ndarray):
-        data = {name: data[name] for name in data.dtype.names} if data.dtype.names else {"": data}
-    return {name: _typed(column) for name, column in _flattened(data)}
+    elif not isinstance(data, Mapping):
+        fields = getattr(data.dtype, "names", None)
+        data = {name: data[name] for name in fields} if fields else {"": data}
+    return {name: typed(column) for name, column in _flattened(data)}
 
 
-def held_from(arrays: Mapping[str, np.ndarray[Any, Any]], run: object = None) -> Held:
+def held_from(arrays: Mapping[str, np.ndarray[Any, Any]], run: object) -> Held:
     """Words in the column `run` become numbers."""
     held = {}
     for name, array in arrays.items():
@@ -93,9 +97,9 @@ def held_from(arrays: Mapping[str, np.ndarray[Any, Any]], run: object = None) ->
     return held
 
 
-def _from_archive(file: str) -> Held | None:
+def _from_archive(file: str, contents: bytes | None = None) -> Held | None:
     try:
-        with zipfile.ZipFile(file) as archive:
+        with zipfile.ZipFile(file if contents is None else io.BytesIO(contents)) as archive:
             members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
             if sum(member.file_size for member in members) > _LARGEST_ARCHIVE:
                 raise ValueError(f"it unpacks to more than {_LARGEST_ARCHIVE} bytes")
@@ -104,24 +108,17 @@ def _from_archive(file: str) -> Held | None:
         raise BadInput(f"{file}: this NumPy archive is damaged or cut off: {error}") from error
 
 
-def _from_matlab(file: str, run: object) -> Held:
-    try:
-        import scipy.io
-    except ImportError as error:
-        raise BadInput(f"{file}: a MATLAB file needs SciPy: pip install scipy") from error
-    try:
-        variables = scipy.io.loadmat(file, simplify_cells=True)
-    except NotImplementedError as error:
-        raise BadInput(
-            f"{file}: SciPy cannot read MATLAB's format 7.3; save it with -v7, give its arrays, or "
-            "use the flexplore command"
-        ) from error
-    except Exception as error:
-        raise BadInput(f"{file}: this MATLAB file is damaged or cut off: {error}") from error
-    return held_from(arrays_of({k: v for k, v in variables.items() if k[:2] != "__"}), run)
+def _from_matlab(file: str) -> Held:
+    reader = os.path.join(os.path.dirname(__file__), "_matlab.py")
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    done = subprocess.run([sys.executable, reader, file], capture_output=True, env=environment)
+    if done.returncode != 0:
+        said = done.stderr.decode(errors="replace").splitlines() if done.returncode > 0 else []
+        raise BadInput(f"{file}: {said[-1] if said else 'this MATLAB file is damaged'}")
+    return _from_archive(file, done.stdout) or {}
 
 
-def unpacked(file: str, run: object = None) -> Held | None:
+def unpacked(file: str) -> Held | None:
     """The arrays of a .npz or .mat file. The library reads any other file itself."""
     if not os.path.isfile(file) or not os.access(file, os.R_OK):
         return None
@@ -130,5 +127,5 @@ def unpacked(file: str, run: object = None) -> Held | None:
     if start.startswith(b"PK\x03\x04") and b".npy" in start:
         return _from_archive(file)
     if start.startswith(b"MATLAB ") or (file.endswith(".mat") and b"\0" in start):
-        return _from_matlab(file, run)
+        return _from_matlab(file)
     return None

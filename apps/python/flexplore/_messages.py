@@ -24,7 +24,7 @@ ServerError = Failure
 
 def in_keywords(text: str) -> str:
     """The library names options as flags."""
-    return _FLAG.sub(lambda flag: flag[1].replace("-", "_"), text)
+    return _FLAG.sub(lambda flag: f"`{flag[1].replace('-', '_')}`", text)
 
 
 def note(text: str) -> None:
@@ -42,7 +42,7 @@ def cause_of(error: BaseException) -> str:
 
 
 class _ProgressLine:
-    """One line that a terminal or a notebook keeps rewriting, or elsewhere a new one now and then."""
+    """One line that a terminal or a notebook keeps rewriting, or else a new one at times."""
 
     def __init__(self) -> None:
         self._rewrites = sys.stderr.isatty() or "ipykernel" in sys.modules

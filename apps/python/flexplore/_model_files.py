@@ -38,7 +38,7 @@ def load(file: Path) -> torch.nn.Module:
 
 
 def load_weights(module: torch.nn.Module, file: Path) -> None:
-    """Copies the trainable parameters and the timing from a model file, such as the one `--save` writes.
+    """Copies the trainable parameters and the timing from a model file, such as `save` writes.
 
     Raises BadInput, and changes nothing, if the file holds another model.
     """

@@ -105,7 +105,9 @@ def _report(sink: Sink, name: object, event: Callable[[], bool | None]) -> bool:
 
 class _Watched(torch.Tensor):
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(  # type: ignore[override]
+        cls, func: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         sink, kwargs = _thread.sink, kwargs or {}
         if sink is None:
             return super().__torch_dispatch__(func, types, args, kwargs)
@@ -172,5 +174,5 @@ def record(
 ) -> torch.Tensor:
     """Returns call(z), which uses the module, and tells the sink of each operator."""
     z = _watched(z)
-    with _scripts_watched(module), _reporting_to(sink), _Watching():
+    with _scripts_watched(module), _reporting_to(sink), _Watching():  # type: ignore[no-untyped-call]
         return call(z)

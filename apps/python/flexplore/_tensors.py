@@ -21,7 +21,7 @@ class Described(NamedTuple):
 
 
 def described(tensor: torch.Tensor) -> Described:
-    if not tensor.is_cpu or tensor.layout != torch.strided:
+    if tensor.device.type != "cpu" or tensor.layout != torch.strided:
         raise TypeError(f"a {tensor.layout} tensor on {tensor.device} is not dense on the CPU")
     offset, address = int(tensor.storage_offset()), tensor.data_ptr()
     return Described(

@@ -6,6 +6,7 @@
 #include <memory>
 
 #include "python/native/twin.hpp"
+#include "support/backend.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::python {
@@ -94,6 +95,7 @@ void assign_keywords(const std::vector<cli::Flag>& flags, const nb::dict& keywor
 
 cli::Materials materials_of(nb::handle job) {
   cli::Materials materials{.open = [job](const ModelOptions& options) {
+    detail::checked(options);
     const nb::gil_scoped_acquire gil;
     try {
       return model_of_twin(job.attr("open")(options.states, options.inputs, options.observe),

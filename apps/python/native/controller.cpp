@@ -14,7 +14,7 @@ class PythonController {
  public:
   /// `cost` gives the residuals at the point (x, u) that it finds in the array `point`. Both must
   /// outlive the controller.
-  PythonController(nb::handle job, int terms, nb::handle cost, nb::handle point) {
+  PythonController(nb::handle job, nb::handle cost, nb::handle point) {
     ModelOptions sizes;
     ControlOptions o;
     std::string engine = "auto";
@@ -40,6 +40,8 @@ class PythonController {
     if (model_->engine() == Engine::autograd)
       cli::note("using the slower autograd engine: " + model_->engine_reason());
     point_.resize(sizes.states + sizes.inputs);
+    read_numbers(cost(), residuals_);
+    const auto terms = static_cast<int>(residuals_.size());
     const auto residuals = [this, cost, point](VectorIn x, VectorIn u, VectorOut r) {
       point_ << x, u;
       write_numbers(point_, point);
@@ -102,7 +104,7 @@ class PythonController {
 
 void bind_controller(nb::module_& module) {
   nb::class_<PythonController>(module, "Controller")
-      .def(nb::init<nb::handle, int, nb::handle, nb::handle>())
+      .def(nb::init<nb::handle, nb::handle, nb::handle>())
       .def("set_weights", &PythonController::set_weights)
       .def("plan", &PythonController::plan, nb::arg().none())
       .def("step", &PythonController::step, nb::arg().none(), nb::arg())

@@ -37,9 +37,6 @@ struct ModelState {
   void cover_missing_derivatives();
 };
 
-/// Throws BadInput for sizes that no model may have.
-const ModelOptions& checked(const ModelOptions& options);
-
 /// Holds the compiled engine against autograd at some of these points, a z in each row, and warns
 /// if they differ. It allocates, so it is not for a step.
 void check_engine_at(const Model& model, MatrixIn points, std::vector<std::string>& warnings);

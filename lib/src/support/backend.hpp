@@ -143,6 +143,9 @@ class Backend {
   }
 };
 
+/// Throws BadInput for sizes that no model may have.
+const ModelOptions& checked(const ModelOptions& options);
+
 /// Throws BadInput if the module cannot serve as a model.
 Model model_of(std::unique_ptr<Backend> backend, const ModelOptions& options);
 

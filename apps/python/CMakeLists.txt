@@ -5,10 +5,15 @@ if(NOT SKBUILD)
   endif()
   set(Python_EXECUTABLE ${FLEXPLORE_PYTHON})
 endif()
-find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
-find_package(Threads REQUIRED)
 execute_process(COMMAND ${Python_EXECUTABLE} -m nanobind --cmake_dir
   OUTPUT_STRIP_TRAILING_WHITESPACE OUTPUT_VARIABLE nanobind_ROOT)
+if(NOT nanobind_ROOT AND NOT SKBUILD)
+  message(WARNING "The Python package is not built, so its tests will fail: ${Python_EXECUTABLE} "
+    "has no nanobind. Run third_party/install.sh tests.")
+  return()
+endif()
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(Threads REQUIRED)
 find_package(nanobind CONFIG REQUIRED)
 
 file(GLOB sources CONFIGURE_DEPENDS native/*.cpp)

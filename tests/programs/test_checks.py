@@ -147,6 +147,6 @@ def test_the_demo_builds_only_what_it_runs_and_the_tests_reuse_that(tmp_path):
 
     demo = commands_after("apps/demo.sh", "OFF")
     targets = set(re.findall(r"-o \S*/(\S+)\.dir/", "\n".join(demo)))
-    parts = ["recording", "benchmark", "core", "torch", "archives"]
+    parts = ["recording", "pages", "benchmark", "core", "torch", "archives"]
     assert targets == {"flexplore-cartpole", *(f"flexplore_{part}" for part in parts)}
     assert commands_after("tests/run.sh", "ON") == demo

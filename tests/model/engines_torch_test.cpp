@@ -2,6 +2,7 @@
 // against finite differences.
 
 #include <hwy/targets.h>
+#include <torch/version.h>
 
 #include "dynamics/dynamics.hpp"
 #include "model/sketch.hpp"
@@ -211,8 +212,11 @@ const std::vector<std::pair<const char*, Kink>> kKinks{
     KINK(torch::maximum(a, b) + 2 * torch::minimum(a, b).square()),
     KINK(a.amax(1, true) * b + std::get<0>(a.min(1, true))),
     KINK(a.norm(HUGE_VAL, 1, true) * b + a.norm(1, 1, true)),
-    KINK(a.clamp(-1, 1) + 2 * torch::hardtanh(a) + 4 * a.relu() + torch::elu(a, 0.3) * b.abs()),
+    KINK(2 * torch::hardtanh(a) + 4 * a.relu() + torch::elu(a, 0.3) * b.abs()),
+#if TORCH_VERSION_MAJOR < 2  // PyTorch 2.16 picks other slopes on a clamp's bound.
+    KINK(a.clamp(-1, 1) + 0 * b),
     KINK(a.clamp(-b, b) + 2 * a.clamp_min(b) + 4 * a.clamp_max(b)),
+#endif
     KINK(torch::remainder(a, b + 3) + 2 * torch::fmod(a, b - 3) + a.frac() * b),
     KINK(a.abs().pow(b + 3) + (a + 2).pow(b + 2)),
     KINK(torch::linalg_solve(a.diag_embed() + 3 * torch::eye(3, a.options()).roll(1, 0), b)),
@@ -241,6 +245,16 @@ TEST_CASE("at ties and kinks, the derivatives are the ones that autograd picks")
       CHECK((jacobians[0] - jacobians[1]).norm() < 1e-11);
     }
   }
+}
+
+TEST_CASE("a value on the bound of a clamp keeps its slope, under every PyTorch") {
+  test::Model model = test::sketch([](Sketch& s, const Tensor& z) {
+    return s.gain * z.slice(1, 0, 3).clamp(-1, 1) + z.slice(1, 0, 3).clamp_max(z.slice(1, 3));
+  });
+  model.set_parameters(Vector::Ones(model.parameter_count()));
+  Matrix slopes(3, 5);
+  model.slopes(Vector{{1, -1, 0, 1}}, Matrix::Identity(4, 4), slopes.col(0), slopes.rightCols(4));
+  CHECK((slopes.rightCols(4) == 2 * Matrix::Identity(3, 4)));
 }
 
 TEST_CASE("the norm of a state at rest has finite derivatives") {
@@ -385,9 +399,11 @@ TEST_CASE("float models of every operator still compile") {
 }
 
 TEST_CASE("an operator that lacks a derivative in z gets differences, and the model explores") {
-  for (const Stage stage : std::initializer_list<Stage>{
-           [](Sketch&, const Tensor& y) { return torch::hardsigmoid(y); },
-           [](Sketch& s, const Tensor& y) { return torch::cdist(y, s.square); }}) {
+  std::vector<Stage> stages{[](Sketch&, const Tensor& y) { return torch::hardsigmoid(y); }};
+  // PyTorch 2.16 has this one's.
+  if (TORCH_VERSION_MAJOR < 2)
+    stages.push_back([](Sketch& s, const Tensor& y) { return torch::cdist(y, s.square); });
+  for (const Stage stage : stages) {
     const test::Model model =
         test::sketch([&](Sketch& s, const Tensor& z) { return stage(s, s.net(z)); });
     CHECK(model.engine_reason().find("finite differences") != std::string::npos);

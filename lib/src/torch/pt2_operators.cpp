@@ -190,6 +190,10 @@ std::map<std::string, Substitute> make_substitutes() {
         if (!in[0].toBool()) throw std::invalid_argument(in[1].toStringRef());
         return IValue();
       }};
+  // LibTorch 2's own has no derivative.
+  table["aten.copy.default"] = {
+      {{"self", tensor}, {"src", tensor}, optional_argument("non_blocking", c10::BoolType::get())},
+      [](const Stack& in) { return at::empty_like(in[0].toTensor()).copy_(in[1].toTensor()); }};
   table["aten.squeeze.dims"] = {{{"self", tensor}, {"dim", integers}}, squeeze_dims};
   table["aten.rms_norm.default"] = {{{"input", tensor},
                                      {"normalized_shape", integers},

@@ -200,7 +200,9 @@ for _ in range(60):
     assert len((tmp_path / "l").read_text().splitlines()) == 61
     with start(linear(), learner="least-squares", checkpoint=tmp_path / "c") as explorer:
         assert explorer.status().steps == (50 if how == "kill" else 60)
-    assert how == "kill" or is_learned(flexplore.load(tmp_path / "m.pt"))
+    saved = tmp_path / "m.pt"
+    assert saved.exists() == (how != "kill")
+    assert not saved.exists() or is_learned(flexplore.load(saved))
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 

@@ -7,11 +7,15 @@
 
 namespace flexplore::cli {
 
-void explain(const Explorer& explorer) {
-  const Model& model = explorer.model();
+void explain_engine(const Model& model) {
   if (model.engine() == Engine::autograd) {
     note(fmt::format("using the slower autograd engine: {}", model.engine_reason()));
   }
+}
+
+void explain(const Explorer& explorer) {
+  const Model& model = explorer.model();
+  explain_engine(model);
   if (!explorer.information_is_exact()) {
     note(
         fmt::format("the model's {} parameters are above --exact-limit, so the Gram matrix "

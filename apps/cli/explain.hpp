@@ -10,7 +10,9 @@
 
 namespace flexplore::cli {
 
-/// Why the model is on autograd, and whether its information is not exact.
+/// Why the model is on autograd.
+void explain_engine(const Model& model);
+/// The same, and whether its information is not exact.
 void explain(const Explorer& explorer);
 
 /// An integrator or a delay that no option named. `saved` is Model::timing as the model's file had

@@ -5,9 +5,6 @@
 
 namespace flexplore::cli {
 
-/// The model in a file, or the built-in one for "network".
-Model open_model(const std::string& name, const ModelOptions& options);
-
 /// The flag --model, and the model that it names.
 class ModelFlag {
  public:

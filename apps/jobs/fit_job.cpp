@@ -66,9 +66,7 @@ Fitted FitJob::run(const Materials& materials) {
   check_files(materials.model_file);
   Fitted fitted{.model = load_model(materials), .columns = columns_.states};
   const Model& model = fitted.model;
-  if (model.engine() == Engine::autograd) {
-    note("using the slower autograd engine: " + model.engine_reason());
-  }
+  explain_engine(model);
   const Log log = materials.read(logs_, columns_, reading_);
   const Log test = tests_.empty() ? Log{} : materials.read(tests_, columns_, reading_);
   fitted.rows_read = log.times.size();

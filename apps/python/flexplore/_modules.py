@@ -42,10 +42,15 @@ def set_timing(module: torch.nn.Module, timing: str) -> None:
         setattr(module, TIMING, timing)
 
 
+def _required(schema: Any) -> int:
+    """The arguments that a TorchScript method must be given."""
+    return sum(not argument.has_default_value() for argument in schema.arguments[1:])
+
+
 def takes_pair(module: torch.nn.Module) -> bool:
     """Whether it is forward(x, u), and not forward(z)."""
     if (schema := getattr(module.forward, "schema", None)) is not None:
-        return sum(not argument.has_default_value() for argument in schema.arguments[1:]) == 2
+        return _required(schema) == 2
     arguments = inspect.signature(module.forward).parameters.values()
     return sum(a.default is a.empty and a.kind < a.VAR_POSITIONAL for a in arguments) == 2
 
@@ -65,7 +70,7 @@ def has_observe(module: torch.nn.Module, example: tuple[torch.Tensor, ...]) -> b
     """Whether the module has a method observe that takes what forward takes, and gives rows."""
     method = getattr(module, "observe", None)
     if (schema := getattr(method, "schema", None)) is not None:
-        if sum(not a.has_default_value() for a in schema.arguments[1:]) != len(example):
+        if _required(schema) != len(example):
             return False
     elif not inspect.ismethod(method):
         return False

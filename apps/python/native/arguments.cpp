@@ -57,9 +57,9 @@ class Doubles {
 
 }  // namespace
 
-void assign_keywords(const std::vector<cli::Flag>& flags, const nb::dict& keywords) {
+void assign_keywords(const std::vector<cli::Flag>& flags, nb::handle job) {
   std::vector<bool> given(flags.size());
-  for (const auto [key, value] : keywords) {
+  for (const auto [key, value] : nb::cast<nb::dict>(job.attr("keywords"))) {
     const auto name = nb::cast<std::string>(key);
     const auto found = std::ranges::find_if(
         flags, [&](const cli::Flag& flag) { return std::ranges::count(keywords_of(flag), name); });

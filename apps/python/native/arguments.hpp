@@ -11,9 +11,10 @@
 
 namespace flexplore::python {
 
-/// Gives each flag the keyword of its name. A value is the bytes of what would follow the flag, or
-/// a list with the bytes of each entry. Throws BadInput for an unknown or a missing keyword.
-void assign_keywords(const std::vector<cli::Flag>& flags, const nb::dict& keywords);
+/// Gives each flag the job's keyword of its name. A value is the bytes of what would follow the
+/// flag, or a list with the bytes of each entry. Throws BadInput for an unknown or a missing
+/// keyword.
+void assign_keywords(const std::vector<cli::Flag>& flags, nb::handle job);
 
 /// Of a flexplore._job.Job, which must outlive the result.
 cli::Materials materials_of(nb::handle job);

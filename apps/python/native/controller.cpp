@@ -1,6 +1,7 @@
 // The controller. Its cost is Python code, so it keeps the GIL, and that code lets other threads
 // in.
 
+#include "cli/explain.hpp"
 #include "cli/explorer_flags.hpp"
 #include "flexplore/control.hpp"
 #include "python/native/arguments.hpp"
@@ -34,11 +35,10 @@ class PythonController {
                      {"--seed", &o.seed, {}},
                      {"--integrator", &o.integrator, {}},
                      {"--delay", &o.delay, {}}},
-                    nb::cast<nb::dict>(job.attr("keywords")));
+                    job);
     sizes.engine = cli::parse_engine(engine);
     model_ = std::make_unique<Model>(materials_of(job).open(sizes));
-    if (model_->engine() == Engine::autograd)
-      cli::note("using the slower autograd engine: " + model_->engine_reason());
+    cli::explain_engine(*model_);
     point_.resize(sizes.states + sizes.inputs);
     read_numbers(cost(), residuals_);
     const auto terms = static_cast<int>(residuals_.size());

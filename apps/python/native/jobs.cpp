@@ -13,8 +13,6 @@
 namespace flexplore::python {
 namespace {
 
-nb::dict keywords_in(nb::handle job) { return nb::cast<nb::dict>(job.attr("keywords")); }
-
 nb::tuple tuple_of(const Log& log) {
   return nb::make_tuple(bytes_of(log.times), bytes_of(log.values), log.columns.states.size(),
                         log.columns.inputs.size());
@@ -43,7 +41,7 @@ jobs::Fitted run_fit(jobs::FitJob& fit, nb::handle job, nb::handle show) {
 
 nb::dict fit_logs(nb::handle job, nb::handle show) {
   jobs::FitJob fit;
-  assign_keywords(fit.flags(), keywords_in(job));
+  assign_keywords(fit.flags(), job);
   const jobs::Fitted fitted = run_fit(fit, job, show);
   const FitResult& result = fitted.result;
   // The module gets its weights first, so that a file that cannot be written loses nothing.
@@ -73,7 +71,7 @@ nb::dict fit_logs(nb::handle job, nb::handle show) {
 
 nb::dict design_plan(nb::handle job, nb::handle show) {
   jobs::DesignJob planner;
-  assign_keywords(planner.flags(false), keywords_in(job));
+  assign_keywords(planner.flags(false), job);
   cli::Materials materials = materials_of(job);
   Design result;
   {
@@ -106,7 +104,7 @@ void export_code(nb::handle job) {
                    {"--dt", &options.dt, {}},
                    {"--integrator", &options.integrator, {}},
                    {"--single-precision", &options.single_precision, {}}},
-                  keywords_in(job));
+                  job);
   const cli::Materials materials = materials_of(job);
   const LongCall call;
   for (const std::string& warning : export_c(materials.open(sizes), out, options).warnings)

@@ -23,7 +23,7 @@ constexpr std::chrono::microseconds kLongStep{500};
 class PythonRun {
  public:
   explicit PythonRun(nb::handle job) {
-    assign_keywords(run_.flags(), nb::cast<nb::dict>(job.attr("keywords")));
+    assign_keywords(run_.flags(), job);
     const cli::Materials materials = materials_of(job);
     const LongCall call;
     run_.start(materials);

@@ -5,7 +5,6 @@
 #include <cmath>
 #include <utility>
 
-#include "flexplore/generator.hpp"
 #include "model/differenced_engine.hpp"
 #include "model/verify.hpp"
 #include "support/require.hpp"
@@ -100,8 +99,7 @@ void ModelState::cover_missing_derivatives() {
     }
     return std::exchange(source->failure, {});
   };
-  Generator generator(0);
-  point = Matrix::NullaryExpr(1, d + m, [&] { return generator.uniform(0.1, 0.9); });
+  point = probe_points(1, d + m);
   Matrix rows = Matrix::Ones(4, d);
   Matrix gradients = Matrix::Zero(n, 2);
 

@@ -50,6 +50,11 @@ bool warns(const FitResult& result, const std::string& text) {
   });
 }
 
+/// These logs come from Euler steps.
+bool only_announces_euler(const FitResult& result) {
+  return result.warnings.size() == 1 && warns(result, "Euler steps explain the log");
+}
+
 TEST_CASE("both sweeps give the gradient that central differences give") {
   const Log log = record({.rows = 40, .jitter = 0.5, .noise = 0.1});
   const std::vector<int> angles{0};
@@ -78,7 +83,7 @@ TEST_CASE("a fit finds the true parameters from two logs with uneven steps") {
     CHECK(distance_to_truth(model) < 1e-6);
     CHECK(result.converged);
     CHECK(result.integrator == Integrator::euler);
-    CHECK(result.warnings.empty());
+    CHECK(only_announces_euler(result));
     CHECK(result.rows_used == 300);
     CHECK(result.rmse[0] < 1e-8);
   }
@@ -95,7 +100,7 @@ TEST_CASE("an angle may wrap, and a warning says when that was not declared") {
   const Log log = record({.bias = 5});
   const Model model = pendulum::physical_model();
   CHECK(warns(fit(model, log), "q jumps by about 2 pi"));
-  CHECK(fit(model, log, {.angles = {0}}).warnings.empty());
+  CHECK(only_announces_euler(fit(model, log, {.angles = {0}})));
   CHECK(distance_to_truth(model) < 1e-6);
 }
 
@@ -114,7 +119,7 @@ TEST_CASE("a fit that spoils a good model is warned of") {
   for (std::size_t i = 2; i < log.values.size(); i += 3) log.values[i] *= 1.2;
   Model model = pendulum::physical_model();
   model.set_parameters(Eigen::Vector3d(pendulum::kTruth.data()));
-  CHECK(fit(model, record({})).warnings.empty());
+  CHECK(only_announces_euler(fit(model, record({}))));
   const Log unseen = record({.seed = 1});
   CHECK(warns(fit(model, log, {.test = &unseen}), "worse than the model did before"));
 }

@@ -6,6 +6,7 @@
 #include "flexplore/fit.hpp"
 #include "support/machines.hpp"
 #include "support/plants.hpp"
+#include "support/sensed.hpp"
 #include "support/test.hpp"
 
 namespace fit_timing_test {
@@ -54,6 +55,52 @@ TEST_CASE("a delay is warned of, and then given or found, with or without noise"
   }
   CHECK_REFUSED("longer than every unbroken part",
                 fit(machine.model(0), test::Rig{machine}.shake(20, 3).log, {.delay = 30}));
+}
+
+/// The angle of a pendulum with a = 15, b = 1 and c = 3, sampled at 20 Hz. Its drive lags, or it
+/// takes one Euler step in a period.
+Log swung(std::uint64_t seed, double lag, int substeps, double noise) {
+  constexpr double kPeriod = 0.05;
+  Generator generator(seed);
+  Log log{{"t", {"q"}, {"u"}}};
+  double angle = 0, speed = 0, drive = 0, u = 0;
+  for (int t = 0; t < 400; ++t) {
+    if (t % 5 == 0) u = generator.uniform(-1, 1);
+    log.times.push_back(kPeriod * t);
+    log.values.insert(log.values.end(), {angle + noise * generator.normal(), u});
+    for (int i = 0; i < substeps; ++i) {
+      const double h = kPeriod / substeps;
+      drive += lag > 0 ? h / lag * (u - drive) : u - drive;
+      const double push = 3 * drive - 15 * std::sin(angle) - speed;
+      angle += h * speed;
+      speed += h * push;
+    }
+  }
+  return log;
+}
+
+TEST_CASE("Euler does not win by imitating a lag, and the errors cover the truth") {
+  for (std::uint64_t seed = 0; seed < 5; ++seed) {
+    CAPTURE(seed);
+    const Model model = test::machines()[0].make_model({12, 0.7, 2.5}, Engine::compiled);
+    const FitResult result = fit(model, swung(seed, 0.02, 2000, 0.005), {.measured = {0}});
+    CHECK(result.integrator == Integrator::adaptive);
+    CHECK(names_the_delay(result));
+    CHECK(test::holds_truth(result.estimates, {15, 1, 3}, 0.15));
+  }
+}
+
+TEST_CASE("a log of Euler steps is recognised and announced, or else Euler is offered") {
+  const Model model = test::machines()[0].make_model({12, 0.7, 2.5}, Engine::compiled);
+  const FitResult clear = fit(model, swung(0, 0, 1, 1e-5), {.measured = {0}});
+  CHECK(clear.integrator == Integrator::euler);
+  CHECK(test::holds_truth(clear.estimates, {15, 1, 3}, 1e-3));
+  CHECK(test::mentions(clear.warnings, "Euler steps explain the log"));
+
+  // Noise hides the difference from a plant that is half a row late.
+  const Log noisy = swung(0, 0, 1, 0.005);
+  CHECK(test::mentions(fit(model, noisy, {.measured = {0}}).warnings, "--integrator euler"));
+  CHECK(fit(model, noisy, {.integrator = Integrator::euler, .measured = {0}}).warnings.empty());
 }
 
 TEST_CASE("a plain network keeps Euler, unless it is told otherwise") {

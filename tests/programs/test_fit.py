@@ -30,7 +30,8 @@ def test_several_logs_are_fitted_and_saved():
     done = run(*FIT, "a.csv", "b.csv", "--save", "fitted.pt", "--json")
     result = json.loads(done.stdout)
     assert result["format_version"] == 1
-    assert (done.returncode, done.stderr) == (0, "")
+    (said,) = done.stderr.splitlines()
+    assert done.returncode == 0 and "Euler steps explain the log" in said
     assert (result["rows_used"], result["horizon"], result["converged"]) == (1200, 50, True)
     assert result["rmse"] == pytest.approx([0, 0], abs=1e-8)
     assert rig.weights("fitted.pt") == pytest.approx(TRUTH)

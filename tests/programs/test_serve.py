@@ -108,7 +108,8 @@ def test_the_applied_input_is_learned_and_logged_and_fit_reads_the_log():
     assert read_log()[:, 1:].tolist() == [[*row, 1] for row in rows]
     result = json.loads(run(*rig.FIT, "run.csv", "--json").stdout)
     assert list(result["parameter_values"].values()) == pytest.approx(TRUTH)
-    assert (result["rows_used"], result["warnings"]) == (122, [])
+    (warning,) = result["warnings"]
+    assert result["rows_used"] == 122 and "Euler steps explain the log" in warning
 
 
 def test_the_transition_before_a_jump_is_learned_and_logged():

@@ -23,6 +23,18 @@ constexpr double kLeastDelayPromise = 0.05;
 /// A larger model is fitted too slowly to do so again just for a warning.
 constexpr int kMostCheckedParameters = 30;
 
+void warn_of_delay(const Solution& late, bool may_be_euler, Solution& best,
+                   std::vector<std::string>& warnings) {
+  warnings.push_back(fmt::format(
+      "the log is explained much better if the input acts {:.3g} rows late, not {:.3g}, so the "
+      "parameters may be far off; give --delay auto, or that number{}",
+      late.delay, best.delay,
+      may_be_euler ? ". If the log is from a simulation with Euler steps, which fit as well, give "
+                     "--integrator euler"
+                   : ""));
+  best.rival = late.theta;
+}
+
 }  // namespace
 
 Solution fit_with_timing(const Fitter& fitter, std::vector<std::string>& warnings) {
@@ -64,29 +76,38 @@ Solution fit_with_timing(const Fitter& fitter, std::vector<std::string>& warning
   Solution best = draft ? fitter.make_exact(*draft) : solve(fitter, wanted);
   if (draft && estimated) best = fitter.fit_with_delay(best);
 
+  const Solution& present = draft ? *draft : best;
+  const bool may_be_late = !estimated && !scoring && model.inputs() > 0;
   // Euler is not fitted to a long log if it loses even on the part that it alone has been given.
   const bool is_long = count_steps(fitter.blocks()) > 2 * count_steps(rough.blocks());
   if (chooses && !(is_long && rough.is_clearly_better(best, solve(rough, Integrator::euler), 1,
                                                       kErrorsForEuler))) {
     const Solution euler = solve(fitter, Integrator::euler);
     if (fitter.is_clearly_better(euler, best, 1, kErrorsForEuler)) {
-      best = euler;
-      draft.reset();
+      // Euler's error resembles half a step of delay, so it also wins on a plant that is only late.
+      const Solution late = may_be_late ? fitter.fit_with_delay(rough.seek_delay(present)) : best;
+      if (!may_be_late || fitter.is_clearly_better(euler, late, 1, kErrorsForEuler)) {
+        warnings.emplace_back(
+            "Euler steps explain the log clearly better than a plant in continuous time, with any "
+            "delay, so the parameters are those of such steps. That is right for a simulation that "
+            "steps so, and --integrator euler then says it; for a real machine, give --integrator "
+            "adaptive");
+        best = euler;
+        draft.reset();
+      } else {
+        const bool may_be_euler = !fitter.is_clearly_better(late, euler, 1, kErrorsForEuler);
+        warn_of_delay(late, may_be_euler, best, warnings);
+        return best;
+      }
     }
   }
 
-  if (estimated || scoring || model.inputs() == 0 ||
-      model.parameter_count() > kMostCheckedParameters)
-    return best;
-  const Solution& present = draft ? *draft : best;
-  const Solution late = rough.seek_delay(present, kLeastDelayPromise);
+  if (!may_be_late || model.parameter_count() > kMostCheckedParameters) return best;
+  const Solution& chosen = draft ? *draft : best;
+  const Solution late = rough.seek_delay(chosen, kLeastDelayPromise);
   if (std::abs(late.delay - best.delay) >= kLeastDelayDifference &&
-      rough.is_clearly_better(late, present, kRatioForDelay, kErrorsForDelay)) {
-    warnings.push_back(fmt::format(
-        "the log is explained much better if the input acts {:.3g} rows late, not {:.3g}, so the "
-        "parameters may be far off; give --delay auto, or that number",
-        late.delay, best.delay));
-    best.rival = late.theta;
+      rough.is_clearly_better(late, chosen, kRatioForDelay, kErrorsForDelay)) {
+    warn_of_delay(late, false, best, warnings);
   }
   return best;
 }

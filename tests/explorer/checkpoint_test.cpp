@@ -178,6 +178,38 @@ TEST_CASE("a state that has overflowed is not saved, and a good checkpoint repla
   CHECK(explorer.checkpoint() == good);
 }
 
+TEST_CASE("a changed checkpoint with a right checksum is refused, or gives allowed inputs") {
+  flexplore::Generator generator(0);
+  for (const std::vector<int>& measured : {std::vector<int>{}, {0}}) {
+    const flexplore::Options options{
+        .dt = 0.05, .gamma = 1, .limits = {.input_rate = {0.5}}, .measured = measured};
+    const Vector reading = Vector::Constant(measured.empty() ? 2 : 1, 0.1);
+    Explorer explorer(test::formula(Formula::pendulum, {15, 1, 3}), options);
+    for (int t = 0; t < 11; ++t) explorer.step(t * reading);
+    const std::string good = explorer.checkpoint();
+    // The counts of a round stand after the shape of its work, and after its plans at the end.
+    const auto work = static_cast<int>(good.find("16 plans")),
+               size = static_cast<int>(good.size()) - 4;
+    REQUIRE(work > 0);
+    int refused = 0;
+    for (int trial = 0; trial < 90; ++trial) {
+      std::string changed = good.substr(0, size);
+      const int place = trial % 3 == 2 ? size - 1 - generator.below(600)
+                                       : work - 60 * (trial % 3) + generator.below(90);
+      changed[place] = static_cast<char>(generator.below(trial % 2 == 0 ? 256 : 8));
+      const std::uint32_t crc = flexplore::detail::crc32(changed);
+      try {
+        explorer.restore(changed.append(reinterpret_cast<const char*>(&crc), sizeof crc));
+      } catch (const flexplore::BadInput&) {
+        ++refused;
+        continue;
+      }
+      for (int t = 0; t < 8; ++t) CHECK(std::abs(explorer.step(reading)[0]) <= 1);
+    }
+    CHECK((refused > 0 && refused < 90));
+  }
+}
+
 TEST_CASE("the checksum is the standard CRC-32") {
   CHECK(flexplore::detail::crc32("123456789") == 0xcbf43926U);
 }

@@ -39,6 +39,9 @@ struct StepReport {
   /// What the model's forward threw during the step, or nothing. Such points count as outside the
   /// model's domain.
   std::string model_error{};
+  /// Why exploring brings nothing at present, or nothing. A low gain then does not mean that the
+  /// model is known. The text lasts as long as the program.
+  std::string_view warning{};
 };
 
 struct Assessment {
@@ -66,6 +69,11 @@ class Explorer {
   ///
   /// With sensors (see Options::measured), x holds their readings, and NaN for a missing one.
   const Vector& step(VectorIn x, const Feedback& feedback = {});
+  /// Says that a reading was lost. The next counts as a jump, also after a checkpoint.
+  void lose_sample();
+  /// The same, and says that the last step's input never reached the rig. Returns the one before,
+  /// which the rig is taken to keep, and from which the rate then counts.
+  const Vector& withdraw_input();
 
   /// Counts points (N x (d + m)) as already learned by the model's current weights, so that
   /// exploration seeks what they lack.

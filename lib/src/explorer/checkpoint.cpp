@@ -1,7 +1,8 @@
 // What a checkpoint holds. A change to the order or meaning of any field, here or in a serialize
 // function, needs a new Stream::kVersion, and Archive::version then tells the readers apart.
 // Version 2 added the timing, sensors, the inputs on their way, the nominal input, and what the
-// observer and the store await.
+// observer and the store await. Version 3 added a lost sample, the default's plan, the end stops,
+// the escape and the record of progress.
 
 #include <fmt/format.h>
 #include <fmt/ranges.h>
@@ -139,6 +140,14 @@ void detail::Exploration::serialize(Stream& stream) {
   witnesses.serialize(stream);
   limits.serialize(stream);
   law.serialize(stream);
+  if (stream.version() < 3) return;
+  stream.integer(sample_lost, 0, 1);
+  stops.serialize(stream);
+  progress->serialize(stream);
+  auto* const planner = dynamic_cast<Planner*>(policy.get());
+  stream.optional(planner != nullptr ? planner->shape() : "",
+                  [&] { planner->serialize_work(stream); });
+  stream.optional(escape ? "escape" : "", [&] { escape->serialize(stream); });
 }
 
 std::string Explorer::checkpoint() const {
@@ -170,7 +179,7 @@ void Explorer::restore(std::string_view checkpoint) {
   // The limits may have changed since the checkpoint.
   s.input = run->history.asked();
   run->limits.admit(s.input);
-  run->history.continue_from(s.input);
+  run->history.continue_from(run->held_before = s.input);
   run->theta_before = theta;
   run->keep_bounds();
   run->share_timing();

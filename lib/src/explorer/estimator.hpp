@@ -17,6 +17,7 @@ class Estimator {
   virtual ~Estimator() = default;
 
   [[nodiscard]] virtual int sensors() const = 0;
+  [[nodiscard]] virtual bool wraps(int sensor) const = 0;
   /// The policy of the options, going by the readings' information if it goes by any.
   virtual std::shared_ptr<Policy> make_policy(const Parts& parts) = 0;
 

@@ -10,6 +10,8 @@
 #include "learners/training.hpp"
 #include "limits/state_guard.hpp"
 #include "observers/observer.hpp"
+#include "observers/progress.hpp"
+#include "policies/escape.hpp"
 
 namespace flexplore {
 namespace detail {
@@ -51,24 +53,31 @@ struct Exploration {
   GramInverse information;
   std::unique_ptr<Purpose> purpose;  ///< null without a focus or a target
   std::unique_ptr<StateGuard> guard;
+  EndStops stops;
   // One of these is null.
   std::unique_ptr<Training> training;
   std::unique_ptr<Estimator> estimator;
   std::shared_ptr<Policy> policy;
+  std::optional<Escape> escape;  ///< for the policies that go by the model's promises
+  std::optional<Progress> progress;
   Transitions recent;  ///< for the noise, the delay, and the check of the timing
   Witnesses witnesses;
   std::optional<DelaySearch> delay_search;
 
   std::int64_t steps = 0;
-  Vector first_theta;  ///< the weights at the start of the run
+  int sample_lost = 0;   ///< 1 if the next reading does not follow from the last
+  bool blocked = false;  ///< this step's transition was lost to a jump, or rejected
+  Vector held_before;    ///< what the rate counted from at the last step
+  Vector first_theta;    ///< the weights at the start of the run
   Vector theta_before;
   Vector bounded_theta;
-  Vector last_nominal;
+  Vector last_nominal, last_added;
   Matrix point, features;
 
  private:
   void follow(VectorIn x, const Feedback& feedback, StepReport& report);
   bool learn(StepReport& report);
+  void note_progress(VectorIn x, bool follows, StepReport& report);
   /// False if the model threw inside a user's policy or learner.
   template <class Call>
   bool survive(const Call& call);

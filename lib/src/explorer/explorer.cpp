@@ -16,6 +16,16 @@ Explorer::Explorer(Explorer&& other) noexcept = default;
 Explorer& Explorer::operator=(Explorer&& other) noexcept = default;
 Explorer::~Explorer() = default;
 
+void Explorer::lose_sample() { state_->run->sample_lost = 1; }
+
+const Vector& Explorer::withdraw_input() {
+  detail::Exploration& run = *state_->run;
+  run.history.continue_from(run.held_before);
+  run.history.correct(run.held_before);
+  lose_sample();
+  return state_->input = run.held_before;
+}
+
 void Explorer::warm_start(MatrixIn points) {
   detail::Exploration& run = *state_->run;
   const int d = run.model.states();

@@ -5,18 +5,21 @@
 #include <array>
 #include <numeric>
 
-#include "estimation/forecast.hpp"
 #include "estimation/linear_start.hpp"
+#include "estimation/reading_forecast.hpp"
 #include "explorer/stream.hpp"
 #include "model/state.hpp"
+#include "policies/plan_search.hpp"
 #include "support/memory.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
 namespace {
 
-/// The stored samples that a step reviews. A pass over t of them takes t / 4 steps.
-constexpr int kReviewedInStep = 5;
+/// The stored samples that a step reviews. A pass over t of them takes t / 4 steps. Planned
+/// inputs show slow motions, where a pass at poor parameters takes their error for a disturbance.
+/// So a model that is cheap gets more passes.
+constexpr int kReviewedInStep = 5, kCheaplyReviewedInStep = 12;
 constexpr int kLeastCapacity = 100;
 constexpr int kRehearsedInputs = 16;
 /// The first guess of a disturbance, as a share of the state's change.
@@ -136,7 +139,9 @@ Track::Outcome SensorRun::take(VectorIn reading, double duration) {
   const int absurd = static_cast<int>((reading.array().abs() >= 1e15).count());
 
   if (!can_plan()) start_network();
-  if (!can_plan()) return {.wild = absurd};
+  // A blank network's readings wait in the store, and its start learns them all.
+  if (!can_plan())
+    return {.used = duration > 0 && !reading_.array().isNaN().all() ? 1 : 0, .wild = absurd};
   if (stage_ != kConfirmed) consider_opening();
   Track::Outcome outcome = live_.take(samples_[samples_.size() - 1]);
   if (duration > 0) samples_.guess(samples_.size() - 1, d_) = live_.belief.x;
@@ -255,7 +260,8 @@ void SensorRun::review() {
   review_.seeks_delay = run_.paired.pairing().open && has_rolled_ == 0;
   review_.expects_disturbances = run_.limits.has_had_nominal();
   const Review::Base* const base = has_base_ != 0 ? &base_ : nullptr;
-  if (!review_.work(samples_, samples_.size() - fresh_, base, kReviewedInStep)) return;
+  const int budget = PlanSearch::is_cheap(run_.model) ? kCheaplyReviewedInStep : kReviewedInStep;
+  if (!review_.work(samples_, samples_.size() - fresh_, base, budget)) return;
   live_.belief = review_.track().belief;
   run_.information = review_.track().information;
 }

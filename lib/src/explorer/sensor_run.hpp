@@ -17,6 +17,7 @@ class SensorRun final : public Estimator {
   explicit SensorRun(Exploration& run);
 
   [[nodiscard]] int sensors() const override { return sensors_.size(); }
+  [[nodiscard]] bool wraps(int sensor) const override { return sensors_.wraps(sensor); }
   std::shared_ptr<Policy> make_policy(const Parts& parts) override;
   void follow(VectorIn reading, StepReport& report) override;
   void jump(VectorIn reading) override;

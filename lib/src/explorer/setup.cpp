@@ -1,6 +1,7 @@
 // Checks the options and builds the explorer's parts.
 
 #include <algorithm>
+#include <numeric>
 
 #include "explorer/exploration.hpp"
 #include "explorer/purposes.hpp"
@@ -93,6 +94,21 @@ GramInverse::Settings information_settings(const Options& options) {
           .share = !std::holds_alternative<learner::GaussNewton>(options.learner)};
 }
 
+/// The state that each reading is.
+std::vector<int> states_read(const Options& options, const Model& model) {
+  if (has_sensors(options, model)) return options.measured;
+  std::vector<int> all(model.states());
+  std::iota(all.begin(), all.end(), 0);
+  return all;
+}
+
+/// Signals, the paper's rules and a user's own policy play what they say.
+bool may_escape(const PolicyChoice& choice) {
+  const auto* flex = std::get_if<policy::Flex>(&choice);
+  return flex != nullptr ? !flex->row && !flex->random_row
+                         : std::holds_alternative<policy::Lookahead>(choice);
+}
+
 }  // namespace
 
 Exploration::Exploration(Model learned, const Options& given)
@@ -110,16 +126,19 @@ Exploration::Exploration(Model learned, const Options& given)
                   information_settings(options)),
       purpose(make_purpose(options, bounds, planned, information)),
       guard(StateGuard::make({planned, limits, history, law}, options.limits)),
+      stops(states_read(options, model)),
       recent(kRecent, model.states(), paired.columns()),
       witnesses(model.states(), paired.columns()),
+      held_before(limits.rest()),
       first_theta(model.parameters()),
       theta_before(model.parameter_count()),
       bounded_theta(first_theta),
       last_nominal(limits.nominal()),
+      last_added(limits.rest()),
       point(Matrix::Zero(1, planned.columns())),
       features(model.parameter_count(), planned.feature_width()) {
-  const Parts parts{model,         planned, history, observer,    information,
-                    purpose.get(), limits,  law,     guard.get(), generator};
+  const Parts parts{model,  planned, history,     observer, information, purpose.get(),
+                    limits, law,     guard.get(), stops,    generator};
   bounds.clamp(bounded_theta);
   try {
     if (bounds.any()) model.set_parameters(bounded_theta);
@@ -134,6 +153,13 @@ Exploration::Exploration(Model learned, const Options& given)
                           options.policy);
       if (paired.pairing().open) delay_search.emplace(paired, kRecent);
     }
+    if (may_escape(options.policy)) escape.emplace(limits);
+    const int readings = estimator ? estimator->sensors() : model.states();
+    std::vector<int> wrapping = estimator ? std::vector<int>() : options.angles;
+    for (int j = 0; estimator && j < readings; ++j) {
+      if (estimator->wraps(j)) wrapping.push_back(j);
+    }
+    progress.emplace(readings, model.inputs(), wrapping);
   } catch (...) {
     if (bounds.any()) model.set_parameters(first_theta);
     throw;

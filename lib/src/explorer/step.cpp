@@ -1,6 +1,7 @@
 // The step function: learn from the last transition, update the Gram inverse, choose the input.
 
 #include <array>
+#include <utility>
 
 #include "explorer/exploration.hpp"
 #include "model/state.hpp"
@@ -38,6 +39,8 @@ const Vector& Explorer::step(VectorIn x, const Feedback& feedback) {
   s.report = {};
   s.run->take_in(x, feedback, s.report);
   if (s.run->estimator) s.run->estimator->conclude();
+  if (!s.report.rejected && s.run->observer.is_familiar())
+    s.run->stops.note(x, feedback.reset || feedback.before_jump);
   s.run->choose(s.input, s.report);
   s.run->share_timing();
   ++s.run->steps;
@@ -63,8 +66,11 @@ bool Exploration::survive(const Call& call) {
 }
 
 void Exploration::take_in(VectorIn x, const Feedback& feedback, StepReport& report) {
-  const bool has_transition = steps > 0 && (feedback.before_jump || !feedback.reset);
+  const bool is_linked = std::exchange(sample_lost, 0) == 0 && steps > 0;
+  const bool has_transition = is_linked && (feedback.before_jump || !feedback.reset);
   if (has_transition) follow(feedback.before_jump ? *feedback.before_jump : x, feedback, report);
+  blocked = is_linked && (!has_transition || (report.rejected && !report.learned));
+  note_progress(x, has_transition && !feedback.before_jump, report);
   last_nominal = limits.nominal();
   limits.centre_on(feedback.nominal);
   law.set_active(feedback.nominal.has_value());
@@ -105,6 +111,19 @@ void Exploration::follow(VectorIn x, const Feedback& feedback, StepReport& repor
   report.learned = verdict == Observer::Verdict::ready && learn(report);
   report.rejected = verdict != Observer::Verdict::waiting && !report.learned;
   if (bounds.any()) keep_bounds();
+}
+
+void Exploration::note_progress(VectorIn x, bool follows, StepReport& report) {
+  // Frozen weights with sensors gain nothing, and a blank network gains later.
+  const bool should_gain =
+      estimator ? estimator->can_plan() && !std::holds_alternative<learner::Adam>(options.learner)
+                : steps > options.smoothing + paired.pairing().depth();
+  progress->note({.reading = x,
+                  .input = history.applied(static_cast<int>(delay())),
+                  .follows = follows,
+                  .is_wild = report.rejected,
+                  .wasted = should_gain && report.information_gain == 0});
+  report.warning = progress->warning();
 }
 
 void Exploration::keep_bounds() {
@@ -152,23 +171,28 @@ void Exploration::choose(VectorOut input, StepReport& report) {
     if (!input.allFinite()) input.setZero();
     limits.project(input);
   };
-  limits.count_from(history.asked());
+  limits.count_from(held_before = history.asked());
   if (guard) guard->prepare(information, observer.state(), observer.is_familiar(), delay());
   input = history.applied(0) - last_nominal;
+  last_added = history.asked() - last_nominal;
   if (estimator && !estimator->can_plan()) {
     if (steps == 0 || generator.below(kBlindHolds.at(steps / kBlindTurn % 2)) == 0) {
       for (double& value : input) value = generator.uniform(-1, 1);
       limits.from_cube(input);
     } else {
-      input = history.asked() - last_nominal;
+      input = last_added;
     }
   } else if (!survive([&] { return policy->choose(context(), arrival, input), true; })) {
     input.setZero();
   }
+  if (escape)
+    escape->steer({last_added, blocked, blocked && stops.is_near(observer.state()), delay(), steps},
+                  generator, input);
   enforce_limits();
   if (guard && (!estimator || estimator->can_plan()) &&
       guard->steer(generator, information, arrival, input)) {
     report.steered = true;
+    if (escape) escape->insist(guard->has_room(observer.state()), input);
     enforce_limits();
   }
   limits.add_nominal(input);

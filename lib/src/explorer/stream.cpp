@@ -101,12 +101,33 @@ void Stream::integer(int& value, int lowest, int highest) {
   value = stored;
 }
 
-void Stream::expect(std::string_view what, const std::string& value) {
+std::string Stream::text(const std::string& value) {
   int size = static_cast<int>(value.size());
   integer(size, 0, 1000);
   std::string stored = value;
   stored.resize(size);
   transfer(stored.data(), stored.size());
+  return stored;
+}
+
+void Stream::optional(const std::string& shape, const std::function<void()>& list) {
+  const bool same = text(shape) == shape;
+  std::uint64_t size = 0;
+  bits(size);
+  const std::size_t start = written_.size(), left = unread_.size();
+  if (same && !shape.empty()) list();
+  if (!reading_) {
+    size = written_.size() - start;
+    std::memcpy(written_.data() + start - sizeof size, &size, sizeof size);
+    return;
+  }
+  require(same ? size == left - unread_.size() : size <= left,
+          "the checkpoint has a part of the wrong size");
+  if (!same) unread_.remove_prefix(size);
+}
+
+void Stream::expect(std::string_view what, const std::string& value) {
+  std::string stored = text(value);
   if (stored == value) return;
   std::ranges::replace_if(stored, [](char c) { return c < ' ' || c > '~'; }, '?');
   refuse("the checkpoint comes from another {}: {}, not {}", what, stored, value);

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <string>
 #include <string_view>
 
@@ -12,7 +13,7 @@ namespace flexplore::detail {
 /// the CRC-32 of all that. Numbers are little-endian, and an array starts with its size.
 class Stream final : public Archive {
  public:
-  static constexpr std::uint32_t kVersion = 2;
+  static constexpr std::uint32_t kVersion = 3;
 
   /// For writing.
   Stream();
@@ -32,12 +33,16 @@ class Stream final : public Archive {
   void bits(std::uint64_t& value) { transfer(&value, sizeof value); }
   /// Writes a fact. When reading, throws BadInput if the checkpoint states another.
   void expect(std::string_view what, const std::string& value);
+  /// Lists a part of this shape, or none if that is empty. A reader skips a part of another shape.
+  void optional(const std::string& shape, const std::function<void()>& list);
 
   /// When writing, returns the checkpoint. When reading, checks that nothing is left over.
   std::string finish();
 
  private:
   void transfer(void* data, std::size_t size);
+  /// Writes the value, and returns what the checkpoint has there.
+  std::string text(const std::string& value);
 
   bool reading_;
   bool checked_ = true;

@@ -46,6 +46,12 @@ Vector noise_variances(detail::Exploration& run) {
   return (freedom.array() >= 1).select(squares.cwiseQuotient(freedom), HUGE_VAL);
 }
 
+/// It comes first, as it explains the other warnings.
+void warn_of_progress(const detail::Exploration& run, Assessment& assessment) {
+  const std::string_view warning = run.progress->assess();
+  if (!warning.empty()) assessment.warnings.emplace(assessment.warnings.begin(), warning);
+}
+
 std::vector<double> square_roots(const Vector& variances) {
   std::vector<double> roots;
   for (const double variance : variances) {
@@ -91,6 +97,7 @@ Assessment Explorer::assess() const {
     Matrix latest(1, columns);
     latest << s.observer.state().transpose(), s.history.asked().transpose();
     detail::check_engine_at(s.model, latest, assessment.warnings);
+    warn_of_progress(s, assessment);
     return assessment;
   }
   const Vector noise = s.options.smoothing * noise_variances(s);
@@ -148,6 +155,7 @@ Assessment Explorer::assess() const {
   detail::allow_for_timing(s, assessment);
   s.bounds.warn(s.model, assessment.warnings);
   detail::check_engine_at(s.model, s.recent.points().leftCols(columns), assessment.warnings);
+  warn_of_progress(s, assessment);
   return assessment;
 }
 

@@ -79,6 +79,7 @@ class GramInverse final : public Information {
   [[nodiscard]] bool is_out_of_date() const { return out_of_date_ != 0; }
 
   [[nodiscard]] bool is_exact() const { return exact_; }
+  [[nodiscard]] double forgetting() const { return settings_.forgetting; }
   [[nodiscard]] double bytes() const;
   [[nodiscard]] const std::vector<Block>& blocks() const { return blocks_; }
   [[nodiscard]] const std::vector<Factor>& factors() const { return factors_; }

@@ -67,6 +67,7 @@ class InputLimits final : public InputSet {
   [[nodiscard]] bool is_credible(VectorIn sum) const;
 
   [[nodiscard]] bool has_rate() const { return has_rate_; }
+  [[nodiscard]] const Vector& rate() const { return rate_; }
   /// The share of the way from one input to another that a single step may go.
   template <class From, class To>
   [[nodiscard]] double reach(const From& from, const To& to) const {

@@ -132,6 +132,19 @@ void StateGuard::add_violations(MatrixIn points, int ahead, VectorOut sums) cons
   }
 }
 
+void StateGuard::add_excesses(MatrixIn points, VectorOut sums) const {
+  for (const int k : bounded_) {
+    const auto values = points.col(k).array();
+    sums.array() += (low_[k] - values).max(values - high_[k]).max(0.0) / room_[k];
+  }
+}
+
+bool StateGuard::has_room(VectorIn x) const {
+  return std::ranges::all_of(bounded_, [&](int k) {
+    return std::min(x[k] - low_[k], high_[k] - x[k]) > kMostMargin * room_[k];
+  });
+}
+
 std::pair<int, double> StateGuard::search(Generator& generator, VectorIn x,
                                           const VectorOut* first) {
   plans_.draw(generator, backup_, true);

@@ -29,6 +29,10 @@ class StateGuard {
   [[nodiscard]] double violation(const Plans& plans, int c) const;
   /// The same for the state in each row alone, which is `ahead` steps from now.
   void add_violations(MatrixIn points, int ahead, VectorOut sums) const;
+  /// The same for the bounds themselves, without a margin.
+  void add_excesses(MatrixIn points, VectorOut sums) const;
+  /// Whether x is further inside than the greatest margin.
+  [[nodiscard]] bool has_room(VectorIn x) const;
   /// Replaces u, which is added to the nominal input, if it is not safe from x, the state when it
   /// begins to act, and says so.
   bool steer(Generator& generator, Information& information, VectorIn x, VectorOut u);

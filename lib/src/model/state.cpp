@@ -41,6 +41,7 @@ ModelState::ModelState(std::unique_ptr<Backend> module, const ModelOptions& opti
           reason);
   share_parameters();
   packed.resize(n, sparsity.width);
+  has_fallen_back = options.engine == Engine::automatic && !reason.empty();
   if (!reason.empty()) cover_missing_derivatives();
 }
 

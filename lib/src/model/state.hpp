@@ -27,6 +27,7 @@ struct ModelState {
   Sparsity sparsity;
   std::unique_ptr<Derivatives> engine;
   std::string reason;
+  bool has_fallen_back = false;  ///< it cannot be compiled
   bool branches = false;
   Matrix point, packed;
   Vector ones = Vector::Ones(d);

@@ -5,6 +5,7 @@
 
 #include "model/parameter_kinds.hpp"
 #include "policies/flex_rule.hpp"
+#include "policies/plan_search.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
@@ -135,9 +136,48 @@ class ExtendedFlex final : public Policy {
   Vector draw_;
 };
 
+/// A few constants are each wanted exactly, and their best inputs take many steps to pay. Plans are
+/// cheap for so few, so the rule only begins one, and follows a plant that M cannot keep up with.
+class PlanningFlex final : public Planner {
+ public:
+  PlanningFlex(const PlanSearch::Effort& effort, const Parts& parts)
+      : information_(parts.information),
+        rule_(parts),
+        search_(effort, make_transition_forecast(parts, effort.size), {}, parts) {}
+
+  void choose(const Context& context, VectorIn x, VectorOut u) override {
+    if (has_plan_ != 0 && !information_.is_out_of_date()) return search_.choose(context, x, u);
+    rule_.choose(context, x, u);
+    search_.hold(u);
+    has_plan_ = 1;
+  }
+
+  void serialize(Archive& archive) override { rule_.serialize(archive); }
+  [[nodiscard]] std::string shape() const override { return search_.shape(); }
+  void serialize_work(Archive& archive) override {
+    archive.integer(has_plan_, 0, 1);
+    search_.serialize(archive);
+    search_.serialize_work(archive);
+  }
+
+ private:
+  const GramInverse& information_;
+  ExtendedFlex rule_;
+  PlanSearch search_;
+  int has_plan_ = 0;
+};
+
 }  // namespace
 
 std::shared_ptr<Policy> make_extended_flex(const Parts& parts) {
+  const Model& model = parts.model;
+  const PlanSearch::Effort effort = PlanSearch::effort_of(policy::Flex{}, model);
+  // What M has forgotten by the end of a plan would be counted as known.
+  const bool remembers = (1 - parts.information.forgetting()) * effort.size.steps < 1;
+  if (PlanSearch::is_cheap(model) && !is_plain_network(model) && remembers &&
+      model.states() <= PlanSearch::kMostNamedParameters) {
+    return std::make_shared<PlanningFlex>(effort, parts);
+  }
   return std::make_shared<ExtendedFlex>(parts);
 }
 

@@ -1,11 +1,13 @@
 #pragma once
 
 #include <memory>
+#include <string>
 
 #include "flexplore/extend.hpp"
 #include "flexplore/options.hpp"
 #include "information/gram_inverse.hpp"
 #include "information/purpose.hpp"
+#include "limits/end_stops.hpp"
 #include "limits/plans.hpp"
 #include "observers/observer.hpp"
 
@@ -32,7 +34,17 @@ struct Parts {
   InputLimits& limits;
   const NominalLaw& law;
   const StateGuard* guard;  ///< null without state bounds
+  const EndStops& stops;
   Generator& generator;
+};
+
+/// A policy with work under way, which it can do without. A run may resume with another engine or
+/// purpose, and so with other work.
+class Planner : public Policy {
+ public:
+  /// Planners of the same shape can take over each other's work.
+  [[nodiscard]] virtual std::string shape() const = 0;
+  virtual void serialize_work(Archive& archive) = 0;
 };
 
 std::shared_ptr<Policy> make_policy(const policy::Flex& options, const Parts& parts);

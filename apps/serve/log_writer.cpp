@@ -10,6 +10,7 @@
 #include <algorithm>
 #include <cerrno>
 #include <system_error>
+#include <utility>
 
 #include "report/records.hpp"
 #include "support/files.hpp"
@@ -64,12 +65,24 @@ LogWriter::LogWriter(const std::filesystem::path& file, const std::vector<std::s
   }
 }
 
-LogWriter::~LogWriter() { close(descriptor_); }
+LogWriter::~LogWriter() {
+  unlock();
+  close(descriptor_);
+}
+
+void LogWriter::lock() {
+  require(flock(descriptor_, LOCK_EX | LOCK_NB) == 0 || errno != EWOULDBLOCK,
+          "{}: another process is writing this log", file_.string());
+  locked_by_ = getpid();
+}
+
+void LogWriter::unlock() {
+  if (std::exchange(locked_by_, 0) == getpid()) flock(descriptor_, LOCK_UN);
+}
 
 void LogWriter::prepare(const std::string& header) {
   const std::string name = file_.string();
-  require(flock(descriptor_, LOCK_EX | LOCK_NB) == 0 || errno != EWOULDBLOCK,
-          "{}: another process is writing this log", name);
+  lock();
   struct stat status = {};
   require(fstat(descriptor_, &status) == 0 && S_ISREG(status.st_mode),
           "{}: the log must be a regular file", name);

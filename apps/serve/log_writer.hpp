@@ -23,6 +23,11 @@ class LogWriter {
   LogWriter& operator=(const LogWriter&) = delete;
   ~LogWriter();
 
+  /// Keeps other writers out. Throws BadInput if one is in.
+  void lock();
+  /// A forked child shares the lock, and leaves it to its parent.
+  void unlock();
+
   /// Adds a row with the input that was asked for.
   void add(VectorIn x, VectorIn u, bool after_jump);
   /// Replaces the input of the last row by the one that was really applied.
@@ -45,6 +50,7 @@ class LogWriter {
   std::filesystem::path file_;
   double dt_;
   int descriptor_ = -1;
+  pid_t locked_by_ = 0;
   std::int64_t step_ = 0;  ///< since the last jump
   /// The text that belongs in the file from offset_ on: the last row, and rows not yet written.
   std::string tail_;

@@ -1,10 +1,13 @@
 #pragma once
 
 #include <chrono>
+#include <filesystem>
 #include <functional>
+#include <map>
 #include <optional>
 #include <set>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "flexplore/explorer.hpp"
@@ -33,11 +36,24 @@ class Outputs {
   /// Writes every file and returns their names. Throws std::runtime_error if any of them failed.
   std::vector<std::string> save();
 
+  /// No longer writes the file of this flag: "save", "checkpoint" or "log".
+  void give_up(std::string_view flag);
+  /// The same for a model or a checkpoint that something else has written since this run did.
+  void give_up_replaced();
+  /// Lets another writer have the log, or takes it back.
+  void lock_log(bool locked);
+  /// Says what the rig has in place of the last input.
+  void correct(VectorIn applied);
+
  private:
   using Clock = std::chrono::steady_clock;
 
   /// Warns when writing a file starts to fail, and says when it works again.
   void attempt(const std::string& file, const std::function<void()>& write);
+
+  void save_checkpoint();
+  /// Notes that the file is as this run knows it.
+  void stamp(const std::string& file);
 
   const Explorer& explorer_;
   OutputFiles files_;
@@ -45,6 +61,7 @@ class Outputs {
   int unsaved_steps_ = 0;
   Clock::time_point saved_at_ = Clock::now();
   std::set<std::string> failing_;
+  std::map<std::string, std::filesystem::file_time_type> stamps_;
 };
 
 }  // namespace flexplore::serve

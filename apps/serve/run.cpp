@@ -66,7 +66,22 @@ const Vector& Run::step(VectorIn x, Feedback& feedback) {
         "where the model fails. From now on only status says so, as model_error. The cause: {}",
         explorer_->steps(), failure));
   }
+  const std::string_view warning = explorer_->last_step().warning;
+  if (!warning.empty() && explained_warnings_.insert(warning).second) {
+    warn(fmt::format("at step {}, {}. From now on only status says so, as warning",
+                     explorer_->steps(), warning));
+  }
   return u;
+}
+
+void Run::lose_sample() {
+  explorer_->lose_sample();
+  sample_lost_ = true;
+}
+
+void Run::withdraw_input() {
+  outputs_->correct(explorer_->withdraw_input());
+  sample_lost_ = true;
 }
 
 void Run::check_files(const std::string& model_file) {

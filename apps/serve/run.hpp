@@ -2,7 +2,9 @@
 
 #include <memory>
 #include <optional>
+#include <set>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "cli/explorer_flags.hpp"
@@ -30,7 +32,9 @@ class Run {
   /// Explorer::step, which also goes to the files. A state before a jump implies a reset.
   const Vector& step(VectorIn x, Feedback& feedback);
   /// A measurement failed, so the next state is two periods or more from the last good one.
-  void lose_sample() { sample_lost_ = true; }
+  void lose_sample();
+  /// The last input never reached the rig.
+  void withdraw_input();
 
  private:
   void check_files(const std::string& model_file);
@@ -47,6 +51,7 @@ class Run {
   std::unique_ptr<Outputs> outputs_;
   bool sample_lost_ = false;
   bool explained_model_error_ = false;
+  std::set<std::string_view> explained_warnings_;
 };
 
 }  // namespace flexplore::serve

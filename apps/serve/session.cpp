@@ -43,7 +43,8 @@ Json status(const Explorer& explorer) {
           {"integrator", detail::name_of(explorer.integrator())},
           {"delay", explorer.delay()},
           {"model_error", last.model_error},
-          {"state", explorer.state()}};
+          {"state", explorer.state()},
+          {"warning", last.warning}};
 }
 
 Json estimates(const Explorer& explorer) {

@@ -217,7 +217,7 @@ def test_ctrl_c_within_a_step_comes_after_the_whole_step():
 
     def last_inputs(press):
         with start(zoo.make(Interrupted), engine="autograd") as explorer:
-            drive(explorer, 5)
+            sent = drive(explorer, 5)
             if press:
                 pressed.append(KeyboardInterrupt)
                 with pytest.raises(KeyboardInterrupt):
@@ -225,6 +225,11 @@ def test_ctrl_c_within_a_step_comes_after_the_whole_step():
             else:
                 explorer.step([0.1, 0.1])
             assert explorer.status().steps == 6
+            # The interrupted step's input was never sent, which the other run is told.
+            if not press:
+                explorer.step([0.1, 0.1], reset=True, applied=sent[-1])
+            else:
+                explorer.step([0.1, 0.1])
             return drive(explorer, 3).tolist()
 
     assert last_inputs(True) == last_inputs(False)
@@ -396,6 +401,33 @@ def test_steps_that_are_clipped_at_the_box_are_not_learned():
     env = Gain(bound=0.15)
     assert learned_gain(env) == pytest.approx(2, rel=0.005)
     assert env.clipped > 20
+
+
+class Walled(Gain):
+    """dx/dt = 3 u - 2 x."""
+
+    def step(self, action):
+        return super().step(1.5 * action - self.x)
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_the_default_does_not_stay_at_the_wall(hidden):
+    torch.manual_seed(0)
+    layers = torch.nn.Linear(3, 16), torch.nn.Tanh(), torch.nn.Linear(16, 2)
+    module = torch.nn.Sequential(*layers) if hidden else torch.nn.Linear(3, 2, bias=False)
+    env = Walled(bound=0.7)
+    flexplore.gym.explore(env, module, 1000)
+    assert env.clipped < 250
+    assert module(torch.tensor([[0.3, 0.7, -1]]))[0, 0].item() == pytest.approx(-3.6, rel=0.05)
+
+
+def test_a_rig_that_does_not_respond_is_logged_once_and_stays_in_the_status(caplog):
+    with start(linear()) as explorer:
+        for x in np.random.default_rng(0).normal(0, 0.01, (400, 2)):
+            explorer.step(x)
+        assert "does not respond" in explorer.status().warning
+        assert "does not respond" in explorer.assess().warnings[0]
+    assert caplog.text.count("does not respond") == 1
 
 
 def test_a_wrapper_that_repeats_actions_needs_dt():

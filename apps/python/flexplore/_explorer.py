@@ -1,7 +1,6 @@
 """The explorer: a module goes in, inputs come out, and the learned weights go back."""
 
 import contextlib
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +13,7 @@ from flexplore._arrays import Array, Path, Values, doubles
 from flexplore._job import Job
 from flexplore._last_save import LastSave
 from flexplore._messages import BadInput, Failure, log
+from flexplore._ownership import Owner, files_of, taking_over
 from flexplore._results import Estimate
 
 
@@ -31,6 +31,7 @@ class Status:
     delay: float = 0.0  # in steps: as given, or the current estimate
     model_error: str = ""  # what forward raised during the last step
     state: list[float] = field(default_factory=list)  # the reading, or with sensors the estimate
+    warning: str = ""  # why exploring brings nothing at present
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ class Explorer:
     None or NaN for a missing one.
     focus=["mass"] explores for the sake of those parameters. target="task.csv", or an array of
     points [N, states + inputs], does so for the predictions there.
-    `save`, `checkpoint` and `log` name files that keep the run. `program` is not used.
+    `save`, `checkpoint` and `log` name files that keep the run. Only the newest explorer that
+    names a file writes it, and a forked child writes none. `program` is not used.
 
     Any thread may call it, and calls wait for each other.
     """
@@ -85,12 +87,14 @@ class Explorer:
     ) -> None:
         sizes = {"states": states, "inputs": inputs, "dt": dt, "gamma": gamma}
         self._job = Job(module, save=save, **sizes, **options)
-        self._run: _native.Run | None = _native.Run(self._job)
+        files = files_of(self._job.keywords)
+        with taking_over(files):
+            owner = Owner(_native.Run(self._job), files)
+        self._owner: Owner | None = owner
         self._job.logs.clear()
         self._inputs = int(inputs)
-        self._lock = threading.RLock()
-        has_files = {"save", "checkpoint", "log"} & self._job.keywords.keys()
-        self._last_save = LastSave(self, self._run, self._lock) if has_files else None
+        self._lock = owner.lock
+        self._last_save = LastSave(self, owner) if files else None
 
     def step(
         self,
@@ -108,23 +112,32 @@ class Explorer:
         from `applied`, if that is given. `before_jump` is the state just before such a jump, and
         the transition up to it is learned. `nominal` is what your own controller wants now: the
         result is at most gamma from it, unless the input bounds or the rate forbid that. After
-        BadInput, the explorer carries on.
+        BadInput, the explorer carries on. After Ctrl-C, it takes the rig to have kept the last
+        input that was returned, and the next state counts as a jump.
         """
         u = np.empty(self._inputs)
-        with self._lock:
-            if self._run is None:
-                raise Failure("the explorer is closed")
-            self._run.step(x, applied, bool(reset), before_jump, nominal, u)
-        return u
+        try:
+            with self._lock:
+                if self._owner is None:
+                    raise Failure("the explorer is closed")
+                self._owner.run.step(x, applied, bool(reset), before_jump, nominal, u)
+            return u
+        except (BadInput, Failure):
+            raise
+        except BaseException:
+            with self._lock:
+                if self._owner is not None:
+                    self._owner.run.withdraw(u)
+            raise
 
     @contextlib.contextmanager
     def _asking(self) -> Iterator[_native.Run]:
         """A question that fails, even on a full disk, raises BadInput, and the run goes on."""
         with self._lock:
-            if self._run is None:
+            if self._owner is None:
                 raise Failure("the explorer is closed")
             try:
-                yield self._run
+                yield self._owner.run
             except Failure as error:
                 raise BadInput(str(error)) from error
 
@@ -168,15 +181,16 @@ class Explorer:
     def close(self) -> None:
         """Ends the exploration, puts the learned weights into the module, and writes the files."""
         with self._lock:
-            if self._run is None:
+            if self._owner is None:
                 return
-            self._job.hand_back(self._run.timing())
+            self._job.hand_back(self._owner.run.timing())
             try:
-                self._run.save()
+                self._owner.run.save()
             finally:
                 if self._last_save is not None:
                     self._last_save.cancel()
-                self._run = self._last_save = None
+                self._owner.close()
+                self._owner = self._last_save = None
 
     def __enter__(self) -> "Explorer":
         return self

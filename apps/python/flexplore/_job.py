@@ -12,15 +12,13 @@ from flexplore import _logs
 from flexplore._arrays import Array, Path, plain
 from flexplore._messages import BadInput
 from flexplore._modules import set_timing
+from flexplore._ownership import FILE_KEYWORDS
 from flexplore._twin import Twin
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 Option = Path | float | Sequence[float] | Sequence[Path] | npt.NDArray[Any] | Bounds | None
 # A file, a mapping of names to arrays, a data frame, an array, or a list of several of these.
 Data = Any
-
-# These stay where they were named, if the program changes its folder.
-_OUTPUTS = ("save", "checkpoint", "log")
 
 
 def _words(value: Any) -> bytes | list[bytes]:
@@ -77,7 +75,7 @@ class Job:
         for name in ("LOG", "test", "warm_start", "target"):
             if options.get(name) is not None:
                 options[name] = self._named_logs("data" if name == "LOG" else name, options[name])
-        for name in _OUTPUTS:
+        for name in FILE_KEYWORDS:  # They stay where they are, if the program changes its folder.
             if _is_path(options.get(name)) and options[name] != "":
                 options[name] = os.path.abspath(options[name])
         self._save = options.get("save") or None

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from flexplore._messages import log
-from flexplore._native import Run
+from flexplore._ownership import Owner
 
 _SIGNALS = (signal.SIGTERM, signal.SIGHUP)
 _open: set["LastSave"] = set()
@@ -36,25 +36,25 @@ def _on_signal(number: int, _: object) -> None:
 
 
 class LastSave:
-    def __init__(self, owner: object, run: Run, lock: "threading.RLock") -> None:
-        self._run, self._lock, self._process = run, lock, os.getpid()
-        self._finalizer = weakref.finalize(owner, self.save)
+    def __init__(self, explorer: object, owner: Owner) -> None:
+        self._owner = owner
+        self._finalizer = weakref.finalize(explorer, self.save)
         _open.add(self)
         _swap_handlers(signal.SIG_DFL, _on_signal)
 
     def save(self, keep_locked: bool = False) -> None:
-        if os.getpid() != self._process:
-            return  # A forked child would write over what its parent has learned since.
-        self._lock.acquire()
+        self._owner.lock.acquire()
         try:
             if self in _open:
-                self._run.save()
+                # Nobody asked for this, so it must not undo a later fit or another process's run.
+                self._owner.run.give_up_replaced()
+                self._owner.run.save()
         except Exception as error:
             log.warning("flexplore: warning: cannot save an explorer that is still open: %s", error)
         finally:
             self.cancel()
             if not keep_locked:
-                self._lock.release()
+                self._owner.lock.release()
 
     def cancel(self) -> None:
         self._finalizer.detach()

@@ -7,8 +7,9 @@ import torch
 
 from flexplore import _pt2, _torchscript
 from flexplore._arrays import Path
+from flexplore._copies import frozen_copy
 from flexplore._messages import BadInput
-from flexplore._modules import frozen_copy, set_timing, timing_of
+from flexplore._modules import set_timing, timing_of
 
 
 def file_contents(

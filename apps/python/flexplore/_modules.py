@@ -1,36 +1,15 @@
 """What there is to know about a user's module."""
 
-import contextlib
-import copy
 import inspect
 from typing import Any
 
 import torch
 
+from flexplore._copies import copied
 from flexplore._messages import log
 
 # The attribute of a module, and the member of an archive, that say how the weights were learned.
 TIMING = "flexplore_timing"
-
-
-def copied(module: torch.nn.Module) -> torch.nn.Module:
-    """deepcopy refuses a tensor that was computed from parameters, as weight_norm's weight is."""
-    held = [value for part in module.modules() for value in vars(part).values()]
-    computed = [t for t in held if isinstance(t, torch.Tensor) and not t.is_leaf]
-    with torch.enable_grad():
-        twin = copy.deepcopy(module, {id(t): t.detach().clone() for t in computed})
-    for parameter in twin.parameters():
-        if not parameter.is_leaf:  # The copy of a TorchScript module is computed from the original.
-            parameter.detach_().requires_grad_()
-    return twin
-
-
-def frozen_copy(module: torch.nn.Module) -> torch.nn.Module:
-    """A copy on the CPU, in eval mode. One from torch.export has its mode built in."""
-    twin = copied(module).cpu()
-    with contextlib.suppress(NotImplementedError):
-        twin.eval()
-    return twin
 
 
 def timing_of(module: torch.nn.Module) -> str:

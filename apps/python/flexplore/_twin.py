@@ -9,9 +9,10 @@ import torch
 
 from flexplore import _recording
 from flexplore._arrays import Path
+from flexplore._copies import frozen_copy, require_own_parameters
 from flexplore._messages import BadInput, cause_of
 from flexplore._model_files import file_contents
-from flexplore._modules import example_for, frozen_copy, has_observe, takes_pair, timing_of
+from flexplore._modules import example_for, has_observe, takes_pair, timing_of
 from flexplore._native import Sink
 from flexplore._tensors import Described, described
 
@@ -38,9 +39,9 @@ class Twin:
             self._module: Any = frozen_copy(module)
             self._pair = takes_pair(self._module)
             self._parameters = _trainable(self._module)
-            self.observes = observe and has_observe(
-                self._module, example_for(self._module, states, inputs)
-            )
+            example = example_for(self._module, states, inputs)
+            self.observes = observe and has_observe(self._module, example)
+            require_own_parameters(module, lambda copy: self._results(copy, example))
             counts = [parameter.numel() for parameter in self._parameters.values()]
             # The library writes the current weights here. The last entry keeps it from being empty.
             self.values = np.zeros(sum(counts) + 1)
@@ -52,6 +53,10 @@ class Twin:
                 # Recording may leave its aliases in the other copy.
                 self._for_files = frozen_copy(module)
                 self.file_contents(self.note)  # If it cannot be saved, say so before the work.
+
+    def _results(self, module: Any, example: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        methods = [module, module.observe] if self.observes else [module]
+        return [method(*(part.clone() for part in example)) for method in methods]
 
     def take(self, module: torch.nn.Module) -> None:
         """Makes the weights those of a module like ours."""

@@ -61,10 +61,19 @@ class PythonRun {
       slow_ = std::chrono::steady_clock::now() - start > kLongStep;
     }
     write_numbers(*chosen, u);
+    written_ = nb::borrow(u);
     // The input does not wait for the disk.
     if (run_.outputs().checkpoint_is_due())
       keeping_ = std::async(std::launch::async, [this] { run_.outputs().keep_up(); });
     whole.raise_kept();
+  }
+
+  /// The call that was to fill u did not return to the user, so the rig has moved on without it.
+  void withdraw(nb::handle u) {
+    if (busy_) return;
+    const Turn turn(*this);
+    if (written_.is(u)) run_.withdraw_input();
+    run_.lose_sample();
   }
 
   nb::dict status() {
@@ -82,6 +91,7 @@ class PythonRun {
     status["delay"] = explorer.delay();
     status["model_error"] = text_of(last.model_error);
     status["state"] = explorer.state();
+    status["warning"] = std::string(last.warning);
     return status;
   }
 
@@ -126,6 +136,18 @@ class PythonRun {
     whole.raise_kept();
   }
 
+  void finish_writing() {
+    if (!keeping_.valid()) return;
+    const nb::gil_scoped_release released;
+    keeping_.get();
+  }
+
+  /// Once no checkpoint is being written.
+  serve::Outputs& outputs() {
+    finish_writing();
+    return run_.outputs();
+  }
+
  private:
   /// Waits for a checkpoint that is being written, and keeps a call out of the middle of another.
   class Turn {
@@ -133,10 +155,7 @@ class PythonRun {
     explicit Turn(PythonRun& owner) : owner_(owner) {
       if (owner.busy_)
         throw std::runtime_error("the explorer was called from within one of its own calls");
-      if (owner.keeping_.valid()) {
-        const nb::gil_scoped_release released;
-        owner.keeping_.get();
-      }
+      owner.finish_writing();
       owner.busy_ = true;
     }
     Turn(const Turn&) = delete;
@@ -163,6 +182,7 @@ class PythonRun {
 
   serve::Run run_;
   Vector x_, applied_, before_jump_, nominal_;
+  nb::object written_;  ///< the array that got the last input
   bool busy_ = false;
   bool slow_ = false;
   std::future<void> keeping_;
@@ -175,12 +195,17 @@ void bind_run(nb::module_& module) {
   nb::class_<PythonRun>(module, "Run")
       .def(nb::init<nb::handle>())
       .def("step", &PythonRun::step, any, any, nb::arg(), any, any, nb::arg())
+      .def("withdraw", &PythonRun::withdraw)
       .def("status", &PythonRun::status)
       .def("predict", &PythonRun::predict, any, any)
       .def("noise", &PythonRun::noise)
       .def("assess", &PythonRun::assess)
       .def("timing", &PythonRun::timing)
-      .def("save", &PythonRun::save);
+      .def("save", &PythonRun::save)
+      .def("finish_writing", &PythonRun::finish_writing)
+      .def("give_up", [](PythonRun& run, const std::string& file) { run.outputs().give_up(file); })
+      .def("give_up_replaced", [](PythonRun& run) { run.outputs().give_up_replaced(); })
+      .def("lock_log", [](PythonRun& run, bool locked) { run.outputs().lock_log(locked); });
 }
 
 }  // namespace flexplore::python

@@ -127,6 +127,14 @@ def test_cpack_debian_package(tmp_path):
 def test_fetch_content_from_a_git_url(tmp_path):
     origin = snapshot(tmp_path / "origin")
     options = [f"-DREPOSITORY={origin.as_uri()}", f"-DTorch_DIR={CACHE['Torch_DIR']}"]
+    if shutil.which("ccache"):
+        flags = f"{CACHE['CMAKE_CXX_FLAGS']} {CACHE['CMAKE_CXX_FLAGS_RELEASE']}"
+        options += [
+            f"-DFOLDERS=SOURCE_DIR;{tmp_path}/fetched;BINARY_DIR;{tmp_path}/fetched/build",
+            f"-DCMAKE_PROJECT_flexplore_INCLUDE={ROOT}/tests/packaging/reuse_objects.cmake",
+            f"-DCHECKOUT_FLAGS={flags.replace('-O3', '-O2')}",
+            f"-DFLEXPLORE_WERROR={CACHE['FLEXPLORE_WERROR']}",
+        ]
     configure(tmp_path, *options, without=NEEDED_BY_APPS_AND_TESTS)
     build_and_run(tmp_path)
     assert "CMAKE_BUILD_TYPE:STRING=\n" in (tmp_path / "build/CMakeCache.txt").read_text()

@@ -4,7 +4,7 @@ project(consumer LANGUAGES CXX)
 
 if(REPOSITORY)
   include(FetchContent)
-  FetchContent_Declare(flexplore GIT_REPOSITORY ${REPOSITORY} GIT_TAG main)
+  FetchContent_Declare(flexplore GIT_REPOSITORY ${REPOSITORY} GIT_TAG main ${FOLDERS})
   FetchContent_MakeAvailable(flexplore)
 else()
   find_package(flexplore 1.0 REQUIRED)

@@ -99,7 +99,9 @@ TEST_CASE("a log of Euler steps is recognised and announced, or else Euler is of
 
   // Noise hides the difference from a plant that is half a row late.
   const Log noisy = swung(0, 0, 1, 0.005);
-  CHECK(test::mentions(fit(model, noisy, {.measured = {0}}).warnings, "--integrator euler"));
+  const FitResult unclear = fit(model, noisy, {.measured = {0}});
+  CHECK(test::mentions(unclear.warnings, "--integrator euler"));
+  CHECK(test::holds_truth(unclear.estimates, {15, 1, 3}, 1));
   CHECK(fit(model, noisy, {.integrator = Integrator::euler, .measured = {0}}).warnings.empty());
 }
 

@@ -25,7 +25,7 @@ struct Solution {
   bool converged = false;
   bool fresh = false;  ///< as in Pairing
   int horizon = 0;
-  /// Empty, or the parameters under a delay that suits the log much better.
+  /// Empty, or the parameters under another timing, which the errors must cover.
   Vector rival{};
   /// Null where windows start at their readings.
   std::shared_ptr<const Trajectory> trajectory{};

@@ -23,16 +23,40 @@ constexpr double kLeastDelayPromise = 0.05;
 /// A larger model is fitted too slowly to do so again just for a warning.
 constexpr int kMostCheckedParameters = 30;
 
-void warn_of_delay(const Solution& late, bool may_be_euler, Solution& best,
-                   std::vector<std::string>& warnings) {
+void warn_of_delay(const Solution& late, Solution& best, std::vector<std::string>& warnings) {
   warnings.push_back(fmt::format(
       "the log is explained much better if the input acts {:.3g} rows late, not {:.3g}, so the "
-      "parameters may be far off; give --delay auto, or that number{}",
-      late.delay, best.delay,
-      may_be_euler ? ". If the log is from a simulation with Euler steps, which fit as well, give "
-                     "--integrator euler"
-                   : ""));
+      "parameters may be far off; give --delay auto, or that number",
+      late.delay, best.delay));
   best.rival = late.theta;
+}
+
+/// Euler has beaten the accurate solution. But its error resembles half a row of delay, so it must
+/// also beat `late`, the accurate one with its best delay. In a near tie, the errors cover both.
+Solution weigh_euler(const Fitter& fitter, Solution euler, Solution accurate, const Solution& late,
+                     std::vector<std::string>& warnings) {
+  if (fitter.is_clearly_better(euler, late, 1, 0)) {
+    warnings.emplace_back(
+        "Euler steps explain the log better than a plant in continuous time, so the parameters are "
+        "those of such steps. That is right for a simulation that steps so, and --integrator euler "
+        "then says it; for a real machine, give --integrator adaptive");
+    if (fitter.is_clearly_better(euler, late, 1, kErrorsForEuler)) return euler;
+    warnings.back() += fmt::format(
+        " and --delay auto. An input that acts {:.3g} rows late fits nearly as well, and the "
+        "errors "
+        "are widened to cover that",
+        late.delay);
+    euler.rival = late.theta;
+    return euler;
+  }
+  warn_of_delay(late, accurate, warnings);
+  if (fitter.is_clearly_better(late, euler, 1, kErrorsForEuler)) return accurate;
+  warnings.back() +=
+      ". If the log is from a simulation with Euler steps, which fit nearly as well, give "
+      "--integrator euler";
+  const auto moves = [&](const Solution& to) { return (to.theta - accurate.theta).array().abs(); };
+  accurate.rival = (moves(euler) > moves(late)).select(euler.theta, late.theta);
+  return accurate;
 }
 
 }  // namespace
@@ -84,21 +108,10 @@ Solution fit_with_timing(const Fitter& fitter, std::vector<std::string>& warning
                                                       kErrorsForEuler))) {
     const Solution euler = solve(fitter, Integrator::euler);
     if (fitter.is_clearly_better(euler, best, 1, kErrorsForEuler)) {
-      // Euler's error resembles half a step of delay, so it also wins on a plant that is only late.
-      const Solution late = may_be_late ? fitter.fit_with_delay(rough.seek_delay(present)) : best;
-      if (!may_be_late || fitter.is_clearly_better(euler, late, 1, kErrorsForEuler)) {
-        warnings.emplace_back(
-            "Euler steps explain the log clearly better than a plant in continuous time, with any "
-            "delay, so the parameters are those of such steps. That is right for a simulation that "
-            "steps so, and --integrator euler then says it; for a real machine, give --integrator "
-            "adaptive");
-        best = euler;
-        draft.reset();
-      } else {
-        const bool may_be_euler = !fitter.is_clearly_better(late, euler, 1, kErrorsForEuler);
-        warn_of_delay(late, may_be_euler, best, warnings);
-        return best;
-      }
+      const Solution late = may_be_late ? rough.seek_delay(present) : best;
+      best = weigh_euler(may_be_late ? rough : fitter, euler, best, late, warnings);
+      if (best.integrator != Integrator::euler || best.rival.size() > 0) return best;
+      draft.reset();
     }
   }
 
@@ -107,7 +120,7 @@ Solution fit_with_timing(const Fitter& fitter, std::vector<std::string>& warning
   const Solution late = rough.seek_delay(chosen, kLeastDelayPromise);
   if (std::abs(late.delay - best.delay) >= kLeastDelayDifference &&
       rough.is_clearly_better(late, chosen, kRatioForDelay, kErrorsForDelay)) {
-    warn_of_delay(late, false, best, warnings);
+    warn_of_delay(late, best, warnings);
   }
   return best;
 }

@@ -1,0 +1,3 @@
+from proving.command import main
+
+main()

@@ -13,3 +13,6 @@ foreach(file ${files})
   add_test(NAME ${name} COMMAND ${FLEXPLORE_PYTHON} -B -m pytest -q -p no:cacheprovider ${file})
   set_tests_properties(${name} PROPERTIES LABELS python ENVIRONMENT "${environment}")
 endforeach()
+# The longest start first, so that no core is idle at the end.
+set_tests_properties(test_wheel.py test_packaging.py test_proving_ground.py test_run_and_bench.py
+  PROPERTIES COST 100)

@@ -128,9 +128,10 @@ def test_fetch_content_from_a_git_url(tmp_path):
     origin = snapshot(tmp_path / "origin")
     options = [f"-DREPOSITORY={origin.as_uri()}", f"-DTorch_DIR={CACHE['Torch_DIR']}"]
     if shutil.which("ccache"):
+        copy = tmp_path / "fetched"
         flags = f"{CACHE['CMAKE_CXX_FLAGS']} {CACHE['CMAKE_CXX_FLAGS_RELEASE']}"
         options += [
-            f"-DFOLDERS=SOURCE_DIR;{tmp_path}/fetched;BINARY_DIR;{tmp_path}/fetched/build",
+            f"-DFOLDERS=SOURCE_DIR;{copy};BINARY_DIR;{copy}/build;PATCH_COMMAND;mkdir;-p;build",
             f"-DCMAKE_PROJECT_flexplore_INCLUDE={ROOT}/tests/packaging/reuse_objects.cmake",
             f"-DCHECKOUT_FLAGS={flags.replace('-O3', '-O2')}",
             f"-DFLEXPLORE_WERROR={CACHE['FLEXPLORE_WERROR']}",

@@ -13,6 +13,8 @@ from proving.trial import Outcome
 FORMAT_VERSION = 1
 RESAMPLES = 400
 Z = 1.96
+# A bootstrap of fewer cases says too little of the sampling error to fail a test.
+FEWEST_RESAMPLED = 10
 
 # A figure has `value`, `cases`, and `low` and `high`, between which it lies with 95% confidence.
 Figure = dict[str, float]
@@ -91,10 +93,10 @@ def setbacks(board: Board, earlier: Board) -> Iterator[str]:
     """The overall figures, other than time, that are worse by more than their sampling error."""
     for column in COLUMNS:
         now, then = (b["rows"]["all"].get(column.name) for b in (board, earlier))
-        if not column.worse or not then:
+        if not column.worse or not then or (column.statistic and then["cases"] < FEWEST_RESAMPLED):
             continue
         if not now:
-            if column.entry is not _excess:
+            if column.entry is not _excess:  # which is absent if no run has left its bounds
                 yield f"{column.name} was not measured"
             continue
         limit = then["high" if column.worse > 0 else "low"]

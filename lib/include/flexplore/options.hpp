@@ -23,7 +23,8 @@ namespace policy {
 struct Flex {
   /// The paper's rank-one rule on this output alone, with no extension. By default all outputs
   /// count, an input may itself be a feature, an input that acts late is followed, and a model that
-  /// is not affine in u also gets inputs below the full amplitude.
+  /// is not affine in u also gets inputs below the full amplitude. With sensors or a small physical
+  /// model, the default plans ahead.
   std::optional<int> row{};
   /// The paper's rule on an output drawn at each step from those that have parameters.
   bool random_row = false;

@@ -37,7 +37,7 @@ double Escape::ramp(Eigen::Index j) const { return 2 * limits_.amplitude()[j] / 
 
 void Escape::steer(const Situation& now, Generator& generator, VectorOut u) {
   limits_.middle(middle_);
-  left_ = (left_.array() - 1).max(0);
+  left_ = (left_.array() - 1).max(0.0);
   steered_ = std::exchange(was_steered_, 0) != 0 ? steered_ + 1 : 0;
   leave_holds(now);
   leave_block(now, generator);

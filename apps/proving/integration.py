@@ -28,7 +28,8 @@ def symbols(*sizes: int) -> list[Any]:
 
 
 def rate_of(plant: Plant, x: Any, u: Any, p: Any) -> Any:
-    return casadi.vertcat(*plant.rate(*map(casadi.vertsplit, (x, u, p)), FUNCTIONS))
+    split = casadi.vertsplit
+    return casadi.vertcat(*plant.rate(split(x), split(u), split(p), FUNCTIONS))
 
 
 def substeps_for(stiffness: float) -> int:

@@ -84,11 +84,11 @@ def test_options_become_flags(tmp_path):
 
 
 def test_the_settings_of_policies_are_keywords():
-    def inputs(**options):
+    def inputs(steps=40, **options):  # A plan's first round does not depend on the learner.
         with start(linear(), **options) as explorer:
-            return drive(explorer, 9)
+            return drive(explorer, steps)
 
-    assert len(np.unique(inputs(policy="held-random", hold=3), axis=0)) == 3
+    assert len(np.unique(inputs(9, policy="held-random", hold=3), axis=0)) == 3
     assert (
         inputs(random_row=False).tolist() == inputs().tolist() != inputs(random_row=True).tolist()
     )

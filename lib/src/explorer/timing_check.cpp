@@ -184,6 +184,8 @@ class TimingCheck {
     for (int round = 0; round < kDelayRounds && result.misfit < HUGE_VAL; ++round) {
       run_.model.set_parameters(result.theta);
       dynamics.set_delay(result.delay);
+      // Better parameters may show that the delay lies in the next step.
+      search.jump(dynamics, {points_, rates_}, 0, 0);
       search.refine(dynamics, {points_, rates_});
       result = refit(dynamics, points_, rates_, {result.theta});
     }

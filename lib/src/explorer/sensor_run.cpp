@@ -9,17 +9,14 @@
 #include "estimation/reading_forecast.hpp"
 #include "explorer/stream.hpp"
 #include "model/state.hpp"
-#include "policies/plan_search.hpp"
 #include "support/memory.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
 namespace {
 
-/// The stored samples that a step reviews. A pass over t of them takes t / 4 steps. Planned
-/// inputs show slow motions, where a pass at poor parameters takes their error for a disturbance.
-/// So a model that is cheap gets more passes.
-constexpr int kReviewedInStep = 5, kCheaplyReviewedInStep = 12;
+/// The stored samples that a step reviews. A pass over t of them takes t / 4 steps.
+constexpr int kReviewedInStep = 5;
 constexpr int kLeastCapacity = 100;
 constexpr int kRehearsedInputs = 16;
 /// The first guess of a disturbance, as a share of the state's change.
@@ -260,8 +257,7 @@ void SensorRun::review() {
   review_.seeks_delay = run_.paired.pairing().open && has_rolled_ == 0;
   review_.expects_disturbances = run_.limits.has_had_nominal();
   const Review::Base* const base = has_base_ != 0 ? &base_ : nullptr;
-  const int budget = PlanSearch::is_cheap(run_.model) ? kCheaplyReviewedInStep : kReviewedInStep;
-  if (!review_.work(samples_, samples_.size() - fresh_, base, budget)) return;
+  if (!review_.work(samples_, samples_.size() - fresh_, base, kReviewedInStep)) return;
   live_.belief = review_.track().belief;
   run_.information = review_.track().information;
 }

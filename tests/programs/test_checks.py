@@ -120,11 +120,22 @@ def test_a_skip_fails_in_ci_unless_it_is_listed(tmp_path):
 
     # CI's own script, with the tests above as its first stage.
     script(tmp_path / "tests/run.sh", " ".join(command))
-    for stage in ("lint", "sanitize"):
-        script(tmp_path / ".ci" / stage, "true")
+    for stage in (".ci/lint", ".ci/sanitize", "third_party/install.sh"):
+        script(tmp_path / stage, "true")
     done = run(shutil.copy(ROOT / ".ci/run", tmp_path / ".ci"), FLEXPLORE_FORBID_SKIPS="")
     assert done.returncode == 1
     assert "2 failed, 1 skipped, 2 errors" in done.stdout
+
+
+@pytest.mark.parametrize("failing", [None, "tests/run.sh", ".ci/lint", ".ci/sanitize"])
+def test_ci_runs_every_stage_and_fails_with_any(tmp_path, failing):
+    stages = "tests/run.sh", ".ci/lint", ".ci/sanitize"
+    script(tmp_path / "third_party/install.sh", "true")
+    for stage in stages:
+        script(tmp_path / stage, f"echo ran {stage}; exit {int(stage == failing)}")
+    done = run(shutil.copy(ROOT / ".ci/run", tmp_path / ".ci"))
+    assert done.returncode == int(failing is not None)
+    assert all(f"ran {stage}" in done.stdout for stage in stages)
 
 
 def test_the_demo_builds_only_what_it_runs_and_the_tests_reuse_that(tmp_path):

@@ -96,8 +96,8 @@ TEST_CASE("an end stop is left, and a physical model keeps away from it") {
   }
 }
 
-TEST_CASE("a model that forbids every move gets small pulses, but only far inside the bounds") {
-  const auto largest_input = [](double x) {
+TEST_CASE("a model that forbids every move gets small pulses, unless the rig is on its way back") {
+  const auto largest_input = [](double x, double speed) {
     // It expects any input to throw the state far out, and cannot learn better.
     Explorer explorer(test::matrix_model(Matrix{{-1, 1e9}}),
                       {.dt = 0.1,
@@ -106,12 +106,14 @@ TEST_CASE("a model that forbids every move gets small pulses, but only far insid
                        .limits = {.state_min = {-1}, .state_max = {1}}});
     double largest = 0;
     for (int t = 0; t < 100; ++t)
-      largest = std::max(largest, std::abs(explorer.step(Vector{{x}})[0]));
+      largest = std::max(largest, std::abs(explorer.step(Vector{{x + speed * t}})[0]));
     return largest;
   };
-  CHECK(largest_input(0) > 0.1);
-  CHECK(largest_input(0) < 0.5);
-  CHECK(largest_input(0.8) < 1e-6);
+  for (const double x : {0.0, 0.8}) {
+    CHECK(largest_input(x, 0) > 0.1);
+    CHECK(largest_input(x, 0) < 0.5);
+  }
+  CHECK(largest_input(2, -0.005) < 1e-6);
 }
 
 TEST_CASE("a rig that does not respond gets a warning, and one that does gets none") {

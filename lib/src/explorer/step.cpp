@@ -192,7 +192,7 @@ void Exploration::choose(VectorOut input, StepReport& report) {
   if (guard && (!estimator || estimator->can_plan()) &&
       guard->steer(generator, information, arrival, input)) {
     report.steered = true;
-    if (escape) escape->insist(guard->has_room(observer.state()), input);
+    if (escape && !guard->is_returning()) escape->insist(input);
     enforce_limits();
   }
   limits.add_nominal(input);

@@ -12,6 +12,8 @@ namespace {
 
 constexpr int kPlans = 32;
 constexpr double kLargestRisk = 1e100;
+/// The newest step's share of a recent mean.
+constexpr double kRecentShare = 0.05;
 /// A distance is remembered only if it lasts longer than a burst of spikes that passed the gate.
 constexpr int kLastingReadings = 4;
 // The margin's least and greatest share of the room.
@@ -66,7 +68,7 @@ StateGuard::StateGuard(const Planning& planning, Vector low, Vector high, int ho
 void StateGuard::observe(Dynamics& dynamics, VectorIn point, VectorIn rate) {
   dynamics.predict(as_row(point), predicted_);
   predicted_ = (predicted_ - rate.transpose()).cwiseAbs2();
-  if (predicted_.sum() < 1e100) errors_ += 0.05 * (predicted_.transpose() - errors_);
+  if (predicted_.sum() < 1e100) errors_ += kRecentShare * (predicted_.transpose() - errors_);
 }
 
 void StateGuard::doubt(MatrixIn state_root, VectorIn rate_variances) {
@@ -109,6 +111,10 @@ void StateGuard::prepare(Information& information, VectorIn x, bool familiar, do
       margins_(t, k) = std::fmin(kLeastMargin * room_[k] + spread, kMostMargin * room_[k]);
     }
   }
+  excess_ = 0;
+  add_excesses(as_row(x), Eigen::Map<Vector>(&excess_, 1));
+  if (familiar)
+    recent_excess_ += kRecentShare * (std::fmin(excess_, kLargestRisk) - recent_excess_);
 }
 
 double StateGuard::violation(int k, int ahead, double value) const {
@@ -137,12 +143,6 @@ void StateGuard::add_excesses(MatrixIn points, VectorOut sums) const {
     const auto values = points.col(k).array();
     sums.array() += (low_[k] - values).max(values - high_[k]).max(0.0) / room_[k];
   }
-}
-
-bool StateGuard::has_room(VectorIn x) const {
-  return std::ranges::all_of(bounded_, [&](int k) {
-    return std::min(x[k] - low_[k], high_[k] - x[k]) > kMostMargin * room_[k];
-  });
 }
 
 std::pair<int, double> StateGuard::search(Generator& generator, VectorIn x,
@@ -222,6 +222,7 @@ void StateGuard::serialize(Archive& archive) {
     archive.number(risk_);
     archive.integer(rises_, 0, kDoubtedRises);
   }
+  if (archive.version() >= 3) archive.number(recent_excess_);
   archive.numbers(errors_);
   archive.numbers(backup_);
 }

@@ -31,8 +31,8 @@ class StateGuard {
   void add_violations(MatrixIn points, int ahead, VectorOut sums) const;
   /// The same for the bounds themselves, without a margin.
   void add_excesses(MatrixIn points, VectorOut sums) const;
-  /// Whether x is further inside than the greatest margin.
-  [[nodiscard]] bool has_room(VectorIn x) const;
+  /// Whether the state is outside its bounds, and less far than it has been of late.
+  [[nodiscard]] bool is_returning() const { return excess_ > 0 && excess_ < recent_excess_; }
   /// Replaces u, which is added to the nominal input, if it is not safe from x, the state when it
   /// begins to act, and says so.
   bool steer(Generator& generator, Information& information, VectorIn x, VectorOut u);
@@ -56,9 +56,10 @@ class StateGuard {
   Vector errors_;        ///< the recent mean square of each predicted rate's error
   Matrix offsets_;       ///< a row for each way in which an estimated state may be wrong
   bool estimated_ = false;
-  double risk_ = 0;  ///< of the last input
-  int rises_ = 0;    ///< the steps for which that has risen
-  Matrix backup_;    ///< the plan that made the last input safe
+  double excess_ = 0, recent_excess_ = 0;  ///< of the state over its bounds, and the recent mean
+  double risk_ = 0;                        ///< of the last input
+  int rises_ = 0;                          ///< the steps for which that has risen
+  Matrix backup_;                          ///< the plan that made the last input safe
   Matrix next_backup_, margins_;
   Plans plans_, disturbed_;
   Matrix bias_, starts_, predicted_, features_, trial_;

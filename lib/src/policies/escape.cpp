@@ -14,8 +14,6 @@ constexpr double kFreeForBlocked = 2;
 /// An input stays put while it is within one of this many parts of its range.
 constexpr double kCells = 5;
 constexpr double kHoldShareOfRun = 1.0 / 6, kShortestHoldLimit = 64, kLongestHoldLimit = 2000;
-/// A hold that the guard imposes is no bet on what it will teach, and ends sooner.
-constexpr double kImposedHoldLimit = 32;
 /// The hold may have been right for a slow plant, so its end disturbs it for only this share.
 constexpr double kAwayShareOfHold = 0.25;
 /// Each pair of pulses is larger than the last by this share of the amplitude.
@@ -38,7 +36,6 @@ double Escape::ramp(Eigen::Index j) const { return 2 * limits_.amplitude()[j] / 
 void Escape::steer(const Situation& now, Generator& generator, VectorOut u) {
   limits_.middle(middle_);
   left_ = (left_.array() - 1).max(0.0);
-  steered_ = std::exchange(was_steered_, 0) != 0 ? steered_ + 1 : 0;
   leave_holds(now);
   leave_block(now, generator);
   if (left_.maxCoeff() == 0) return;
@@ -77,10 +74,8 @@ void Escape::leave_block(const Situation& now, Generator& generator) {
 }
 
 void Escape::leave_holds(const Situation& now) {
-  const double limit = steered_ >= kImposedHoldLimit
-                           ? kImposedHoldLimit
-                           : std::clamp(kHoldShareOfRun * static_cast<double>(now.step),
-                                        kShortestHoldLimit, kLongestHoldLimit);
+  const double limit = std::clamp(kHoldShareOfRun * static_cast<double>(now.step),
+                                  kShortestHoldLimit, kLongestHoldLimit);
   for (Eigen::Index j = 0; j < way_.size(); ++j) {
     const double amplitude = limits_.amplitude()[j];
     if (amplitude == 0) continue;
@@ -104,9 +99,8 @@ void Escape::leave_holds(const Situation& now) {
   }
 }
 
-void Escape::insist(bool has_room, VectorOut u) {
-  was_steered_ = 1;
-  for (Eigen::Index j = 0; has_room && j < way_.size(); ++j) {
+void Escape::insist(VectorOut u) const {
+  for (Eigen::Index j = 0; j < way_.size(); ++j) {
     const double pairs = std::floor(overdue_[j] / (2 + ramp(j) / kCells) / 2);
     if (pairs < 1) continue;
     u[j] += way_[j] * limits_.amplitude()[j] * std::min(pairs * kPulseShare, 1.0);
@@ -116,8 +110,7 @@ void Escape::insist(bool has_room, VectorOut u) {
 void Escape::serialize(Archive& archive) {
   for (Vector* values : {&way_, &left_, &overdue_}) archive.numbers(*values);
   for (Matrix* values : {&cells_, &stays_}) archive.numbers(*values);
-  for (double* value : {&steered_, &blocked_, &turn_at_, &force_}) archive.number(*value);
-  archive.integer(was_steered_, 0, 1);
+  for (double* value : {&blocked_, &turn_at_, &force_}) archive.number(*value);
 }
 
 }  // namespace flexplore::detail

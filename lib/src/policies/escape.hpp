@@ -25,9 +25,9 @@ class Escape {
   /// Replaces the policy's u, in whole or in part, while an escape lasts.
   void steer(const Situation& now, Generator& generator, VectorOut u);
   /// Comes after the guard has replaced the input with u. A model that is far off can forbid every
-  /// move, and then never learns better. So once both ways have been refused, and if the rig
-  /// `has_room`, u gets pulses that grow from a small size.
-  void insist(bool has_room, VectorOut u);
+  /// move, and then never learns better. So once both ways have been refused, u gets pulses that
+  /// grow from a small size.
+  void insist(VectorOut u) const;
 
   void serialize(Archive& archive);
 
@@ -43,8 +43,6 @@ class Escape {
   Matrix cells_;        ///< where each input is, on two grids that are half a cell apart
   Matrix stays_;        ///< and for how many steps it has been there
   Vector overdue_;      ///< the steps for which it should have left
-  double steered_ = 0;  ///< steps in a row
-  int was_steered_ = 0;
   double blocked_ = 0;  ///< steps in a row
   double turn_at_ = 0;  ///< the next of those at which another way is tried
   double force_ = 1;    ///< the share of the full amplitude with which a block is left

@@ -255,9 +255,10 @@ void PlanSearch::follow(int strides, std::int64_t first_tick) {
         means_(c, j) = sum / ticks;
       }
     }
-    // Plans that are made seldom would be free to put off for long what teaches most.
-    const double weight = round_ > 1 ? std::exp(-1.0 * forecast_->steps() / strides_) : 1;
-    forecast_->step(means_, ticks * tick(), weight);
+    // The run may end at any time. With no scale for its length, one that has reached an age lasts
+    // for so much longer with this probability.
+    const auto age = static_cast<double>(first_tick + round_);
+    forecast_->step(means_, ticks * tick(), age / (age + ahead_));
     ahead_ += ticks;
     // Plans that are made seldom keep some slack anyway, so they leave the margin to the guard.
     if (guard_ != nullptr && round_ > 1) guard_->add_excesses(forecast_->points(), risks_);

@@ -45,7 +45,7 @@ def read_board(file: Path) -> scoreboard.Board:
     try:
         board = json.loads(file.read_text("utf-8-sig"))
         if board["format_version"] != scoreboard.FORMAT_VERSION:
-            raise ValueError(f"its format version is {board['format_version']}")
+            raise ValueError(f"its format version is {board['format_version']!r}")
         scoreboard.table_of(board)
     except OSError as error:
         raise argparse.ArgumentTypeError(f"{file}: {error.strerror}") from error

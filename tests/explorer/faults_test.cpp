@@ -91,17 +91,26 @@ TEST_CASE("one wild reading does not shrink the motion, even if it comes with a 
 }
 
 TEST_CASE("nor does a spike that comes too early to be rejected") {
-  Explorer explorer(test::formula(Formula::pendulum, {15, 1, 3}),
-                    {.dt = 0.05,
-                     .gamma = 3,
-                     .learner = learner::Adam{.learning_rate = 0},
-                     .limits = {.state_max = {0.8, HUGE_VAL}}});
-  test::Run run{test::pendulum, Vector::Zero(2), 0.05};
-  explorer.step(run.explore(explorer, 5).x - Vector{{500, 0}});
-  CHECK_FALSE(explorer.last_step().rejected);
-  run.explore(explorer, 600).states.clear();
-  CHECK(std::ranges::any_of(run.explore(explorer, 100).states,
-                            [](const Vector& x) { return x[0] > 0.6; }));
+  const auto swing_after = [](double spike, const flexplore::PolicyChoice& policy) {
+    Explorer explorer(test::formula(Formula::pendulum, {15, 1, 3}),
+                      {.dt = 0.05,
+                       .gamma = 3,
+                       .policy = policy,
+                       .learner = learner::Adam{.learning_rate = 0},
+                       .limits = {.state_max = {0.8, HUGE_VAL}}});
+    test::Run run{test::pendulum, Vector::Zero(2), 0.05};
+    explorer.step(run.explore(explorer, 5).x - Vector{{spike, 0}});
+    CHECK_FALSE(explorer.last_step().rejected);
+    run.explore(explorer, 600).states.clear();
+    double furthest = 0;
+    for (const Vector& x : run.explore(explorer, 100).states) furthest = std::max(furthest, x[0]);
+    return furthest;
+  };
+  const double swing = swing_after(500, flexplore::policy::Flex{});
+  CHECK(swing > 0.6);
+  CHECK(swing > 0.85 * swing_after(0, flexplore::policy::Flex{}));
+  // The resonance presses against the guard, and so shows its margin.
+  CHECK(swing_after(500, flexplore::policy::Periodic{33}) > 0.6);
 }
 
 TEST_CASE("a wild applied input is not kept among those on their way") {

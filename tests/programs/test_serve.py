@@ -418,6 +418,11 @@ def test_a_warm_start_seeks_the_input_that_the_log_lacks(logged, lacking):
     Path("old.csv").write_text("t,y,a,b\n" + "".join(f"{t},{t},{logged}\n" for t in range(50)))
     command = "serve --model model.pt --states 1 --inputs 2 --dt 1 --gamma 1 --lr 0"
     command += " --warm-start old.csv --columns t,y,a,b"
-    done = run(*command.split(), stdin=b'{"x": [0]}\n' * 10)
-    inputs = np.array([json.loads(line)["u"] for line in done.stdout.splitlines()])
-    assert np.abs(inputs[:, lacking]) == pytest.approx(np.ones(10), abs=1e-6)
+
+    def lacking_inputs(steps, *flags):
+        done = run(*command.split(), *flags, stdin=b'{"x": [0]}\n' * steps)
+        return np.abs([json.loads(line)["u"][lacking] for line in done.stdout.splitlines()])
+
+    # Under fast forgetting the one-step rule chooses, and otherwise a plan.
+    assert lacking_inputs(10, "--forgetting", "0.985") == pytest.approx(np.ones(10), abs=1e-6)
+    assert lacking_inputs(10) == pytest.approx(np.ones(10), abs=1e-6)

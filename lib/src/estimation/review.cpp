@@ -31,8 +31,9 @@ constexpr double kSettledGain = 0.02;
 constexpr double kMostNoiseShrinking = 0.1;
 constexpr double kMostNoiseGrowth = 1e4;
 /// A disturbance that is not there would make the filter forget what a long run can tell. So one
-/// must show by this many standard errors, unless it is already that large. Every pass asks this of
-/// every state, so chance would often reach two.
+/// must show by this many standard errors, unless it is already that large. Chance reaches three
+/// once in 740 tries. Twenty passes over two states try 40 times, so by Bonferroni's bound about
+/// one such run in twenty finds a disturbance that is not there.
 constexpr double kDisturbanceEvidence = 3;
 /// One that is expected keeps this many. From far below that, scoring would take many passes to
 /// find it, and meanwhile the errors would be much too small.

@@ -16,10 +16,11 @@ from pathlib import Path
 PARTS = ["apps", "models", "lib"]
 LAYERS = [
     {"explorer", "design"},
-    {"fit", "control", "codegen"},
-    {"estimation"},
-    {"policies", "learners", "observers", "limits"},
-    {"information", "dynamics", "logs", "minimizer"},
+    {"fit", "control"},
+    {"plan"},
+    {"estimate"},
+    {"data", "codegen"},
+    {"plant"},
     {"torch"},
     {"model"},
     {"compiled", "archives"},

@@ -123,7 +123,8 @@ std::vector<Flag> ExplorerFlags::flags() {
   // A built-in system has its own period and its own score, and shows its whole state.
   std::erase_if(all, [](const Flag& flag) {
     return flag.name == "--dt" || flag.name == "--measured" || flag.name == "--noise" ||
-           flag.name == "--start" || flag.name == "--focus" || flag.name == "--target";
+           flag.name == "--start" || flag.name == "--start-error" || flag.name == "--focus" ||
+           flag.name == "--target";
   });
   return all;
 }

@@ -1,8 +1,8 @@
-#include "dynamics/dynamics.hpp"
+#include "plant/dynamics.hpp"
 
 #include <cmath>
 
-#include "dynamics/runge_kutta.hpp"
+#include "plant/runge_kutta.hpp"
 #include "support/machines.hpp"
 #include "support/plants.hpp"
 #include "support/test.hpp"
@@ -11,8 +11,8 @@ namespace dynamics_test {
 
 using flexplore::Engine;
 using flexplore::Integrator;
+using flexplore::detail::DelayLine;
 using flexplore::detail::Dynamics;
-using flexplore::detail::Pairing;
 using test::Matrix;
 using test::relative_error;
 using test::Vector;
@@ -88,7 +88,7 @@ void check_derivatives(Dynamics dynamics, int count) {
   CHECK(gradient.dot(along) * dynamics.dt() ==
         doctest::Approx(2 * errors.cwiseProduct(from_theta * weights.asDiagonal()).mean())
             .epsilon(1e-9));
-  if (dynamics.pairing().count > 1) return;
+  if (dynamics.delay_line().count > 1) return;
 
   const Vector z = points.row(0).transpose();
   const Matrix directions = test::random_matrix(generator, z.size(), 5);
@@ -116,7 +116,7 @@ TEST_CASE("every derivative through every integrator is that of finite differenc
       CAPTURE(static_cast<int>(integrator));
       CAPTURE(delay);
       const auto check = [&](const test::Model& model, int count) {
-        check_derivatives(Dynamics(model, integrator, 0.1).with(Pairing::fixed(delay)), count);
+        check_derivatives(Dynamics(model, integrator, 0.1).with(DelayLine::fixed(delay)), count);
       };
       check(test::network(3, 2, {5}), 110);
       check(test::formula(test::Formula::late, {-0.7}), 3);
@@ -134,7 +134,7 @@ TEST_CASE("the adaptive step follows each machine, also when the input changes o
     const Vector late = Vector::Map(machine.limits.input_max.data(), machine.inputs);
     Dynamics dynamics = Dynamics(machine.make_model(machine.truth, Engine::compiled),
                                  Integrator::adaptive, machine.dt)
-                            .with(Pairing::fixed(1.25));
+                            .with(DelayLine::fixed(1.25));
     Matrix point(1, dynamics.columns());
     point << x.transpose(), late.transpose(), early.transpose();
     const Vector change = machine.flow(machine.flow(x, early, 0.25), late, 0.75) - x;

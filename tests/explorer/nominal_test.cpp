@@ -1,6 +1,6 @@
 #include <cmath>
 
-#include "limits/nominal_law.hpp"
+#include "plan/limits/nominal_law.hpp"
 #include "support/held.hpp"
 #include "support/plants.hpp"
 #include "support/sensed.hpp"

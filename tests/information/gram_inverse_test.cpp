@@ -1,4 +1,4 @@
-#include "information/gram_inverse.hpp"
+#include "estimate/information/gram_inverse.hpp"
 
 #include "model/state.hpp"
 #include "support/plants.hpp"

@@ -1,8 +1,8 @@
-#include "information/purpose.hpp"
+#include "estimate/information/purpose.hpp"
 
 #include <cmath>
 
-#include "information/thinning.hpp"
+#include "estimate/information/thinning.hpp"
 #include "support/plants.hpp"
 #include "support/sensed.hpp"
 #include "support/test.hpp"

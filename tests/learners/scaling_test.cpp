@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "learners/replay.hpp"
+#include "estimate/learners/replay.hpp"
 #include "support/plants.hpp"
 #include "support/test.hpp"
 

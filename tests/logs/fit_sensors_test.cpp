@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "fit/simulation.hpp"
+#include "estimate/shooting.hpp"
 #include "flexplore/fit.hpp"
 #include "support/sensed.hpp"
 #include "support/test.hpp"
@@ -48,9 +48,9 @@ TEST_CASE("the slopes with observe, a linear hold and a delay are those of centr
   log.values[9] = std::nan("");
   const detail::Trajectory guess{Vector::Zero(2), Vector::Ones(2)};
   for (const Integrator integrator : {Integrator::euler, Integrator::rk4, Integrator::adaptive}) {
-    const auto pairing = detail::Pairing::fixed(1.3).logged(InputHold::linear, false);
-    detail::Simulation simulation(
-        {detail::Dynamics(model, integrator, 1).with(pairing), {model, {}, {}}, &guess}, log,
+    const auto delay_line = detail::DelayLine::fixed(1.3).logged(InputHold::linear, false);
+    detail::Shooting simulation(
+        {detail::Dynamics(model, integrator, 1).with(delay_line), {model, {}, {}}, &guess}, log,
         detail::cut(detail::stretches(log), 12));
     const Vector values{{33, 0.5, 7, 0.4}};
     simulation.settle(values, 20);

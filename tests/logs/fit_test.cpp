@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "fit/simulation.hpp"
+#include "estimate/shooting.hpp"
 #include "flexplore/explorer.hpp"
 #include "flexplore/generator.hpp"
 #include "logs/pendulum.hpp"
@@ -59,8 +59,8 @@ TEST_CASE("both sweeps give the gradient that central differences give") {
   const Log log = record({.rows = 40, .jitter = 0.5, .noise = 0.1});
   const std::vector<int> angles{0};
   const Model model = pendulum::physical_model();
-  detail::Simulation simulation({{model, Integrator::euler, 1}, {model, {0, 1}, angles}}, log,
-                                detail::cut(detail::stretches(log), 15));
+  detail::Shooting simulation({{model, Integrator::euler, 1}, {model, {0, 1}, angles}}, log,
+                              detail::cut(detail::stretches(log), 15));
   const Vector theta = Eigen::Vector3d(9, 0.3, 1);
   Vector expected(3), backward, forward;
   for (int i = 0; i < 3; ++i) {

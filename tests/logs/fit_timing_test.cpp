@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "fit/simulation.hpp"
+#include "estimate/shooting.hpp"
 #include "flexplore/fit.hpp"
 #include "support/machines.hpp"
 #include "support/plants.hpp"
@@ -119,8 +119,8 @@ TEST_CASE("both sweeps give the slope in the delay that central differences give
   const Log log = test::Rig{machine, 2, 0.01}.shake(40, 3).log;
   const std::vector<int> angles;
   const Model model = machine.model(0);
-  detail::Simulation simulation({{model, Integrator::rk4, 1}, {model, {0, 1}, angles}}, log,
-                                detail::cut(detail::stretches(log), 15));
+  detail::Shooting simulation({{model, Integrator::rk4, 1}, {model, {0, 1}, angles}}, log,
+                              detail::cut(detail::stretches(log), 15));
   const Vector values{{3, 1, 0.2, 1, 1.3}};
   Vector expected(5), backward, forward;
   for (int i = 0; i < 5; ++i) {

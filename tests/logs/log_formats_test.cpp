@@ -1,7 +1,7 @@
 #include <fstream>
 
+#include "data/logs/formats.hpp"
 #include "logs/array_files.hpp"
-#include "logs/formats.hpp"
 #include "logs/reading.hpp"
 #include "support/test.hpp"
 

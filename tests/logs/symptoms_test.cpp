@@ -1,4 +1,4 @@
-#include "fit/symptoms.hpp"
+#include "data/symptoms/symptoms.hpp"
 
 #include <algorithm>
 #include <cmath>

@@ -4,9 +4,9 @@
 #include <hwy/targets.h>
 #include <torch/version.h>
 
-#include "dynamics/dynamics.hpp"
 #include "model/sketch.hpp"
 #include "model/state.hpp"
+#include "plant/dynamics.hpp"
 #include "support/exported.hpp"
 #include "support/test.hpp"
 

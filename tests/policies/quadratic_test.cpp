@@ -1,6 +1,6 @@
 #include <cmath>
 
-#include "limits/input_limits.hpp"
+#include "plan/limits/input_limits.hpp"
 #include "support/plants.hpp"
 #include "support/test.hpp"
 

@@ -6,7 +6,7 @@
 #include <map>
 
 #include "cli/program.hpp"
-#include "information/gram_inverse.hpp"
+#include "estimate/information/gram_inverse.hpp"
 #include "model/state.hpp"
 #include "registry/registry.hpp"
 #include "speed/blas.hpp"

@@ -47,6 +47,9 @@ struct FitOptions {
   /// The first rows of a free run set its state, and are not scored. By default one, or with
   /// sensors 50, but at most a quarter of the run.
   std::optional<int> settle{};
+  /// The standard deviation of `start`, for all states or for each. 0 says that the log's first
+  /// state is known. By default it is twice as far as the state moves.
+  std::vector<double> start_error{};
 };
 
 struct FitResult {

@@ -11,6 +11,7 @@
 #include <utility>
 #include <vector>
 
+#include "flexplore/estimate.hpp"
 #include "flexplore/timing.hpp"
 #include "flexplore/types.hpp"
 
@@ -35,6 +36,10 @@ struct ModelOptions {
   int inputs = 0;  ///< m; only fit takes a model with none
   Engine engine = Engine::automatic;
   bool observe = true;  ///< use the module's method of that name, if it has one
+  /// These tensors are physical constants, and these a network's weights. The role of any other is
+  /// guessed from how forward uses it.
+  std::vector<std::string> physical{};
+  std::vector<std::string> weights{};
 };
 
 class Model;
@@ -99,6 +104,7 @@ class Model {
   void set_parameters(VectorIn theta);
   /// For example "net.0.weight[2,1]".
   [[nodiscard]] std::string parameter_name(int index) const;
+  [[nodiscard]] Role role(int index) const;
 
   /// f(x, u).
   [[nodiscard]] Vector rate(VectorIn x, VectorIn u) const {

@@ -174,6 +174,10 @@ struct Options {
   std::vector<std::string> focus{};
   /// Explore for the sake of the predictions at these points (x, u), one after another.
   std::vector<double> target{};
+
+  /// The standard deviation of `start`, for all states or for each. 0 says that the first state is
+  /// known. By default it is twice as far as the state moves.
+  std::vector<double> start_error{};
 };
 
 }  // namespace flexplore

@@ -5,9 +5,9 @@
 #include "codegen/stepper.hpp"
 
 #include "codegen/text.hpp"
-#include "dynamics/dynamics.hpp"
-#include "dynamics/runge_kutta.hpp"
-#include "dynamics/step_control.hpp"
+#include "plant/dynamics.hpp"
+#include "plant/runge_kutta.hpp"
+#include "plant/step_control.hpp"
 
 namespace flexplore::detail::codegen {
 namespace {

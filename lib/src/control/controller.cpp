@@ -4,9 +4,9 @@
 #include <utility>
 
 #include "control/ilqr.hpp"
-#include "dynamics/input_history.hpp"
 #include "flexplore/control.hpp"
 #include "flexplore/generator.hpp"
+#include "plant/input_history.hpp"
 #include "support/option_table.hpp"
 #include "support/require.hpp"
 
@@ -64,7 +64,7 @@ struct Controller::State {
         dynamics(std::move(model), *options.integrator, options.dt),
         solver(dynamics, std::move(cost), options),
         plan(solver.idle_plan()),
-        history(plan.inputs.col(0), detail::Pairing::fixed(*options.delay)),
+        history(plan.inputs.col(0), detail::DelayLine::fixed(*options.delay)),
         point(1, dynamics.columns()) {}
 
   /// Inputs drawn within the bounds, or within 1 of the idle input where there is no bound, and

@@ -1,8 +1,8 @@
 #pragma once
 
 #include "control/box_qp.hpp"
-#include "dynamics/dynamics.hpp"
 #include "flexplore/control.hpp"
+#include "plant/dynamics.hpp"
 
 namespace flexplore::detail {
 

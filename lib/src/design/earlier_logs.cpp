@@ -3,10 +3,10 @@
 #include <algorithm>
 #include <cmath>
 
-#include "estimation/eigen_pairs.hpp"
-#include "estimation/trust.hpp"
-#include "fit/windows.hpp"
-#include "model/parameter_kinds.hpp"
+#include "data/windows.hpp"
+#include "estimate/information/eigen_pairs.hpp"
+#include "estimate/posterior.hpp"
+#include "model/roles.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
@@ -22,15 +22,15 @@ constexpr double kGuessedNoise = 0.1, kFinestNoise = 1e-6, kGuessedDisturbance =
 constexpr double kReachErrors = 4, kLeastReach = 0.25;
 
 Samples samples_of(const DesignTask& task, const Log& log, const Windows& windows,
-                   const Pairing& pairing) {
+                   const DelayLine& delay_line) {
   Samples samples(static_cast<int>(count_steps(windows) + std::ssize(windows)),
-                  pairing.columns(task.d, task.m), task.sensors.size());
+                  delay_line.columns(task.d, task.m), task.sensors.size());
   for (const Window& window : windows) {
     const std::int64_t last = window.first + window.steps;
     Vector guess = task.start;
     task.sensors.match(filled_readings(log, window.first, window.first, last),
                        log.points().row(window.first).tail(task.m).transpose(), task.spread, guess);
-    push_rows(log, window.first, last, window.since, pairing, guess, samples);
+    push_rows(log, window.first, last, window.since, delay_line, guess, samples);
   }
   return samples;
 }
@@ -67,9 +67,9 @@ void study_logs(DesignTask& task, const Log& log, std::vector<std::string>& warn
   const int rows = kStudiedRows / (task.model.engine() == Engine::compiled ? 1 : 20);
   const Windows windows =
       count_steps(whole) <= rows ? whole : thin(cut(whole, rows / kStudiedBlocks), rows);
-  Dynamics delayed = task.dynamics.with(Pairing::fixed(task.delay));
+  Dynamics delayed = task.dynamics.with(DelayLine::fixed(task.delay));
   task.model.set_parameters(task.prior.origin);
-  const Samples samples = samples_of(task, log, windows, delayed.pairing());
+  const Samples samples = samples_of(task, log, windows, delayed.delay_line());
 
   Prior prior = task.prior;
   prior.least_spread = task.spread;
@@ -90,7 +90,7 @@ void study_logs(DesignTask& task, const Log& log, std::vector<std::string>& warn
   Review review({delayed, task.sensors, prior.held}, prior, shape,
                 static_cast<int>(windows.size()));
   // A network comes fitted, and a filter would only disturb it.
-  review.learns = !is_plain_network(task.model);
+  review.learns = !is_network(task.model);
   review.restart(first);
   review.settle(samples, kStudyPasses);
   const Whiteness whiteness = whiteness_of(review.innovations(samples));

@@ -141,9 +141,9 @@ std::string described(const DesignTask& task, const Excess& excess) {
 int affordable_runs(DesignTask& task, Rollout& rollout) {
   double runs = kAutogradRuns;
   if (task.model.engine() == Engine::compiled) {
-    Rollout::Course course = rollout.begin(task.prior.origin);
+    Rollout::State state = rollout.begin(task.prior.origin);
     const int steps = std::max(task.longest_stride, 1);
-    rollout.run(course, {task.calm.replicate(1, steps)}, steps);
+    rollout.run(state, {task.calm.replicate(1, steps)}, steps);
     runs = std::clamp<double>(kMostRuns * kLightWork / rollout.work(), kFewestRuns, kMostRuns);
   }
   return std::max(static_cast<int>(task.request.effort * runs), kAutogradRuns);

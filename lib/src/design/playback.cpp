@@ -102,8 +102,8 @@ std::vector<Matrix> play(DesignTask& task, VectorIn theta, const std::vector<Sch
                          Generator* kicks) {
   const int d = task.d, m = task.m;
   const int rows = task.steps + (task.coast > 0 ? task.coast + static_cast<int>(task.delay) : 0);
-  const Pairing pairing = Pairing::fixed(task.delay);
-  Dynamics delayed = task.dynamics.with(pairing);
+  const DelayLine delay_line = DelayLine::fixed(task.delay);
+  Dynamics delayed = task.dynamics.with(delay_line);
   task.model.set_parameters(theta);
   std::vector<Matrix> paths(plans.size(), Matrix(rows, d + m));
   Matrix points(plans.size(), delayed.columns());
@@ -121,9 +121,9 @@ std::vector<Matrix> play(DesignTask& task, VectorIn theta, const std::vector<Sch
       }
       if (points.row(c).head(d).hasNaN()) points.row(c).head(d) = task.start;
       for (int j = 0; j < m; ++j) {
-        paths[c](t, d + j) = input(t - 1 - pairing.lag(), j);
-        for (int i = 0; i < pairing.count; ++i)
-          points(c, d + i * m + j) = input(t - pairing.first - i, j);
+        paths[c](t, d + j) = input(t - 1 - delay_line.lag(), j);
+        for (int i = 0; i < delay_line.count; ++i)
+          points(c, d + i * m + j) = input(t - delay_line.first - i, j);
       }
     }
     delayed.advance(points, points.leftCols(d));

@@ -7,9 +7,9 @@
 #include <utility>
 
 #include "design/playback.hpp"
-#include "estimation/trust.hpp"
+#include "estimate/posterior.hpp"
 #include "flexplore/fit.hpp"
-#include "model/parameter_kinds.hpp"
+#include "model/roles.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -125,7 +125,7 @@ std::pair<int, double> doubt_of(const FitResult& result) {
 
 std::vector<ParameterEstimate> rehearse_fit(DesignTask& task, const Log& plan,
                                             std::vector<std::string>& warnings) {
-  if (is_plain_network(task.model)) return {};
+  if (is_network(task.model)) return {};
   const Log* const earlier = task.request.warm_start;
   const bool goes_first =
       earlier != nullptr && task.has_sensors() &&

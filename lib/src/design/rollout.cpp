@@ -4,9 +4,9 @@
 #include <cmath>
 
 #include "design/playback.hpp"
-#include "estimation/eigen_pairs.hpp"
-#include "model/parameter_kinds.hpp"
+#include "estimate/information/eigen_pairs.hpp"
 #include "model/parameter_names.hpp"
+#include "model/roles.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
@@ -68,8 +68,7 @@ Rollout::Rollout(DesignTask& task, int stride, double margin)
 
   const Options& options = task.options;
   std::vector<int> wanted = parameters_named(task.model, "focus", options.focus);
-  if (wanted.empty() && options.target.empty() && !is_plain_network(task.model))
-    wanted = task.learned;
+  if (wanted.empty() && options.target.empty() && !is_network(task.model)) wanted = task.learned;
   for (const int i : wanted) {
     const auto place = std::ranges::find(task.learned, i) - task.learned.begin();
     if (place < n_) purposes_.emplace_back(Vector::Unit(n_, place));
@@ -113,58 +112,58 @@ void Rollout::aim_at_target() {
   require(purposes_.size() > before, "no parameter changes the predictions at the target");
 }
 
-Rollout::Course Rollout::begin(VectorIn theta) {
+Rollout::State Rollout::begin(VectorIn theta) {
   const auto zeros = [](int count) { return std::vector<PlanLanes>(count, PlanLanes::Zero()); };
-  Course course{theta, 0, zeros(d_), zeros(d_ * d_), zeros(d_ * n_), {}, PlanLanes::Zero()};
-  for (int k = 0; k < d_; ++k) course.x[k] = task_.start[k];
+  State state{theta, 0, zeros(d_), zeros(d_ * d_), zeros(d_ * n_), {}, PlanLanes::Zero()};
+  for (int k = 0; k < d_; ++k) state.x[k] = task_.start[k];
   task_.model.set_parameters(theta);
   points_.rightCols(task_.m).rowwise() = task_.limits.rest().transpose();
-  for (int t = 0; t < lag_; t += stride_) move(course, std::min(stride_, lag_ - t));
-  course.covariance = zeros(d_ * d_);
-  course.sensitivity = zeros(d_ * n_);
-  for (int k = 0; k < d_; ++k) course.covariance[k * d_ + k] = task_.spread[k] * task_.spread[k];
+  for (int t = 0; t < lag_; t += stride_) move(state, std::min(stride_, lag_ - t));
+  state.covariance = zeros(d_ * d_);
+  state.sensitivity = zeros(d_ * n_);
+  for (int k = 0; k < d_; ++k) state.covariance[k * d_ + k] = task_.spread[k] * task_.spread[k];
   for (int i = 0; i < n_; ++i) {
     for (int j = 0; j <= i; ++j)
-      course.information.emplace_back(PlanLanes::Constant(task_.known(i, j) + (i == j ? 1 : 0)));
+      state.information.emplace_back(PlanLanes::Constant(task_.known(i, j) + (i == j ? 1 : 0)));
   }
-  return course;
+  return state;
 }
 
-void Rollout::run(Course& course, const std::vector<Schedule>& plans, int count) {
-  task_.model.set_parameters(course.theta);
+void Rollout::run(State& state, const std::vector<Schedule>& plans, int count) {
+  task_.model.set_parameters(state.theta);
   for (int t = 0; t < count; t += stride_) {
     const int periods = std::min(stride_, count - t);
     for (int c = 0; c < kPlanLanes; ++c) {
       const Schedule& plan = plans[std::min<std::size_t>(c, plans.size() - 1)];
       for (int j = 0; j < task_.m; ++j) points_(c, d_ + j) = plan.row(j).segment(t, periods).mean();
     }
-    move(course, periods);
-    const int readings = std::min(periods, task_.steps - 1 - lag_ - course.step);
-    if (readings > 0) read(course, readings);
-    course.step += periods;
+    move(state, periods);
+    const int readings = std::min(periods, task_.steps - 1 - lag_ - state.step);
+    if (readings > 0) read(state, readings);
+    state.step += periods;
   }
 }
 
-void Rollout::move(Course& course, int periods) {
+void Rollout::move(State& state, int periods) {
   const double duration = periods * dynamics_.dt();
   const auto column = [](Matrix& matrix, int k) { return PlanLanes::Map(&matrix(0, k)); };
-  for (int k = 0; k < d_; ++k) column(points_, k) = course.x[k];
+  for (int k = 0; k < d_; ++k) column(points_, k) = state.x[k];
   dynamics_.jacobians(points_, {&duration, 1}, by_theta_, by_state_, &rates_);
   // A root has no slope at zero, and yet the plant moves on.
   zero_if_not_finite(by_theta_);
   zero_if_not_finite(by_state_);
   PlanLanes size = PlanLanes::Zero();
   for (int k = 0; k < d_; ++k) {
-    slope_[k] = course.x[k] + duration * column(rates_, k);
+    slope_[k] = state.x[k] + duration * column(rates_, k);
     size += slope_[k].abs();
   }
   sound_ = (size < 1e12).cast<double>();
-  course.excess += periods * (1 - sound_);
+  state.excess += periods * (1 - sound_);
   for (int k = 0; k < d_; ++k) {
-    PlanLanes& x = course.x[k];
+    PlanLanes& x = state.x[k];
     x = (sound_ > 0).select(slope_[k], x);
     column(points_, k) = x;
-    course.excess += (x - high_[k]).max(low_[k] - x).max(0.0) * (periods / task_.spread[k]);
+    state.excess += (x - high_[k]).max(low_[k] - x).max(0.0) * (periods / task_.spread[k]);
     for (int l = 0; l < d_; ++l) transition_[k * d_ + l] = sound_ * every(by_state_(k, l), d_);
   }
 
@@ -174,26 +173,26 @@ void Rollout::move(Course& course, int periods) {
       const int index = task_.learned[i];
       PlanLanes sum =
           task_.prior.deviations[index] * every(by_theta_(index, k), by_theta_.rows() * d_);
-      for (int l = 0; l < d_; ++l) sum += row[l] * course.sensitivity[l * n_ + i];
+      for (int l = 0; l < d_; ++l) sum += row[l] * state.sensitivity[l * n_ + i];
       carried_[k * n_ + i] = sum;
     }
     for (int j = 0; j < d_; ++j) {
       PlanLanes sum = PlanLanes::Zero();
-      for (int l = 0; l < d_; ++l) sum += row[l] * course.covariance[l * d_ + j];
+      for (int l = 0; l < d_; ++l) sum += row[l] * state.covariance[l * d_ + j];
       product_[k * d_ + j] = sum;
     }
   }
-  course.sensitivity.swap(carried_);
+  state.sensitivity.swap(carried_);
   for (int k = 0; k < d_; ++k) {
     for (int j = 0; j <= k; ++j) {
       PlanLanes sum = PlanLanes::Constant(j == k ? periods * disturbance_[k] : 0);
       for (int l = 0; l < d_; ++l) sum += product_[k * d_ + l] * transition_[j * d_ + l];
-      course.covariance[k * d_ + j] = course.covariance[j * d_ + k] = sum;
+      state.covariance[k * d_ + j] = state.covariance[j * d_ + k] = sum;
     }
   }
 }
 
-void Rollout::read(Course& course, int readings) {
+void Rollout::read(State& state, int readings) {
   task_.sensors.linearize(points_, outputs_, outputs_by_theta_, outputs_by_state_);
   zero_if_not_finite(outputs_by_theta_);
   zero_if_not_finite(outputs_by_state_);
@@ -202,39 +201,39 @@ void Rollout::read(Course& course, int readings) {
     PlanLanes variance = PlanLanes::Zero();
     for (int k = 0; k < d_; ++k) {
       gain_[k].setZero();
-      for (int l = 0; l < d_; ++l) gain_[k] += course.covariance[k * d_ + l] * slope_[l];
+      for (int l = 0; l < d_; ++l) gain_[k] += state.covariance[k * d_ + l] * slope_[l];
       variance += gain_[k] * slope_[k];
     }
     const PlanLanes weight = sound_ / (variance.abs() + task_.noise[j] / readings);
-    PlanLanes* entry = course.information.data();
+    PlanLanes* entry = state.information.data();
     for (int i = 0; i < n_; ++i) {
       const int index = task_.learned[i];
       PlanLanes sum = task_.prior.deviations[index] *
                       every(outputs_by_theta_(index, j * kPlanLanes), outputs_by_theta_.rows());
-      for (int k = 0; k < d_; ++k) sum += slope_[k] * course.sensitivity[k * n_ + i];
+      for (int k = 0; k < d_; ++k) sum += slope_[k] * state.sensitivity[k * n_ + i];
       feature_[i] = sum;
       sum *= weight;
       for (int l = 0; l <= i; ++l) *entry++ += sum * feature_[l];
-      for (int k = 0; k < d_; ++k) course.sensitivity[k * n_ + i] -= sum * gain_[k];
+      for (int k = 0; k < d_; ++k) state.sensitivity[k * n_ + i] -= sum * gain_[k];
     }
     for (int k = 0; k < d_; ++k) {
       const PlanLanes share = weight * gain_[k];
-      for (int l = 0; l < d_; ++l) course.covariance[k * d_ + l] -= share * gain_[l];
+      for (int l = 0; l < d_; ++l) state.covariance[k * d_ + l] -= share * gain_[l];
     }
   }
 }
 
 /// By Cholesky's factor, which has the inverse of its diagonal in that place.
-PlanLanes Rollout::cost(const Course& course) {
+PlanLanes Rollout::cost(const State& state) {
   const auto row = [&](int i) { return &root_[i * (i + 1) / 2]; };
   PlanLanes volume = PlanLanes::Zero();
   for (int i = 0, place = 0; i < n_; ++i) {
     for (int j = 0; j <= i; ++j, ++place) {
-      PlanLanes sum = course.information[place];
+      PlanLanes sum = state.information[place];
       for (int l = 0; l < j; ++l) sum -= row(i)[l] * row(j)[l];
       // What rounding leaves of a direction without information must not pass for some.
       root_[place] = j < i ? PlanLanes(sum * row(j)[j])
-                           : PlanLanes((sum.max(1.0) + 1e-11 * course.information[place]).rsqrt());
+                           : PlanLanes((sum.max(1.0) + 1e-11 * state.information[place]).rsqrt());
     }
     volume += 2 * row(i)[i].log();
   }

@@ -18,7 +18,7 @@ using PlanLanes = Eigen::Array<double, kPlanLanes, 1>;
 class Rollout {
  public:
   /// How far the plans have come on one model. Parameters are measured in their deviations.
-  struct Course {
+  struct State {
     Vector theta;
     int step = 0;
     std::vector<PlanLanes> x, covariance;
@@ -33,19 +33,19 @@ class Rollout {
   /// mean input. `margin` is as in excess_of. Throws BadInput for a bad focus or target.
   Rollout(DesignTask& task, int stride, double margin);
 
-  [[nodiscard]] Course begin(VectorIn theta);
+  [[nodiscard]] State begin(VectorIn theta);
   /// Goes on for `count` steps, with lane c taking the first columns of plan c, or of the last.
-  void run(Course& course, const std::vector<Schedule>& plans, int count);
+  void run(State& state, const std::vector<Schedule>& plans, int count);
   /// The mean logarithm of the variances that the experiment is for.
-  [[nodiscard]] PlanLanes cost(const Course& course);
+  [[nodiscard]] PlanLanes cost(const State& state);
   /// The work of a period, in about the nanoseconds that a lane takes on the compiled engine.
   [[nodiscard]] double work() const;
 
  private:
   void aim_at_target();
-  void move(Course& course, int periods);
+  void move(State& state, int periods);
   /// As if the sensors were read this many times.
-  void read(Course& course, int readings);
+  void read(State& state, int readings);
 
   DesignTask& task_;
   int stride_;

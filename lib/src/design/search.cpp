@@ -141,7 +141,7 @@ class WindowSearch {
         before_(task.limits.rest()),
         wanted_(kPlanLanes, task.calm.replicate(1, window_)),
         allowed_(wanted_) {
-    for (const Vector& theta : models) courses_.push_back(rollout.begin(theta));
+    for (const Vector& theta : models) states_.push_back(rollout.begin(theta));
   }
 
   Schedule run() {
@@ -152,7 +152,7 @@ class WindowSearch {
       allow(0, first, count);
       plan.middleCols(first, count) = allowed_[0].leftCols(count);
       before_ = plan.col(first + count - 1);
-      for (Rollout::Course& course : courses_) rollout_.run(course, {allowed_[0]}, count);
+      for (Rollout::State& state : states_) rollout_.run(state, {allowed_[0]}, count);
       for (int t = kept_; t < window_; ++t) wanted_[0].col(t - kept_) = wanted_[0].col(t);
       wanted_[0].rightCols(kept_).colwise() = task_.calm;
       if (task_.request.progress) task_.request.progress(first + count);
@@ -188,17 +188,17 @@ class WindowSearch {
   /// most.
   PlanLanes costs(int length) {
     PlanLanes own = PlanLanes::Zero(), variances = own, excess = own;
-    for (const Rollout::Course& course : courses_) {
-      trial_ = course;
+    for (const Rollout::State& state : states_) {
+      trial_ = state;
       trial_.excess.setZero();
       rollout_.run(trial_, allowed_, length);
       const PlanLanes cost = rollout_.cost(trial_);
-      if (&course == courses_.data()) own = cost;
+      if (&state == states_.data()) own = cost;
       variances += (cost - own).min(300.0).exp();
       excess += trial_.excess;
     }
     return own + (1 - kOwnShare) * variances.log() +
-           kExcessCost / static_cast<double>(courses_.size()) * excess;
+           kExcessCost / static_cast<double>(states_.size()) * excess;
   }
 
   /// Puts the best variant first. Others that gained too follow it, each as a change of the best.
@@ -222,8 +222,8 @@ class WindowSearch {
   Variation variation_;
   Vector before_;  ///< the last input that was kept
   std::vector<Schedule> wanted_, allowed_;
-  std::vector<Rollout::Course> courses_;
-  Rollout::Course trial_;
+  std::vector<Rollout::State> states_;
+  Rollout::State trial_;
 };
 
 }  // namespace
@@ -234,13 +234,13 @@ Verdict judge(Rollout& rollout, const std::vector<Vector>& models,
   PlanLanes first = PlanLanes::Zero();
   const auto count = static_cast<double>(models.size());
   for (const Vector& theta : models) {
-    Rollout::Course course = rollout.begin(theta);
-    rollout.run(course, plans, static_cast<int>(plans[0].cols()));
-    const PlanLanes cost = rollout.cost(course);
+    Rollout::State state = rollout.begin(theta);
+    rollout.run(state, plans, static_cast<int>(plans[0].cols()));
+    const PlanLanes cost = rollout.cost(state);
     if (&theta == models.data()) first = cost;
     verdict.cost += cost / count;
     verdict.growth = verdict.growth.max(cost - first);
-    verdict.excess += course.excess / count;
+    verdict.excess += state.excess / count;
   }
   return verdict;
 }

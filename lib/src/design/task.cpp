@@ -4,7 +4,7 @@
 #include <cmath>
 #include <numeric>
 
-#include "model/parameter_kinds.hpp"
+#include "model/roles.hpp"
 #include "model/state_space.hpp"
 #include "support/memory.hpp"
 #include "support/option_table.hpp"
@@ -90,8 +90,7 @@ DesignTask::DesignTask(const Model& rough, const Options& given, const DesignOpt
     if (std::ranges::count(prior.held, i) == 0) learned.push_back(i);
   }
   require(!learned.empty(), "the bounds fix every parameter, so there is nothing to learn");
-  reach = request.roughness * (is_plain_network(model) ? kWeightRoughness : 1) *
-          prior.origin.cwiseAbs();
+  reach = request.roughness * (is_network(model) ? kWeightRoughness : 1) * prior.origin.cwiseAbs();
   for (const int i : prior.held) reach[i] = 0;
   known.setZero(std::ssize(learned), std::ssize(learned));
 }

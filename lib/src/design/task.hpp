@@ -2,11 +2,11 @@
 
 #include <vector>
 
-#include "dynamics/dynamics.hpp"
-#include "estimation/review.hpp"
-#include "estimation/sensors.hpp"
+#include "estimate/prediction_errors.hpp"
 #include "flexplore/design.hpp"
-#include "limits/input_limits.hpp"
+#include "plan/limits/input_limits.hpp"
+#include "plant/dynamics.hpp"
+#include "plant/sensors.hpp"
 
 namespace flexplore::detail {
 
@@ -40,7 +40,7 @@ struct DesignTask {
   Vector rate;
   Vector start, low, high;
   double delay;
-  Dynamics dynamics;  ///< with the default pairing
+  Dynamics dynamics;  ///< with the default delay line
   Sensors sensors;
   Prior prior;  ///< its origin is what the plan assumes
   std::vector<int> learned;

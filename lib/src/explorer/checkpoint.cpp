@@ -134,7 +134,7 @@ void detail::Exploration::serialize(Stream& stream) {
   if (training) training->serialize(stream);
   if (estimator) estimator->serialize(stream);
   policy->serialize(stream);
-  paired.serialize(stream);
+  delayed.serialize(stream);
   if (stream.version() < 2) return;
   stream.numbers(first_theta);
   witnesses.serialize(stream);

@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "flexplore/explorer.hpp"
-#include "policies/policies.hpp"
+#include "plan/policies/policies.hpp"
 
 namespace flexplore::detail {
 

@@ -2,16 +2,16 @@
 
 #include <optional>
 
-#include "dynamics/delay_search.hpp"
+#include "estimate/delay_search.hpp"
+#include "estimate/information/purpose.hpp"
+#include "estimate/learners/training.hpp"
+#include "estimate/observer.hpp"
 #include "explorer/estimator.hpp"
+#include "explorer/progress.hpp"
 #include "explorer/witnesses.hpp"
 #include "flexplore/explorer.hpp"
-#include "information/purpose.hpp"
-#include "learners/training.hpp"
-#include "limits/state_guard.hpp"
-#include "observers/observer.hpp"
-#include "observers/progress.hpp"
-#include "policies/escape.hpp"
+#include "plan/limits/state_guard.hpp"
+#include "plan/policies/escape.hpp"
 
 namespace flexplore {
 namespace detail {
@@ -29,7 +29,7 @@ struct Exploration {
   Exploration& operator=(const Exploration&) = delete;
 
   Context context() { return {model, information, limits, generator, options.dt, steps}; }
-  [[nodiscard]] double delay() const { return paired.pairing().delay; }
+  [[nodiscard]] double delay() const { return delayed.delay_line().delay; }
   /// Tells the model what its weights are being learned with.
   void share_timing() const;
 
@@ -47,7 +47,7 @@ struct Exploration {
   NominalLaw law;
   ParameterBounds bounds;
   Dynamics planned;  ///< for (x, u), from when u acts
-  Dynamics paired;   ///< for transitions, with the inputs that acted in them
+  Dynamics delayed;  ///< for transitions, with the inputs that acted in them
   InputHistory history;
   Observer observer;
   GramInverse information;

@@ -44,15 +44,15 @@ void Explorer::warm_start(MatrixIn points) {
   detail::require_shape("points", points, points.rows(), d + m);
   detail::require(points.allFinite(), "points has a value that is not finite");
   // Each point counts as if its input had been held for long, which suits every delay.
-  const detail::Pairing& pairing = run.paired.pairing();
-  Vector row = Vector::Constant(run.paired.columns(), pairing.first + pairing.count);
+  const detail::DelayLine& delay_line = run.delayed.delay_line();
+  Vector row = Vector::Constant(run.delayed.columns(), delay_line.first + delay_line.count);
   Matrix rate(1, d);
   for (Eigen::Index i = 0; i < points.rows(); ++i) {
     row.head(d) = points.row(i).head(d);
-    row.segment(d, pairing.count * m) =
-        points.row(i).tail(m).transpose().replicate(pairing.count, 1);
-    run.paired.predict(detail::as_row(row), rate);
-    run.paired.features(detail::as_row(row), run.features);
+    row.segment(d, delay_line.count * m) =
+        points.row(i).tail(m).transpose().replicate(delay_line.count, 1);
+    run.delayed.predict(detail::as_row(row), rate);
+    run.delayed.features(detail::as_row(row), run.features);
     if (!rate.allFinite() || !detail::GramInverse::can_take(run.features)) continue;
     run.information.add(run.features);
     run.training->remember(run.context(), row, rate.transpose());

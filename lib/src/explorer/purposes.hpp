@@ -2,9 +2,9 @@
 
 #include <memory>
 
+#include "estimate/information/purpose.hpp"
 #include "flexplore/options.hpp"
-#include "information/purpose.hpp"
-#include "limits/parameter_bounds.hpp"
+#include "plant/parameter_bounds.hpp"
 
 namespace flexplore::detail {
 

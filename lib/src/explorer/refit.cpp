@@ -3,8 +3,8 @@
 #include <cmath>
 #include <utility>
 
-#include "minimizer/minimize.hpp"
-#include "model/parameter_kinds.hpp"
+#include "estimate/least_squares.hpp"
+#include "model/roles.hpp"
 #include "model/state.hpp"
 
 namespace flexplore::detail {
@@ -94,13 +94,13 @@ class TransitionFit final : public LeastSquaresProblem {
 Refit score(Dynamics dynamics, MatrixIn points, MatrixIn rates, const Vector& theta) {
   TransitionFit problem(dynamics, points, rates);
   problem.geometric = true;
-  return {dynamics.integrator(), dynamics.pairing().delay, theta,
+  return {dynamics.integrator(), dynamics.delay_line().delay, theta,
           static_cast<double>(rates.cols()) * std::log(problem.loss(theta))};
 }
 
 Refit refit(Dynamics dynamics, MatrixIn points, MatrixIn rates, const std::vector<Vector>& starts) {
   TransitionFit problem(dynamics, points, rates);
-  Refit result{dynamics.integrator(), dynamics.pairing().delay, starts[0], HUGE_VAL};
+  Refit result{dynamics.integrator(), dynamics.delay_line().delay, starts[0], HUGE_VAL};
   const int iterations = starts[0].size() <= kSmallModel ? kIterationsIfSmall : kIterationsIfLarge;
   for (Vector theta : starts) {
     problem.geometric = false;

@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "dynamics/dynamics.hpp"
+#include "plant/dynamics.hpp"
 
 namespace flexplore::detail {
 

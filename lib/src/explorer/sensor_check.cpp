@@ -4,9 +4,9 @@
 #include <algorithm>
 #include <cmath>
 
-#include "estimation/trust.hpp"
+#include "estimate/posterior.hpp"
 #include "explorer/sensor_run.hpp"
-#include "model/parameter_kinds.hpp"
+#include "model/roles.hpp"
 #include "model/state.hpp"
 #include "support/names.hpp"
 #include "support/require.hpp"
@@ -58,28 +58,28 @@ SensorRun::Refit SensorRun::refit(const Samples& samples, Integrator integrator,
   const bool seek_delay = search != DelayCheck::none;
   const bool slow = run_.model.engine() != Engine::compiled;
   const int m = run_.model.inputs();
-  const Pairing& own = run_.paired.pairing();
+  const DelayLine& own = run_.delayed.delay_line();
   // Rows for any delay are made from the inputs of the samples before them.
-  const Pairing pairing =
+  const DelayLine delay_line =
       seek_delay && !own.open
-          ? Pairing::between(own.first, own.first + kLongestSoughtDelay, own.delay)
+          ? DelayLine::between(own.first, own.first + kLongestSoughtDelay, own.delay)
           : own;
-  Samples rows(samples.size(), pairing.columns(d_, m), sensors());
-  Vector point(pairing.columns(d_, m));
+  Samples rows(samples.size(), delay_line.columns(d_, m), sensors());
+  Vector point(delay_line.columns(d_, m));
   for (int t = 0, since = 0; t < samples.size(); ++t) {
     if (samples[t].is_jump()) since = t;
     point.head(own.columns(d_, m)) = samples[t].point;
-    for (int lag = 1; lag < pairing.count && pairing.open && !own.open; ++lag) {
+    for (int lag = 1; lag < delay_line.count && delay_line.open && !own.open; ++lag) {
       point.segment(d_ + lag * m, m) = samples[std::max(since, t - lag)].point.segment(d_, m);
-      point[point.size() - 1] = pairing.longest() + 2;
+      point[point.size() - 1] = delay_line.longest() + 2;
     }
     rows.push(point, samples[t].reading, samples[t].duration);
   }
 
   Dynamics dynamics =
-      (integrator == run_.paired.integrator() ? run_.paired
-                                              : Dynamics(run_.model, integrator, run_.options.dt))
-          .with(pairing);
+      (integrator == run_.delayed.integrator() ? run_.delayed
+                                               : Dynamics(run_.model, integrator, run_.options.dt))
+          .with(delay_line);
   GramInverse shape(dynamics.sparsity(), d_, run_.model.parameter_count(),
                     {.regularization = 1,
                      .relative_regularization = 1,
@@ -116,13 +116,13 @@ SensorRun::Refit SensorRun::refit(const Samples& samples, Integrator integrator,
 void SensorRun::check(Assessment& assessment) {
   const bool slow = run_.model.engine() != Engine::compiled;
   const int count = std::min(samples_.size(), slow ? kCheckedSlowSamples : kCheckedSamples);
-  Samples samples(count, run_.paired.columns(), sensors());
+  Samples samples(count, run_.delayed.columns(), sensors());
   for (int t = samples_.size() - count; t < samples_.size(); ++t) {
     samples.push(samples_[t].point, samples_[t].reading,
                  samples.size() == 0 ? 0 : samples_[t].duration);
   }
   std::vector<std::string>& warnings = assessment.warnings;
-  const Integrator integrator = run_.paired.integrator();
+  const Integrator integrator = run_.delayed.integrator();
   const Refit own = refit(samples, integrator, DelayCheck::none, live_.belief.at);
 
   Matrix points(kObservedPoints, run_.planned.columns());
@@ -152,7 +152,7 @@ void SensorRun::check(Assessment& assessment) {
       }
     }
   }
-  if (run_.paired.pairing().open) {
+  if (run_.delayed.delay_line().open) {
     widen_by(own.by_delay, 1, assessment);
     if (own.delay_error > 1)
       warnings.emplace_back(
@@ -208,7 +208,7 @@ Assessment SensorRun::assess() {
     if (frozen || !noise_std().allFinite())
       estimate = {estimate.name, estimate.value, HUGE_VAL, false};
   }
-  if (frozen || is_plain_network(run_.model)) return assessment;
+  if (frozen || is_network(run_.model)) return assessment;
   warn_of_confounding(assessment.estimates, covariance, assessment.warnings);
   run_.bounds.warn(run_.model, assessment.warnings);
   if (samples_.size() < kFewestForNoise || theta_.size() > kMostCheckedSize) return assessment;

@@ -5,10 +5,10 @@
 #include <array>
 #include <numeric>
 
-#include "estimation/linear_start.hpp"
-#include "estimation/reading_forecast.hpp"
+#include "estimate/linear_start.hpp"
 #include "explorer/stream.hpp"
 #include "model/state.hpp"
+#include "plan/policies/reading_forecast.hpp"
 #include "support/memory.hpp"
 #include "support/require.hpp"
 
@@ -52,10 +52,10 @@ SensorRun::SensorRun(Exploration& run)
       sensors_(run.model, run.options.measured, run.options.angles),
       prior_(run.model, run.bounds, sensors_.size(), run.options.noise,
              run.options.regularization.value_or(1)),
-      plant_{run.paired, sensors_, prior_.held},
-      opening_(run.planned, sensors_, run.options.start),
-      samples_(capacity_for(run.options, run.paired.columns() + sensors_.size()),
-               run.paired.columns(), sensors_.size()),
+      plant_{run.delayed, sensors_, prior_.held},
+      state_guess_(run.planned, sensors_, run.options.start),
+      samples_(capacity_for(run.options, run.delayed.columns() + sensors_.size()),
+               run.delayed.columns(), sensors_.size()),
       live_(plant_, run.information, false),
       review_(plant_, prior_, run.information),
       base_{live_.belief, run.information},
@@ -67,7 +67,7 @@ SensorRun::SensorRun(Exploration& run)
       rehearsed_inputs_(run.model.inputs(), kRehearsedInputs),
       whitened_(run.information.dimension(), d_),
       state_covariance_(d_, d_),
-      point_(Vector::Zero(run.paired.columns())),
+      point_(Vector::Zero(run.delayed.columns())),
       reading_(sensors_.size()),
       theta_(run.model.parameters()),
       rate_variances_(d_) {
@@ -128,7 +128,7 @@ Track::Outcome SensorRun::take(VectorIn reading, double duration) {
     fresh_ = has_base_ != 0 ? 0 : fresh_ - 1;
     review_.restart(live_.belief.at);
   }
-  run_.history.write_row(run_.paired.pairing(), point_.tail(point_.size() - d_));
+  run_.history.write_row(run_.delayed.delay_line(), point_.tail(point_.size() - d_));
   reading_ = (reading.array().abs() < 1e15).select(reading, std::nan(""));
   samples_.push(point_, reading_, duration);
   ++fresh_;
@@ -192,9 +192,9 @@ void SensorRun::consider_opening() {
 
 void SensorRun::write_first_hypothesis(Hypothesis& hypothesis) const {
   hypothesis.theta = prior_.origin;
-  hypothesis.spread = opening_.spread;
-  hypothesis.noise << (kFirstNoise * opening_.output_spread).cwiseAbs2(),
-      (kFirstDisturbance * opening_.change).cwiseAbs2();
+  hypothesis.spread = state_guess_.spread;
+  hypothesis.noise << (kFirstNoise * state_guess_.output_spread).cwiseAbs2(),
+      (kFirstDisturbance * state_guess_.change).cwiseAbs2();
   if (prior_.noise_is_given) hypothesis.noise.head(sensors()) = prior_.least_noise;
 }
 
@@ -204,7 +204,7 @@ void SensorRun::rehearse(VectorIn reading) {
   for (auto input : rehearsed_inputs_.colwise()) limits.draw_extreme(generator, input);
   rehearsed_inputs_.col(0) = limits.least();
   rehearsed_inputs_.colwise() += limits.nominal();
-  opening_.rehearse(reading, rehearsed_inputs_, run_.law.is_active());
+  state_guess_.rehearse(reading, rehearsed_inputs_, run_.law.is_active());
 }
 
 void SensorRun::open() {
@@ -214,9 +214,9 @@ void SensorRun::open() {
   write_first_hypothesis(belief.at);
   first_noise_ = belief.at.noise.head(sensors());
   if (!prior_.noise_is_given) prior_.least_noise = first_noise_;
-  prior_.least_spread = kLeastSpread * opening_.spread;
+  prior_.least_spread = kLeastSpread * state_guess_.spread;
   for (int t = 0; t < samples_.size(); ++t) {
-    if (t == 0 || samples_[t].is_jump()) samples_.guess(t, d_) = opening_.guess;
+    if (t == 0 || samples_[t].is_jump()) samples_.guess(t, d_) = state_guess_.guess;
   }
   if (has_base_ != 0) {
     run_.information = base_.information;
@@ -225,7 +225,7 @@ void SensorRun::open() {
     run_.information.restart(theta_);
   }
   belief.step.setZero();
-  live_.begin(opening_.guess);
+  live_.begin(state_guess_.guess);
   review_.restart(belief.at);
 }
 
@@ -233,7 +233,7 @@ void SensorRun::open() {
 void SensorRun::start_network() {
   const int needed = std::min(100 + 30 * d_, samples_.capacity());
   if (samples_.size() < needed || (run_.steps - needed) % needed != 0) return;
-  const auto theta = linear_start(run_.paired, samples_, run_.options.measured, run_.options.seed,
+  const auto theta = linear_start(run_.delayed, samples_, run_.options.measured, run_.options.seed,
                                   kCautiousVariant);
   if (theta && can_be_parameters(*theta)) prior_.origin = *theta;
 }
@@ -254,7 +254,7 @@ void SensorRun::conclude() {
 }
 
 void SensorRun::review() {
-  review_.seeks_delay = run_.paired.pairing().open && has_rolled_ == 0;
+  review_.seeks_delay = run_.delayed.delay_line().open && has_rolled_ == 0;
   review_.expects_disturbances = run_.limits.has_had_nominal();
   const Review::Base* const base = has_base_ != 0 ? &base_ : nullptr;
   if (!review_.work(samples_, samples_.size() - fresh_, base, kReviewedInStep)) return;
@@ -291,7 +291,7 @@ void SensorRun::warm_start(const Log& log) {
   const Eigen::Index begin = std::max<Eigen::Index>(0, rows.rows() - most);
   if (rows.rows() - begin < 2) return;
 
-  Samples samples(static_cast<int>(rows.rows() - begin), run_.paired.columns(), sensors());
+  Samples samples(static_cast<int>(rows.rows() - begin), run_.delayed.columns(), sensors());
   Hypothesis hypothesis = live_.belief.at;
   for (Eigen::Index first = begin, last = begin; first < rows.rows(); first = ++last) {
     while (last + 1 < rows.rows() && log.times[last + 1] > log.times[last] &&
@@ -300,15 +300,16 @@ void SensorRun::warm_start(const Log& log) {
     }
     const Vector reading = filled_readings(log, first, first, last);
     if (first == begin) rehearse(reading);
-    sensors_.match(reading, run_.limits.rest(), opening_.spread, opening_.guess);
-    push_rows(log, first, last, first, run_.paired.pairing(), opening_.guess, samples);
+    sensors_.match(reading, run_.limits.rest(), state_guess_.spread, state_guess_.guess);
+    push_rows(log, first, last, first, run_.delayed.delay_line(), state_guess_.guess, samples);
   }
   write_first_hypothesis(hypothesis);
   hypothesis.theta = run_.model.parameters();
   Prior prior = prior_;
   prior.origin = hypothesis.theta;
-  prior.least_spread = kLeastSpread * opening_.spread;
-  if (!prior.noise_is_given) prior.least_noise = (kLeastNoise * opening_.output_spread).cwiseAbs2();
+  prior.least_spread = kLeastSpread * state_guess_.spread;
+  if (!prior.noise_is_given)
+    prior.least_noise = (kLeastNoise * state_guess_.output_spread).cwiseAbs2();
   Review review(plant_, prior, run_.information);
   review.learns = false;
   review.restart(hypothesis);

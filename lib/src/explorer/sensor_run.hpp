@@ -2,8 +2,8 @@
 
 #include <optional>
 
-#include "estimation/opening.hpp"
-#include "estimation/review.hpp"
+#include "estimate/prediction_errors.hpp"
+#include "estimate/state_guess.hpp"
 #include "explorer/exploration.hpp"
 #include "model/state_space.hpp"
 
@@ -60,7 +60,7 @@ class SensorRun final : public Estimator {
   Sensors sensors_;
   Prior prior_;
   Plant plant_;
-  Opening opening_;
+  StateGuess state_guess_;
   Samples samples_;
   Track live_;
   Review review_;

@@ -7,7 +7,7 @@
 #include "explorer/purposes.hpp"
 #include "model/state.hpp"
 #include "model/state_space.hpp"
-#include "policies/policies.hpp"
+#include "plan/policies/policies.hpp"
 #include "support/names.hpp"
 #include "support/option_table.hpp"
 #include "support/require.hpp"
@@ -79,9 +79,9 @@ Dynamics dynamics_for(const Options& options, const Model& model) {
   return has_sensors(options, model) ? dynamics.unpacked() : dynamics;
 }
 
-Pairing pairing_for(const Delay& delay) {
-  return delay.estimated ? Pairing::between(0, kLongestSoughtDelay, delay.steps)
-                         : Pairing::fixed(delay.steps);
+DelayLine delay_line_for(const Delay& delay) {
+  return delay.estimated ? DelayLine::between(0, kLongestSoughtDelay, delay.steps)
+                         : DelayLine::fixed(delay.steps);
 }
 
 GramInverse::Settings information_settings(const Options& options) {
@@ -119,16 +119,16 @@ Exploration::Exploration(Model learned, const Options& given)
       law(limits, model.states(), options.angles),
       bounds(model, options.bounds),
       planned(dynamics_for(options, model)),
-      paired(planned.with(pairing_for(*options.delay))),
-      history(limits.rest(), paired.pairing()),
-      observer(options, paired, history),
+      delayed(planned.with(delay_line_for(*options.delay))),
+      history(limits.rest(), delayed.delay_line()),
+      observer(options, delayed, history),
       information(planned.sparsity(), model.states(), model.parameter_count(),
                   information_settings(options)),
       purpose(make_purpose(options, bounds, planned, information)),
       guard(StateGuard::make({planned, limits, history, law}, options.limits)),
       stops(states_read(options, model)),
-      recent(kRecent, model.states(), paired.columns()),
-      witnesses(model.states(), paired.columns()),
+      recent(kRecent, model.states(), delayed.columns()),
+      witnesses(model.states(), delayed.columns()),
       held_before(limits.rest()),
       first_theta(model.parameters()),
       theta_before(model.parameter_count()),
@@ -146,12 +146,12 @@ Exploration::Exploration(Model learned, const Options& given)
       estimator = make_estimator(*this);
       policy = estimator->make_policy(parts);
     } else {
-      const Learning learning{options, paired, information, bounds};
+      const Learning learning{options, delayed, information, bounds};
       training = std::visit([&](const auto& choice) { return make_training(choice, learning); },
                             options.learner);
       policy = std::visit([&](const auto& choice) { return make_policy(choice, parts); },
                           options.policy);
-      if (paired.pairing().open) delay_search.emplace(paired, kRecent);
+      if (delayed.delay_line().open) delay_search.emplace(delayed, kRecent);
     }
     if (may_escape(options.policy)) escape.emplace(limits);
     const int readings = estimator ? estimator->sensors() : model.states();

@@ -117,7 +117,7 @@ void Exploration::note_progress(VectorIn x, bool follows, StepReport& report) {
   // Frozen weights with sensors gain nothing, and a blank network gains later.
   const bool should_gain =
       estimator ? estimator->can_plan() && !std::holds_alternative<learner::Adam>(options.learner)
-                : steps > options.smoothing + paired.pairing().depth();
+                : steps > options.smoothing + delayed.delay_line().depth();
   progress->note({.reading = x,
                   .input = history.applied(static_cast<int>(delay())),
                   .follows = follows,
@@ -139,10 +139,10 @@ void Exploration::keep_bounds() {
 
 bool Exploration::learn(StepReport& report) {
   const Context now = context();
-  if (guard) guard->observe(paired, observer.point(), observer.rate());
+  if (guard) guard->observe(delayed, observer.point(), observer.rate());
   if (!survive([&] { return training->learn(now, observer.point(), observer.rate()); }))
     return false;
-  paired.features(as_row(observer.point()), features);
+  delayed.features(as_row(observer.point()), features);
   if (!GramInverse::can_take(features)) {
     model.set_parameters(theta_before);
     return false;
@@ -151,7 +151,7 @@ bool Exploration::learn(StepReport& report) {
   report.information_gain = information.add(features);
   recent.push(observer.point(), observer.rate());
   witnesses.offer(observer.point(), observer.rate(), report.information_gain, steps);
-  if (delay_search) delay_search->keep_up(paired, {recent.points(), recent.rates()}, steps);
+  if (delay_search) delay_search->keep_up(delayed, {recent.points(), recent.rates()}, steps);
   training->conclude(now, features);
   return true;
 }

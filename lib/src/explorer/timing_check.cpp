@@ -31,12 +31,12 @@ constexpr int kNamedInWarning = 4;
 
 /// The recent transitions, with the inputs for every delay near the one in use. Under a given delay
 /// a transition keeps only its own, and the others are those of its neighbours.
-Matrix with_all_inputs(const Exploration& run, const Pairing& wide, Matrix& rates) {
+Matrix with_all_inputs(const Exploration& run, const DelayLine& wide, Matrix& rates) {
   const Transitions& recent = run.recent;
   const int d = run.model.states();
   const int m = run.model.inputs();
   const int count = recent.size();
-  const Pairing& own = run.paired.pairing();
+  const DelayLine& own = run.delayed.delay_line();
   Matrix rows(count, own.columns(d, m));
   rates.resize(count, d);
   for (int i = 0; i < count; ++i) {
@@ -76,18 +76,18 @@ class TimingCheck {
   explicit TimingCheck(Exploration& run)
       : run_(run),
         theta_(run.model.parameters()),
-        own_(run.paired.pairing().open ? run.paired : run.paired.with(around(run.delay()))),
-        points_(with_all_inputs(run, own_.pairing(), rates_)) {}
+        own_(run.delayed.delay_line().open ? run.delayed : run.delayed.with(around(run.delay()))),
+        points_(with_all_inputs(run, own_.delay_line(), rates_)) {}
   TimingCheck(const TimingCheck&) = delete;
   TimingCheck& operator=(const TimingCheck&) = delete;
   ~TimingCheck() { run_.model.set_parameters(theta_); }
 
   void apply(Assessment& assessment) {
-    const bool estimated = run_.paired.pairing().open;
+    const bool estimated = run_.delayed.delay_line().open;
     const double tolerance =
         own_.integrator() == Integrator::adaptive ? kTightTolerance : Dynamics::kTolerance;
     Dynamics accurate =
-        Dynamics(run_.model, Integrator::adaptive, own_.dt(), tolerance).with(own_.pairing());
+        Dynamics(run_.model, Integrator::adaptive, own_.dt(), tolerance).with(own_.delay_line());
     keep_affordable_rows(accurate);
     Dynamics sought = own_;
     DelaySearch search(sought, run_.recent.capacity());
@@ -98,7 +98,7 @@ class TimingCheck {
       own = fit(own_, run_.delay());
       best = better_of(fit(accurate, run_.delay()), own);
     };
-    const double delay = sought.pairing().delay;
+    const double delay = sought.delay_line().delay;
     bool other_delay = std::abs(delay - run_.delay()) >= kLeastDelayChange;
     if (other_delay) {
       keep_rows_for(std::max(run_.delay(), std::ceil(delay)));
@@ -123,10 +123,10 @@ class TimingCheck {
   }
 
  private:
-  static Pairing around(double delay) {
+  static DelayLine around(double delay) {
     const int lag = static_cast<int>(delay);
-    return Pairing::between(std::max(0, lag - kLongestSoughtDelay), lag + kLongestSoughtDelay,
-                            delay);
+    return DelayLine::between(std::max(0, lag - kLongestSoughtDelay), lag + kLongestSoughtDelay,
+                              delay);
   }
 
   /// A stiff model is checked on fewer transitions.
@@ -147,8 +147,8 @@ class TimingCheck {
     const Transitions& kept = run_.witnesses.kept();
     const int d = run_.model.states();
     const int m = run_.model.inputs();
-    const Pairing& narrow = run_.paired.pairing();
-    const Pairing& wide = own_.pairing();
+    const DelayLine& narrow = run_.delayed.delay_line();
+    const DelayLine& wide = own_.delay_line();
     points_.conservativeResize(points_.rows() + kept.size(), Eigen::NoChange);
     rates_.conservativeResize(points_.rows(), Eigen::NoChange);
     rates_.bottomRows(kept.size()) = kept.rates();
@@ -161,11 +161,11 @@ class TimingCheck {
 
   /// Every timing is judged on the same transitions.
   void keep_rows_for(double delay) {
-    Pairing pairing = own_.pairing();
-    pairing.delay = delay;
+    DelayLine delay_line = own_.delay_line();
+    delay_line.delay = delay;
     Eigen::Index kept = 0;
     for (Eigen::Index i = 0; i < points_.rows(); ++i) {
-      if (!pairing.covers(points_.row(i))) continue;
+      if (!delay_line.covers(points_.row(i))) continue;
       points_.row(kept) = points_.row(i);
       rates_.row(kept++) = rates_.row(i);
     }
@@ -230,7 +230,8 @@ class TimingCheck {
           "cover "
           "that; {}",
           best.delay, own.delay, moved,
-          run_.paired.pairing().open ? "explore for longer" : "give --delay auto, or that number"));
+          run_.delayed.delay_line().open ? "explore for longer"
+                                         : "give --delay auto, or that number"));
     }
     if (best.integrator != own.integrator) {
       assessment.warnings.push_back(fmt::format(

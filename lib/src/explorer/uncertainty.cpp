@@ -33,14 +33,14 @@ Vector leverages(detail::Dynamics& dynamics, GramInverse& information, MatrixIn 
 Vector noise_variances(detail::Exploration& run) {
   const detail::Transitions& recent = run.recent;
   Matrix errors(recent.size(), run.model.states());
-  run.paired.predict(recent.points(), errors);
+  run.delayed.predict(recent.points(), errors);
   errors -= recent.rates();
   Vector freedom = Vector::Zero(errors.cols());
   Vector squares = freedom;
   for (int i = 0; i < recent.size(); ++i) {
     const auto point = recent.points().middleRows(i, 1);
-    if (!run.paired.pairing().covers(point.row(0))) continue;
-    freedom.array() += (1 - leverages(run.paired, run.information, point).array()).max(0.0);
+    if (!run.delayed.delay_line().covers(point.row(0))) continue;
+    freedom.array() += (1 - leverages(run.delayed, run.information, point).array()).max(0.0);
     squares += errors.row(i).cwiseAbs2().transpose();
   }
   return (freedom.array() >= 1).select(squares.cwiseQuotient(freedom), HUGE_VAL);
@@ -107,7 +107,7 @@ Assessment Explorer::assess() const {
   Vector inherited = Vector::Zero(n);
   Vector influence = Vector::Zero(n);
   for (int t = 0; t < s.recent.size(); ++t) {
-    s.paired.features(s.recent.points().middleRows(t, 1), s.features);
+    s.delayed.features(s.recent.points().middleRows(t, 1), s.features);
     information.solve(s.features);
     for (const GramInverse::Block& block : information.blocks()) {
       for (Index c = 0; c < std::ssize(block.outputs); ++c) {

@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "dynamics/transitions.hpp"
+#include "data/transitions.hpp"
 
 namespace flexplore::detail {
 

@@ -5,8 +5,8 @@
 #include <cmath>
 #include <utility>
 
-#include "dynamics/delay_search.hpp"
-#include "estimation/samples.hpp"
+#include "data/samples.hpp"
+#include "estimate/delay_search.hpp"
 #include "fit/fitter.hpp"
 #include "support/option_table.hpp"
 
@@ -30,7 +30,7 @@ Solution Fitter::fit_with_delay(const Solution& from) const {
   const double longest = rough_ ? std::max<double>(kLongestLoggedDelay, from.delay)
                                 : std::min(std::round(from.delay) + 1, kLongestDelay);
   const Windows all = windows(from.horizon, longest);
-  Simulation problem(setup(from), task_->log, all);
+  Shooting problem(setup(from), task_->log, all);
   MinimizeOptions plain = limits(from.horizon, iterations_, from.theta.head(n));
   if (rough_ && task_->estimates_starts) plain.tolerance = kRoughTolerance;
   MinimizeOptions bounded = plain;
@@ -49,7 +49,7 @@ Solution Fitter::fit_with_delay(const Solution& from) const {
   Solution result = from;
   result.delay = values[n];
   values.conservativeResize(n);
-  Simulation fixed(setup(result), task_->log, all);
+  Shooting fixed(setup(result), task_->log, all);
   fixed.settle(values);
   result.converged = raw_units_.minimize(fixed, values, plain);
   result.theta.head(n) = values;
@@ -61,7 +61,7 @@ Solution Fitter::fit_with_delay(const Solution& from) const {
 /// The share of the loss that a Gauss-Newton step gains by moving the delay too.
 double Fitter::promise_of_delay(const Solution& from) const {
   const int n = learned_;
-  Simulation problem(setup(from), task_->log, windows(from.horizon, from.delay));
+  Shooting problem(setup(from), task_->log, windows(from.horizon, from.delay));
   Vector values(n + 1), gradient;
   values << from.theta.head(n), from.delay;
   const double loss = problem.settle(values, 1);
@@ -78,7 +78,7 @@ double Fitter::promise_of_delay(const Solution& from) const {
 /// This finds a delay even where the wrong one has spoilt the parameters, but noise may hide it.
 double Fitter::delay_by_single_steps(const Solution& from) const {
   const double delay = std::min<double>(from.delay, kLongestLoggedDelay);
-  Dynamics open = dynamics(from).with(Pairing::between(0, kLongestLoggedDelay, delay));
+  Dynamics open = dynamics(from).with(DelayLine::between(0, kLongestLoggedDelay, delay));
   const Windows steps = thin(cut(blocks_, 1), kSingleSteps);
   const Log& log = task_->log;
   const int d = model_.states();
@@ -89,7 +89,7 @@ double Fitter::delay_by_single_steps(const Solution& from) const {
   for (Eigen::Index i = 0; i < points.rows(); ++i) {
     const std::int64_t row = steps[i].first;
     point.head(d) = log.points().row(row).head(d);
-    write_inputs(log, row, steps[i].since, open.pairing(), point.tail(point.size() - d));
+    write_inputs(log, row, steps[i].since, open.delay_line(), point.tail(point.size() - d));
     points.row(i) = point;
     durations.push_back(log.times[row + 1] - log.times[row]);
     for (int k = 0; k < d; ++k) {
@@ -99,7 +99,7 @@ double Fitter::delay_by_single_steps(const Solution& from) const {
   }
   Model(model_).set_parameters(from.theta);
   DelaySearch(open, static_cast<int>(points.rows())).settle(open, {points, rates, durations});
-  return open.pairing().delay;
+  return open.delay_line().delay;
 }
 
 /// This sees through noise, but needs parameters that are roughly right.
@@ -120,7 +120,7 @@ int Fitter::compared_horizon(const Solution& solution) const {
 }
 
 double Fitter::loss(const Solution& solution) const {
-  return Simulation(setup(solution), task_->log, cut(blocks_, compared_horizon(solution)))
+  return Shooting(setup(solution), task_->log, cut(blocks_, compared_horizon(solution)))
       .settle(solution.theta.head(learned_), 2);
 }
 
@@ -150,7 +150,7 @@ bool Fitter::is_clearly_better(const Solution& rival, const Solution& other, dou
   const Windows all = windows(std::min(compared_horizon(rival), compared_horizon(other)),
                               std::max(rival.delay, other.delay));
   const auto losses = [&](const Solution& solution) {
-    Simulation problem(setup(solution), task_->log, all);
+    Shooting problem(setup(solution), task_->log, all);
     problem.settle(solution.theta.head(learned_));
     return problem.window_losses();
   };

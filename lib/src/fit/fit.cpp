@@ -4,9 +4,9 @@
 #include <numbers>
 #include <utility>
 
-#include "estimation/linear_start.hpp"
+#include "data/symptoms/symptoms.hpp"
+#include "estimate/linear_start.hpp"
 #include "fit/scoring.hpp"
-#include "fit/symptoms.hpp"
 #include "fit/timing_choice.hpp"
 #include "fit/uncertainty.hpp"
 #include "model/state.hpp"
@@ -212,9 +212,9 @@ Windows divide(FitTask& task, detail::HeldOut& held, FitResult& result) {
 std::string failure_of(const detail::Fitter& fitter, const detail::Solution& solution,
                        const FitResult& result) {
   if (std::ranges::none_of(result.rmse, [](double error) { return std::isinf(error); })) return {};
-  const detail::Simulation::Setup setup = fitter.setup(solution);
-  detail::Simulation simulation(setup, fitter.task().log,
-                                fitter.windows(solution.horizon, solution.delay));
+  const detail::Shooting::Setup setup = fitter.setup(solution);
+  detail::Shooting simulation(setup, fitter.task().log,
+                              fitter.windows(solution.horizon, solution.delay));
   simulation.settle(solution.theta.head(setup.learned.value_or(0)));
   if (simulation.runaways() == 0) return {};
   return fmt::format(

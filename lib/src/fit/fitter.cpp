@@ -4,9 +4,9 @@
 #include <cmath>
 #include <utility>
 
-#include "estimation/opening.hpp"
-#include "estimation/samples.hpp"
-#include "model/parameter_kinds.hpp"
+#include "data/samples.hpp"
+#include "estimate/state_guess.hpp"
+#include "model/roles.hpp"
 #include "model/state_space.hpp"
 #include "support/require.hpp"
 
@@ -111,10 +111,10 @@ Dynamics Fitter::dynamics(const Solution& solution) const {
   // Rows with two inputs make the workspace at once, so that all copies share it.
   if (!kept) kept = Dynamics(model_, solution.integrator, task_->period).with({.count = 2});
   return kept->with(
-      Pairing::fixed(solution.delay).logged(task_->options.input_hold, solution.fresh));
+      DelayLine::fixed(solution.delay).logged(task_->options.input_hold, solution.fresh));
 }
 
-Simulation::Setup Fitter::setup(const Solution& solution) const {
+Shooting::Setup Fitter::setup(const Solution& solution) const {
   Model(model_).set_parameters(solution.theta);
   return {.dynamics = dynamics(solution),
           .sensors = task_->sensors,
@@ -133,8 +133,8 @@ Trajectory Fitter::first_guess(const Solution& solution) const {
     inputs.col(i) = rows.row(i * rows.rows() / kInputs).tail(inputs.rows());
   const Vector reading = filled_readings(task_->log, blocks_[0].first, 0, rows.rows() - 1);
   Dynamics plain = dynamics(solution).with({});
-  Opening opening(plain, task_->sensors, task_->options.start);
-  opening.rehearse(reading, inputs);
+  StateGuess state_guess(plain, task_->sensors, task_->options.start);
+  state_guess.rehearse(reading, inputs);
 
   // A rehearsal may move far less than the log does.
   double ratio = 0;
@@ -142,9 +142,9 @@ Trajectory Fitter::first_guess(const Solution& solution) const {
     const auto apart = rows.col(j).array() - reading[j];
     const double spread = std::sqrt(apart.isNaN().select(0, apart.square()).sum() /
                                     (1e-9 + (!apart.isNaN()).count()));
-    ratio = std::fmax(ratio, spread / opening.output_spread[j]);
+    ratio = std::fmax(ratio, spread / state_guess.output_spread[j]);
   }
-  return {opening.guess, std::clamp(ratio, 1.0, 1e6) * opening.spread};
+  return {state_guess.guess, std::clamp(ratio, 1.0, 1e6) * state_guess.spread};
 }
 
 MinimizeOptions Fitter::limits(int horizon, int iterations, VectorIn values) const {
@@ -175,11 +175,11 @@ Windows Fitter::windows(int steps, double delay) const {
   return all;
 }
 
-Trajectory Fitter::starts_from(const Simulation::Setup& setup, const Log& log, Windows windows,
+Trajectory Fitter::starts_from(const Shooting::Setup& setup, const Log& log, Windows windows,
                                int rows, VectorIn values) {
   constexpr int kIterations = 12;
   for (Window& head : windows) head.steps = std::clamp(rows - 1, 0, head.steps);
-  Simulation heads(setup, log, std::move(windows));
+  Shooting heads(setup, log, std::move(windows));
   // The second call knows how far off the readings are, and so how much the typical state counts.
   heads.settle(values, kIterations);
   heads.settle(values, kIterations);
@@ -192,10 +192,10 @@ Fitter::Staged Fitter::run(const Stage& stage, const Solution& from, const Vecto
       std::max<std::int64_t>(kRowsForValue * stage.learned, kStageWindows * stage.horizon),
       kRoughRows, kStageRows);
   const Windows used = stage.is_last ? all : thin(all, rows);
-  Simulation::Setup how = setup(from);
+  Shooting::Setup how = setup(from);
   how.learned = stage.learned;
   if (stage.sketched) how.sketch = dynamics(from.under(Integrator::rk4));
-  std::optional<Simulation> problem(std::in_place, how, task_->log, used);
+  std::optional<Shooting> problem(std::in_place, how, task_->log, used);
   Vector values = from.theta.head(stage.learned);
   const bool network_ends = stage.is_last && stage.deviations.size() > 0;
   double loss = stage.sketched ? problem->settle(values, 1)
@@ -203,7 +203,7 @@ Fitter::Staged Fitter::run(const Stage& stage, const Solution& from, const Vecto
                                : problem->settle(values);
   // Noise can mislead short windows so far that the start was better.
   if (other != from.theta) {
-    Simulation rival(how, task_->log, used);
+    Shooting rival(how, task_->log, used);
     if (rival.settle(other.head(stage.learned)) < loss) {
       values = other.head(stage.learned);
       problem.emplace(std::move(rival));
@@ -220,7 +220,7 @@ Fitter::Staged Fitter::run(const Stage& stage, const Solution& from, const Vecto
                      : std::max(options.tolerance, kLeastChiSquare / problem->independent_errors());
   }
   options.near =
-      stage.sketched || (starts && stage.horizon > shortest_horizon_ && !is_plain_network(model_));
+      stage.sketched || (starts && stage.horizon > shortest_horizon_ && !is_network(model_));
   const int rounds = starts && stage.learned > options.dense_limit ? kLargeRounds : 1;
   options.iterations = (options.iterations + rounds - 1) / rounds;
   for (int round = 0; round < rounds; ++round) {
@@ -272,8 +272,8 @@ Fitter::Staged Fitter::grow(Stage stage, const Solution& from) const {
 }
 
 bool Fitter::is_nearly_exact(const Solution& draft) const {
-  Simulation probe(setup(draft), task_->log,
-                   thin(windows(shortest_horizon_, draft.delay), kProbedRows));
+  Shooting probe(setup(draft), task_->log,
+                 thin(windows(shortest_horizon_, draft.delay), kProbedRows));
   probe.settle(draft.theta.head(learned_), 2);
   return probe.distance_to(dynamics(draft.under(Integrator::adaptive))) < kNearlyExact;
 }
@@ -293,15 +293,15 @@ Solution Fitter::fit(const Solution& from) const {
   if (StateSpace::of(model_)) return fit_network(from);
   Stage stage{.learned = learned_, .iterations = std::min(iterations_, kStageIterations)};
   Solution result = from;
-  if (iterations_ > 0 && is_plain_network(model_)) {
-    Simulation problem(setup(from), task_->log,
-                       thin(windows(shortest_horizon_, from.delay), kRoughRows));
+  if (iterations_ > 0 && is_network(model_)) {
+    Shooting problem(setup(from), task_->log,
+                     thin(windows(shortest_horizon_, from.delay), kRoughRows));
     result.theta = raw_units_.start(problem, from.theta);
   }
   const Vector first = result.theta;
   if (task_->estimates_starts) {
     stage.horizon = shortest_horizon_;
-    if (!is_plain_network(model_)) {
+    if (!is_network(model_)) {
       const Vector sizes = physical_sizes(model_, first);
       stage.deviations = (sizes.array() > 1e-100).select(kStageDeviation * sizes, 1e100);
       stage.origin = first;

@@ -4,10 +4,10 @@
 #include <memory>
 #include <optional>
 
+#include "estimate/shooting.hpp"
 #include "fit/raw_units.hpp"
-#include "fit/simulation.hpp"
 #include "flexplore/fit.hpp"
-#include "limits/parameter_bounds.hpp"
+#include "plant/parameter_bounds.hpp"
 
 namespace flexplore::detail {
 
@@ -23,7 +23,7 @@ struct Solution {
   double delay;
   Vector theta;
   bool converged = false;
-  bool fresh = false;  ///< as in Pairing
+  bool fresh = false;  ///< as in DelayLine
   int horizon = 0;
   /// Empty, or the parameters under another timing, which the errors must cover.
   Vector rival{};
@@ -80,11 +80,11 @@ class Fitter {
 
   [[nodiscard]] Dynamics dynamics(const Solution& solution) const;
   /// For a simulation under this timing. The solution must outlive the call that takes it.
-  [[nodiscard]] Simulation::Setup setup(const Solution& solution) const;
+  [[nodiscard]] Shooting::Setup setup(const Solution& solution) const;
   /// A first guess of the states in the log, from the model alone.
   [[nodiscard]] Trajectory first_guess(const Solution& solution) const;
   /// The states that each window's first rows alone suggest.
-  static Trajectory starts_from(const Simulation::Setup& setup, const Log& log, Windows windows,
+  static Trajectory starts_from(const Shooting::Setup& setup, const Log& log, Windows windows,
                                 int rows, VectorIn values);
   /// The windows whose inputs are known under this delay. A rough fit guesses the others.
   [[nodiscard]] Windows windows(int steps, double delay) const;
@@ -97,7 +97,7 @@ class Fitter {
   struct Stage {
     int horizon = 0;
     bool is_last = false;
-    int learned = 0;  ///< as in Simulation::Setup
+    int learned = 0;  ///< as in Shooting::Setup
     /// Empty, or how far each learned parameter is expected to be from `origin`.
     Vector deviations{}, origin{};
     int iterations = 0;

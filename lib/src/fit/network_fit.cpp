@@ -6,7 +6,7 @@
 #include <cmath>
 #include <utility>
 
-#include "estimation/linear_start.hpp"
+#include "estimate/linear_start.hpp"
 #include "fit/fitter.hpp"
 #include "model/state_space.hpp"
 #include "support/require.hpp"
@@ -144,18 +144,18 @@ class Fitter::NetworkFit {
   }
 
   [[nodiscard]] Staged start_linear(const Solution& from) const {
-    const Dynamics paired = fitter_.dynamics(from);
+    const Dynamics delayed = fitter_.dynamics(from);
     const Windows& blocks = fitter_.blocks_;
-    Samples samples(static_cast<int>(count_steps(blocks) + std::ssize(blocks)), paired.columns(),
+    Samples samples(static_cast<int>(count_steps(blocks) + std::ssize(blocks)), delayed.columns(),
                     task_.sensors.size());
     for (const Window& block : blocks) {
-      push_rows(task_.log, block.first, block.first + block.steps, block.since, paired.pairing(),
-                Vector::Zero(states_), samples);
+      push_rows(task_.log, block.first, block.first + block.steps, block.since,
+                delayed.delay_line(), Vector::Zero(states_), samples);
     }
     const auto best_for = [&](int horizon) {
       std::optional<Staged> best;
       for (int variant = 0; variant < kLinearStartVariants; ++variant) {
-        const auto theta = linear_start(paired, samples, task_.sensors.measured(), 0, variant);
+        const auto theta = linear_start(delayed, samples, task_.sensors.measured(), 0, variant);
         if (!theta) continue;
         Solution start = with_network(from, *theta);
         start.horizon = horizon;
@@ -199,10 +199,10 @@ class Fitter::NetworkFit {
   [[nodiscard]] Candidate judged(const Solution& solution, const WeightPrior* prior) const {
     Vector gradient, deviations = stage_for(solution, prior).deviations;
     const auto learned = static_cast<int>(deviations.size());
-    Simulation::Setup setup = fitter_.setup(solution);
+    Shooting::Setup setup = fitter_.setup(solution);
     setup.learned = learned;
-    Simulation problem(setup, task_.log,
-                       thin(fitter_.windows(solution.horizon, solution.delay), kJudgedRows));
+    Shooting problem(setup, task_.log,
+                     thin(fitter_.windows(solution.horizon, solution.delay), kJudgedRows));
     Candidate result{solution, prior};
     result.loss = problem.settle(solution.theta.head(learned), kNewStartIterations);
     result.solution.trajectory = std::make_shared<Trajectory>(problem.trajectory());

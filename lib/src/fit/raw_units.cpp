@@ -4,9 +4,9 @@
 #include <cmath>
 #include <utility>
 
-#include "fit/readings.hpp"
+#include "data/symptoms/readings.hpp"
 #include "flexplore/generator.hpp"
-#include "model/parameter_kinds.hpp"
+#include "model/roles.hpp"
 #include "model/state_space.hpp"
 
 namespace flexplore::detail {
@@ -112,7 +112,7 @@ class StandardisedProblem final : public LeastSquaresProblem {
 
 RawUnits::RawUnits(const Model& model, const Log& log, const std::vector<int>& measured,
                    const std::vector<int>& angles) {
-  if (!is_plain_network(model) || StateSpace::of(model)) return;
+  if (!is_network(model) || StateSpace::of(model)) return;
   standardiser_ = std::make_shared<Standardiser>(model, kUnitPoints);
   if (!standardiser_->has_network()) {
     standardiser_.reset();

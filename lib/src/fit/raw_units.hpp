@@ -3,10 +3,10 @@
 #include <memory>
 #include <vector>
 
+#include "estimate/learners/standardiser.hpp"
+#include "estimate/least_squares.hpp"
 #include "flexplore/log.hpp"
 #include "flexplore/model.hpp"
-#include "learners/standardiser.hpp"
-#include "minimizer/minimize.hpp"
 
 namespace flexplore::detail {
 

@@ -40,8 +40,8 @@ class Scorer {
   }
 
   /// With estimated starts, each window's is fitted to its first rows, and the rest is a free run.
-  Simulation run(const Windows& windows, int settle) {
-    Simulation::Setup setup = setup_;
+  Shooting run(const Windows& windows, int settle) {
+    Shooting::Setup setup = setup_;
     Trajectory settled;
     if (solution_.trajectory || settle > 1) {
       if (!solution_.trajectory) typical_ = fitter_.first_guess(solution_);
@@ -49,13 +49,13 @@ class Scorer {
       settled = Fitter::starts_from(setup, log_, windows, settle, values_);
       setup.guess = &settled;
     }
-    Simulation simulation(setup, log_, windows);
+    Shooting simulation(setup, log_, windows);
     simulation.loss(values_);
     return simulation;
   }
 
   /// A warning if the fit loses to no model, or to the model before it.
-  std::string judge(Simulation& simulation, int steps, int skipped) const {
+  std::string judge(Shooting& simulation, int steps, int skipped) const {
     const std::vector<double>& none = simulation.rmse_no_model();
     const char* rival = "no model";
     std::string lost = losses(log_, simulation.rmse(skipped), none, 1);
@@ -80,14 +80,14 @@ class Scorer {
   const Fitter& fitter_;
   const Solution& solution_;
   const Log& log_;
-  Simulation::Setup setup_;
+  Shooting::Setup setup_;
   Vector values_;
   Trajectory typical_;
 };
 
 /// The columns on which the network loses to its linear start, unless that is of no use either.
 std::string losses_to_linear(const Log& log, const std::vector<double>& errors,
-                             const Simulation& linear, int skipped) {
+                             const Shooting& linear, int skipped) {
   std::vector<double> rival = linear.rmse(skipped);
   for (std::size_t i = 0; i < rival.size(); ++i) {
     if (rival[i] > kUselessError * linear.rmse_no_model()[i]) rival[i] = HUGE_VAL;
@@ -113,13 +113,13 @@ void score_fit(const Fitter& fitter, const Solution& solution, const HeldOut& he
 
   const Windows windows = known(cut(held.blocks, solution.horizon));
   const int skipped = usual_settle(windows);
-  Simulation score = scorer.run(windows, skipped);
+  Shooting score = scorer.run(windows, skipped);
   result.rmse = score.rmse(skipped);
   result.rmse_no_model = score.rmse_no_model();
   std::string verdict = scorer.judge(score, longest(windows), skipped);
   // A fit to short windows can win on those and lose on long ones, so it is judged on both.
   if (verdict.empty() && !solution.trajectory && longest(held.blocks) > solution.horizon) {
-    Simulation longer = scorer.run(known(held.blocks), 1);
+    Shooting longer = scorer.run(known(held.blocks), 1);
     verdict = scorer.judge(longer, longest(held.blocks), 1);
   }
   if (!verdict.empty()) result.warnings.push_back(verdict);
@@ -129,10 +129,10 @@ void score_fit(const Fitter& fitter, const Solution& solution, const HeldOut& he
   if (settle > 1) runs = held.stretches;
   std::erase_if(runs, [&](const Window& run) { return run.steps < settle; });
   if (runs.empty()) runs = held.stretches;
-  const Simulation free = scorer.run(runs, settle);
+  const Shooting free = scorer.run(runs, settle);
   result.simulation_rmse = free.rmse(settle);
-  result.held_out = free.as_log(Simulation::Content::readings);
-  result.simulated = free.as_log(Simulation::Content::outputs);
+  result.held_out = free.as_log(Shooting::Content::readings);
+  result.simulated = free.as_log(Shooting::Content::outputs);
 
   if (!solution.linear) return;
   Scorer linear(fitter, *solution.linear, held.log);

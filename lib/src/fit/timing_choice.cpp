@@ -4,7 +4,7 @@
 
 #include <cmath>
 
-#include "model/parameter_kinds.hpp"
+#include "model/roles.hpp"
 #include "model/state_space.hpp"
 #include "support/option_table.hpp"
 
@@ -87,12 +87,12 @@ Solution fit_with_timing(const Fitter& fitter, std::vector<std::string>& warning
   };
 
   const bool scoring = options.iterations == 0;
-  const bool chooses = !options.integrator && !scoring && !is_plain_network(model);
+  const bool chooses = !options.integrator && !scoring && !is_network(model);
   const Integrator wanted =
       chooses ? Integrator::adaptive : options.integrator.value_or(remembered_integrator(model));
   // RK4 takes a seventh of the adaptive integrator's time, so it does all that it can of its work.
   std::optional<Solution> draft;
-  if (wanted == Integrator::adaptive && !scoring && !is_plain_network(model) &&
+  if (wanted == Integrator::adaptive && !scoring && !is_network(model) &&
       fitter.is_nearly_exact(fitter.start(Integrator::rk4, delay))) {
     draft = solve(fitter, Integrator::rk4);
     if (!fitter.is_nearly_exact(*draft)) draft.reset();

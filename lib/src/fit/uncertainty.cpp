@@ -5,11 +5,11 @@
 #include <cmath>
 #include <utility>
 
-#include "estimation/review.hpp"
-#include "estimation/trust.hpp"
-#include "fit/readings.hpp"
-#include "fit/symptoms.hpp"
-#include "model/parameter_kinds.hpp"
+#include "data/symptoms/readings.hpp"
+#include "data/symptoms/symptoms.hpp"
+#include "estimate/posterior.hpp"
+#include "estimate/prediction_errors.hpp"
+#include "model/roles.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -45,7 +45,7 @@ Solution with_states(const Fitter& fitter, Solution solution) {
 class Likelihood {
  public:
   Likelihood(const Fitter& fitter, const Solution& solution, const Prior& prior,
-             const Simulation& simulated)
+             const Shooting& simulated)
       : task_(fitter.task()),
         trajectory_(simulated.trajectory()),
         dynamics_(fitter.dynamics(solution)),
@@ -60,7 +60,7 @@ class Likelihood {
     const int p = task_.sensors.size(), d = task_.model.states();
     if (delay_is_estimated(task_)) {
       const int lag = static_cast<int>(solution.delay);
-      dynamics_ = dynamics_.with(Pairing::between(std::max(lag - 1, 0), lag + 2, solution.delay)
+      dynamics_ = dynamics_.with(DelayLine::between(std::max(lag - 1, 0), lag + 2, solution.delay)
                                      .logged(task_.options.input_hold, solution.fresh));
     }
     prior_.deviations /= std::sqrt(kWeakPrior);
@@ -91,7 +91,7 @@ class Likelihood {
     for (const Window& window : windows) {
       const Vector guess = trajectory_.at(window.first).value_or(trajectory_.centre);
       push_rows(task_.log, window.first, window.first + window.steps, window.since,
-                dynamics_.pairing(), guess, samples);
+                dynamics_.delay_line(), guess, samples);
       if (!residuals.times.empty()) residuals.breaks.push_back(residuals.times.size());
       for (std::int64_t row = window.first; row <= window.first + window.steps; ++row) {
         residuals.times.push_back(task_.log.times[row]);
@@ -177,7 +177,7 @@ struct Errors {
 /// Leaves out each of some groups of windows in turn, to first order. The shift that these shorter
 /// windows ask for is an error too: it is zero if the model is right.
 Errors jackknife(const Fitter& fitter, const Solution& solution, const Windows& windows,
-                 const Simulation& simulated, const Vector& precision) {
+                 const Shooting& simulated, const Vector& precision) {
   const Index n = solution.theta.size();
   Vector values = solution.theta;
   Vector prior = precision;
@@ -188,7 +188,7 @@ Errors jackknife(const Fitter& fitter, const Solution& solution, const Windows& 
     prior[n] = 1;
   }
   const Trajectory trajectory = simulated.trajectory();
-  Simulation::Setup setup = fitter.setup(solution);
+  Shooting::Setup setup = fitter.setup(solution);
   setup.guess = &trajectory;
   setup.scales = simulated.scales();
   const Index count = std::min<Index>(kGroups, std::ssize(windows));
@@ -198,9 +198,9 @@ Errors jackknife(const Fitter& fitter, const Solution& solution, const Windows& 
   Matrix curvature = Matrix::Zero(values.size(), values.size());
   double squares = 0, rows = 0;
   for (Index g = 0; g < count; ++g) {
-    Simulation part(setup, fitter.task().log,
-                    {windows.begin() + g * std::ssize(windows) / count,
-                     windows.begin() + (g + 1) * std::ssize(windows) / count});
+    Shooting part(setup, fitter.task().log,
+                  {windows.begin() + g * std::ssize(windows) / count,
+                   windows.begin() + (g + 1) * std::ssize(windows) / count});
     squares += 2 * part.settle(values, 1) * part.rows();
     rows += part.rows();
     part.normal_equations(gradients[g], curvatures[g]);
@@ -296,14 +296,14 @@ void check_states(const Fitter& fitter, const Solution& solution, const Trajecto
 void assess_fit(const Fitter& fitter, Solution& solution, FitResult& result) {
   const FitTask& task = fitter.task();
   Model model = task.model;
-  if (is_plain_network(model) || model.parameter_count() > kMostAssessed) return;
+  if (is_network(model) || model.parameter_count() > kMostAssessed) return;
   const Vector& start = fitter.first_parameters();
   const Solution shot = with_states(fitter, solution);
   const Windows blocks = with_known_inputs(joined(fitter.blocks()), solution.delay);
   const auto share = static_cast<int>(count_steps(blocks) / kGroups);
   const Windows windows =
       cut(blocks, std::min(std::max(solution.horizon, 8), std::max(share, 4 * model.states())));
-  Simulation simulated(fitter.setup(shot), task.log, windows);
+  Shooting simulated(fitter.setup(shot), task.log, windows);
   simulated.settle(solution.theta);
   if (task.estimates_starts) check_states(fitter, solution, simulated.trajectory(), result);
 
@@ -318,7 +318,7 @@ void assess_fit(const Fitter& fitter, Solution& solution, FitResult& result) {
   const bool slow = model.engine() != Engine::compiled;
   const bool exact = simulated.loss(solution.theta) < kExact * kExact;
   std::optional<Errors> errors;
-  Log residuals = simulated.as_log(Simulation::Content::errors);
+  Log residuals = simulated.as_log(Shooting::Content::errors);
   if (task.options.iterations > 0 && !exact && simulated.runaways() == 0 &&
       start.size() <= kMostFiltered) {
     Likelihood likelihood(fitter, solution, prior, simulated);

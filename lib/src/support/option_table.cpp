@@ -133,12 +133,14 @@ Option delay_row(std::optional<Delay>& delay) {
 }
 
 Rows sensor_rows(std::vector<int>& measured, std::vector<double>& noise, std::vector<double>& start,
-                 std::vector<Bound>& bounds) {
+                 std::vector<double>& start_error, std::vector<Bound>& bounds) {
   return {{"measured", &measured, kByItsPart,
            "Readings are noisy measurements of these states, counted from 0"},
           {"noise", &noise, kPositive, "Each sensor's standard deviation; estimated by default"},
           {"start", &start, between(-1e15, 1e15),
            "With sensors, a rough guess of the first state; by default the state of rest"},
+          {"start_error", &start_error, between(0, 1e15),
+           "The standard deviation of that guess, for all states or each; 0 if it is known"},
           {"bounds", &bounds, kByItsPart, "Bounds on parameters, each as name=low:high"}};
 }
 
@@ -186,7 +188,7 @@ std::vector<Option> table_of(Options& options) {
   // The target's points are too many to write down, so programs read them from files.
   auto& [dt, gamma, policy_choice, learner_choice, limits, angles, smoothing, regularization,
          forgetting, exact_limit, seed, integrator, delay, measured, noise, start, bounds, focus,
-         target] = options;
+         target, start_error] = options;
   Rows rows{{"dt", &dt, kPositive, "The time between two states"},
             {"gamma", &gamma, kByItsPart,
              "The largest norm of an input; not needed if every input has both bounds"},
@@ -204,8 +206,8 @@ std::vector<Option> table_of(Options& options) {
              "Above this many coupled parameters, the Gram matrix is block-diagonal"},
             {"focus", &focus, kByItsPart,
              "Explore for the sake of these parameters, with the others still unknown"}};
-  for (const Rows& more : {sensor_rows(measured, noise, start, bounds), rows_of(limits),
-                           rows_of(policy_choice), rows_of(learner_choice)}) {
+  for (const Rows& more : {sensor_rows(measured, noise, start, start_error, bounds),
+                           rows_of(limits), rows_of(policy_choice), rows_of(learner_choice)}) {
     rows.insert(rows.end(), more.begin(), more.end());
   }
   return rows;
@@ -214,7 +216,7 @@ std::vector<Option> table_of(Options& options) {
 std::vector<Option> table_of(FitOptions& options) {
   // The test log and the callback are not values that one could write down.
   auto& [horizon, angles, iterations, max_rows, test, progress, integrator, delay, measured, noise,
-         start, bounds, input_hold, settle] = options;
+         start, bounds, input_hold, settle, start_error] = options;
   Rows rows{
       integrator_row(integrator),
       delay_row(delay),
@@ -228,7 +230,7 @@ std::vector<Option> table_of(FitOptions& options) {
        "What the input does between two rows: zero, linear"},
       {"settle", &settle, between(0, 1e9),
        "The first rows of a free run set its state, and are not scored"}};
-  const Rows more = sensor_rows(measured, noise, start, bounds);
+  const Rows more = sensor_rows(measured, noise, start, start_error, bounds);
   rows.insert(rows.end(), more.begin(), more.end());
   return rows;
 }

@@ -1,0 +1,22 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "data/symptoms/readings.hpp"
+#include "data/symptoms/speed_pairs.hpp"
+
+namespace flexplore::detail {
+
+/// The state that each column reads, and the number of states, for the flags of a remedy.
+struct SensorLayout {
+  const std::vector<int>& measured;
+  int states;
+};
+
+/// Holds the changes of a position against the integral of its speed. Adds a warning if the speed
+/// has the wrong sign, scale or offset, if one lags the other, or if they just disagree.
+void check_speed(const Log& log, const RowSpans& runs, const SpeedPair& pair, bool wraps,
+                 const SensorLayout& layout, std::vector<std::string>& warnings);
+
+}  // namespace flexplore::detail

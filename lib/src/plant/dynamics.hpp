@@ -1,0 +1,134 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <span>
+
+#include "compiled/sparsity.hpp"
+#include "flexplore/extend.hpp"
+#include "plant/delay_line.hpp"
+
+namespace flexplore::detail {
+
+class RungeKutta;
+
+/// One period of the plant as the model has it: x' = Phi(x, u, theta), and its derivatives.
+///
+/// Learning works with the mean rate F = (Phi - x) / dt, which is f under Euler. Points are rows as
+/// the delay line describes them. Where forward throws, or the equation cannot be solved, results
+/// are not finite, and Source::failure keeps what was thrown. Copies share the model and the
+/// workspace. With the compiled engine nothing allocates, except the first call of jacobians or
+/// pull_back.
+class Dynamics {
+ public:
+  /// The length of each point's period. Empty means dt.
+  using Durations = std::span<const double>;
+
+  /// Of an adaptive step, relative to the change of each state.
+  static constexpr double kTolerance = 1e-6;
+
+  Dynamics(Model model, Integrator integrator, double dt, double tolerance = kTolerance);
+  /// The same for other rows.
+  [[nodiscard]] Dynamics with(const DelayLine& delay_line) const;
+
+  /// The same with a feature column for each state, even under Euler.
+  [[nodiscard]] Dynamics unpacked() const;
+
+  [[nodiscard]] const Model& model() const { return model_; }
+  [[nodiscard]] Integrator integrator() const { return integrator_; }
+  [[nodiscard]] double dt() const { return dt_; }
+  [[nodiscard]] const DelayLine& delay_line() const { return delay_line_; }
+  /// The rows must hold the inputs that this delay needs.
+  void set_delay(double delay) { delay_line_.delay = delay; }
+  [[nodiscard]] int columns() const { return delay_line_.columns(d_, m_); }
+
+  /// Which entries of F depend on which parameters. Within a step of any integrator but Euler's, a
+  /// parameter reaches other states too.
+  [[nodiscard]] const Sparsity& sparsity() const;
+  [[nodiscard]] int feature_width() const { return width_; }
+  /// How many evaluations of f each point of the last call took.
+  [[nodiscard]] int effort() const;
+
+  // As in Model, with F in place of f.
+  void predict(MatrixIn points, MatrixOut rates, Durations durations = {});
+  /// Each state's error is multiplied by its weight.
+  double loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient, VectorIn weights);
+  void features(MatrixIn points, MatrixOut features, Durations durations = {});
+  /// For z = (x, u), whatever the delay line.
+  void feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features);
+
+  /// next = Phi, which may overwrite the points' states. `bias`, if given, is added to F.
+  void advance(MatrixIn points, MatrixOut next, Durations durations = {},
+               const Matrix* bias = nullptr);
+  /// For z = (x, u), whatever the delay line: next = Phi, and slopes = dPhi/dz times the
+  /// directions.
+  void step_slopes(VectorIn z, MatrixIn directions, VectorOut next, MatrixOut slopes);
+  /// For state k of point i, column i d + k of `by_theta` (n x N d) and row i d + k of `by_state`
+  /// (N d x d) are the gradients of Phi. Row i of `rates`, if given, is F.
+  void jacobians(MatrixIn points, Durations durations, MatrixOut by_theta, MatrixOut by_state,
+                 Matrix* rates = nullptr);
+  /// With s the sum of seed'Phi over the points: adds ds/dtheta to `gradient`, and replaces each
+  /// seed with ds/dx.
+  void pull_back(MatrixIn points, Durations durations, MatrixOut seeds, VectorOut gradient);
+  /// dF/d(delay), given F. It stays between the two inputs that act now.
+  void delay_slopes(MatrixIn points, MatrixIn rates, MatrixOut slopes, Durations durations = {});
+
+  /// The delay, if it may change.
+  void serialize(Archive& archive);
+
+ private:
+  /// Euler's F is f, so it goes straight to the model.
+  [[nodiscard]] bool is_direct() const { return !dense_ && delay_line_.count == 1; }
+  RungeKutta& solver();
+  /// F and its slopes, through the solver.
+  void push(VectorIn z, MatrixIn directions, VectorOut rate, MatrixOut slopes);
+  [[nodiscard]] Durations or_dt(Durations durations) const {
+    return durations.empty() ? Durations(&dt_, 1) : durations;
+  }
+  /// Calls body(first, count) over `total` items, `chunk` at a time. If the model throws, it tries
+  /// again in halves, and calls fail(index) for each item that is to blame.
+  template <class Body, class Fail>
+  void guard(Eigen::Index total, Eigen::Index chunk, const Body& body, const Fail& fail);
+
+  Model model_;
+  Integrator integrator_;
+  double dt_, tolerance_;
+  int d_, m_, width_;
+  DelayLine delay_line_;
+  std::shared_ptr<const Sparsity> dense_;  ///< null if F has the sparsity of f
+  std::shared_ptr<RungeKutta> solver_;
+  Matrix packing_;  ///< r x d: the outputs in each feature column
+  Matrix rates_;
+
+  /// If all of dF/dz takes no longer than one slope, it is kept for the next call at that point.
+  struct Expansion {
+    Vector z, theta, rate;
+    Matrix jacobian, identity;
+  };
+  std::optional<Expansion> expansion_;
+};
+
+/// Carries sensitivities, a column for each state, through a step: adds `before` times the
+/// transpose of `by_state` to `after`.
+template <class Before, class ByState, class After>
+void add_carried(const Before& before, const ByState& by_state, After&& after) {
+  const Eigen::Index size = before.rows();
+  for (Eigen::Index k = 0; k < by_state.rows(); ++k) {
+    double* const to = after.col(k).data();
+    for (Eigen::Index l = 0; l < by_state.cols(); ++l) {
+      const double factor = by_state(k, l);
+      const double* const from = before.col(l).data();
+      for (Eigen::Index i = 0; i < size; ++i) to[i] += factor * from[i];
+    }
+  }
+}
+
+/// A vector as a single point.
+inline Eigen::Map<const Matrix> as_row(VectorIn z) { return {z.data(), 1, z.size()}; }
+
+/// The delay that the model remembers, in steps of dt.
+double remembered_delay(const Model& model, double dt);
+/// The integrator that the model remembers, or Euler.
+Integrator remembered_integrator(const Model& model);
+
+}  // namespace flexplore::detail

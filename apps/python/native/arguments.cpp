@@ -143,7 +143,7 @@ nb::list texts_of(const std::vector<std::string>& texts) {
 
 nb::list tuples_of(const std::vector<ParameterEstimate>& estimates) {
   nb::list list;
-  for (const auto& [name, value, standard_error, identified, role] : estimates)
+  for (const auto& [name, value, standard_error, identified] : estimates)
     list.append(nb::make_tuple(name, value, standard_error, identified));
   return list;
 }

@@ -25,7 +25,6 @@ struct ParameterEstimate {
   double value = 0;
   double standard_error = 0;  ///< infinite if the parameter is not identified
   bool identified = false;    ///< the data, not the regularization, determine the value
-  Role role = Role::physical;
 };
 
 }  // namespace flexplore

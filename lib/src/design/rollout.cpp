@@ -5,6 +5,7 @@
 
 #include "design/playback.hpp"
 #include "estimate/information/eigen_pairs.hpp"
+#include "estimate/kalman_recursion.hpp"
 #include "model/parameter_names.hpp"
 #include "model/roles.hpp"
 #include "support/require.hpp"
@@ -55,11 +56,11 @@ Rollout::Rollout(DesignTask& task, int stride, double margin)
       outputs_(kPlanLanes, p_),
       outputs_by_theta_(by_theta_.rows(), kPlanLanes * p_),
       outputs_by_state_(kPlanLanes * p_, d_),
-      transition_(d_ * d_),
-      carried_(d_ * n_),
-      product_(d_ * d_),
+      transition_(d_, d_),
+      carried_(n_, d_),
+      product_(d_, d_),
       slope_(d_),
-      gain_(d_),
+      cross_(d_),
       feature_(n_),
       root_(n_ * (n_ + 1) / 2) {
   const double resolution = task.noise.cwiseQuotient(task.output_spread.cwiseAbs2()).minCoeff();
@@ -113,15 +114,21 @@ void Rollout::aim_at_target() {
 }
 
 Rollout::State Rollout::begin(VectorIn theta) {
-  const auto zeros = [](int count) { return std::vector<PlanLanes>(count, PlanLanes::Zero()); };
-  State state{theta, 0, zeros(d_), zeros(d_ * d_), zeros(d_ * n_), {}, PlanLanes::Zero()};
+  const PlanLanes zero = PlanLanes::Zero();
+  State state{theta,
+              0,
+              LaneVector(d_),
+              LaneMatrix::Constant(d_, d_, zero),
+              LaneMatrix::Constant(n_, d_, zero),
+              {},
+              zero};
   for (int k = 0; k < d_; ++k) state.x[k] = task_.start[k];
   task_.model.set_parameters(theta);
   points_.rightCols(task_.m).rowwise() = task_.limits.rest().transpose();
   for (int t = 0; t < lag_; t += stride_) move(state, std::min(stride_, lag_ - t));
-  state.covariance = zeros(d_ * d_);
-  state.sensitivity = zeros(d_ * n_);
-  for (int k = 0; k < d_; ++k) state.covariance[k * d_ + k] = task_.spread[k] * task_.spread[k];
+  state.covariance.setConstant(zero);
+  state.sensitivity.setConstant(zero);
+  for (int k = 0; k < d_; ++k) state.covariance(k, k) = task_.spread[k] * task_.spread[k];
   for (int i = 0; i < n_; ++i) {
     for (int j = 0; j <= i; ++j)
       state.information.emplace_back(PlanLanes::Constant(task_.known(i, j) + (i == j ? 1 : 0)));
@@ -164,32 +171,16 @@ void Rollout::move(State& state, int periods) {
     x = (sound_ > 0).select(slope_[k], x);
     column(points_, k) = x;
     state.excess += (x - high_[k]).max(low_[k] - x).max(0.0) * (periods / task_.spread[k]);
-    for (int l = 0; l < d_; ++l) transition_[k * d_ + l] = sound_ * every(by_state_(k, l), d_);
-  }
-
-  for (int k = 0; k < d_; ++k) {
-    const PlanLanes* const row = &transition_[k * d_];
+    for (int l = 0; l < d_; ++l) transition_(k, l) = sound_ * every(by_state_(k, l), d_);
     for (int i = 0; i < n_; ++i) {
       const int index = task_.learned[i];
-      PlanLanes sum =
+      carried_(i, k) =
           task_.prior.deviations[index] * every(by_theta_(index, k), by_theta_.rows() * d_);
-      for (int l = 0; l < d_; ++l) sum += row[l] * state.sensitivity[l * n_ + i];
-      carried_[k * n_ + i] = sum;
-    }
-    for (int j = 0; j < d_; ++j) {
-      PlanLanes sum = PlanLanes::Zero();
-      for (int l = 0; l < d_; ++l) sum += row[l] * state.covariance[l * d_ + j];
-      product_[k * d_ + j] = sum;
     }
   }
+  kalman::propagate(transition_, state.sensitivity, carried_);
   state.sensitivity.swap(carried_);
-  for (int k = 0; k < d_; ++k) {
-    for (int j = 0; j <= k; ++j) {
-      PlanLanes sum = PlanLanes::Constant(j == k ? periods * disturbance_[k] : 0);
-      for (int l = 0; l < d_; ++l) sum += product_[k * d_ + l] * transition_[j * d_ + l];
-      state.covariance[k * d_ + j] = state.covariance[j * d_ + k] = sum;
-    }
-  }
+  kalman::predict_covariance(transition_, periods * disturbance_, state.covariance, product_);
 }
 
 void Rollout::read(State& state, int readings) {
@@ -198,27 +189,22 @@ void Rollout::read(State& state, int readings) {
   zero_if_not_finite(outputs_by_state_);
   for (int j = 0; j < p_; ++j) {
     for (int k = 0; k < d_; ++k) slope_[k] = PlanLanes::Map(&outputs_by_state_(j * kPlanLanes, k));
-    PlanLanes variance = PlanLanes::Zero();
-    for (int k = 0; k < d_; ++k) {
-      gain_[k].setZero();
-      for (int l = 0; l < d_; ++l) gain_[k] += state.covariance[k * d_ + l] * slope_[l];
-      variance += gain_[k] * slope_[k];
-    }
-    const PlanLanes weight = sound_ / (variance.abs() + task_.noise[j] / readings);
-    PlanLanes* entry = state.information.data();
     for (int i = 0; i < n_; ++i) {
       const int index = task_.learned[i];
-      PlanLanes sum = task_.prior.deviations[index] *
-                      every(outputs_by_theta_(index, j * kPlanLanes), outputs_by_theta_.rows());
-      for (int k = 0; k < d_; ++k) sum += slope_[k] * state.sensitivity[k * n_ + i];
-      feature_[i] = sum;
-      sum *= weight;
-      for (int l = 0; l <= i; ++l) *entry++ += sum * feature_[l];
-      for (int k = 0; k < d_; ++k) state.sensitivity[k * n_ + i] -= sum * gain_[k];
+      feature_[i] = task_.prior.deviations[index] *
+                    every(outputs_by_theta_(index, j * kPlanLanes), outputs_by_theta_.rows());
     }
-    for (int k = 0; k < d_; ++k) {
-      const PlanLanes share = weight * gain_[k];
-      for (int l = 0; l < d_; ++l) state.covariance[k * d_ + l] -= share * gain_[l];
+    kalman::propagate(slope_.transpose(), state.sensitivity, feature_);
+    // A lane that could not take its step reads nothing.
+    const PlanLanes variance =
+        kalman::innovation_variance(slope_, task_.noise[j] / readings, state.covariance, cross_) /
+        sound_;
+    kalman::update(cross_, variance, feature_, state.covariance, state.sensitivity);
+    const PlanLanes weight = variance.inverse();
+    PlanLanes* entry = state.information.data();
+    for (int i = 0; i < n_; ++i) {
+      const PlanLanes weighted = weight * feature_[i];
+      for (int l = 0; l <= i; ++l) *entry++ += weighted * feature_[l];
     }
   }
 }

@@ -9,6 +9,8 @@ namespace flexplore::detail {
 /// The plans that go through the model side by side.
 constexpr int kPlanLanes = 16;
 using PlanLanes = Eigen::Array<double, kPlanLanes, 1>;
+using LaneMatrix = Eigen::Array<PlanLanes, Eigen::Dynamic, Eigen::Dynamic>;
+using LaneVector = Eigen::Array<PlanLanes, Eigen::Dynamic, 1>;
 
 /// Gathers what the readings would tell about the parameters, for several plans at once.
 ///
@@ -21,8 +23,9 @@ class Rollout {
   struct State {
     Vector theta;
     int step = 0;
-    std::vector<PlanLanes> x, covariance;
-    std::vector<PlanLanes> sensitivity;  ///< state after state
+    LaneVector x;
+    LaneMatrix covariance;
+    LaneMatrix sensitivity;              ///< a column for each state
     std::vector<PlanLanes> information;  ///< the lower triangle, row after row
     /// The sum over the steps of the distance beyond the bounds, in spreads. A step that the model
     /// cannot take counts as one.
@@ -58,7 +61,8 @@ class Rollout {
 
   Matrix points_, rates_, by_theta_, by_state_, outputs_, outputs_by_theta_, outputs_by_state_;
   PlanLanes sound_;  ///< 1 where the last step was taken, and otherwise 0
-  std::vector<PlanLanes> transition_, carried_, product_, slope_, gain_, feature_, root_;
+  LaneMatrix transition_, carried_, product_;
+  LaneVector slope_, cross_, feature_, root_;
 };
 
 }  // namespace flexplore::detail

@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "estimate/kalman_recursion.hpp"
 #include "plan/policies/plan_search.hpp"
 #include "support/memory.hpp"
 
@@ -36,7 +37,7 @@ class ReadingForecast final : public Forecast {
     scratch_.resize(d_, d_);
     covariances_.resize(d_, lanes_ * d_);
     disturbance_.resize(d_);
-    gain_.resize(d_);
+    cross_.resize(d_);
   }
 
   void serialize(Archive& archive) override {
@@ -48,21 +49,21 @@ class ReadingForecast final : public Forecast {
  private:
   void start(VectorIn /*x*/) override {
     const Eigen::Index m = points_.cols() - d_;
-    points_.leftCols(d_).rowwise() = belief_.x.transpose();
+    points_.leftCols(d_).rowwise() = belief_.x.head(d_).transpose();
     points_.rightCols(m).rowwise() = inputs_.applied(0).transpose();
     plant_.sensors.linearize(points_, outputs_, outputs_by_theta_, outputs_by_state_);
-    sensitivities_.leftCols(d_) = belief_.sensitivity.topRows(n_);
-    covariances_.leftCols(d_) = belief_.covariance;
+    sensitivities_.leftCols(d_) = belief_.sensitivity.topLeftCorner(n_, d_);
+    covariances_.leftCols(d_) = belief_.covariance.topLeftCorner(d_, d_);
     // Each state is as finely resolved as the best sensor sees any.
-    const Vector& spread = belief_.at.spread;
+    const auto spread = belief_.at.spread.head(d_);
     double resolution = 1;
     for (int j = 0; j < p_; ++j) {
       const double seen =
           outputs_by_state_.row(j * lanes_).cwiseProduct(spread.transpose()).squaredNorm();
       resolution = std::fmin(resolution, belief_.at.noise[j] / seen);
     }
-    disturbance_ =
-        belief_.at.noise.tail(d_).cwiseMax(kLeastDisturbance * resolution * spread.cwiseAbs2());
+    disturbance_ = belief_.at.noise.segment(p_, d_).cwiseMax(kLeastDisturbance * resolution *
+                                                             spread.cwiseAbs2());
     const double delay = plant_.dynamics.delay_line().delay;
     for (int lag = static_cast<int>(std::ceil(delay)) - 1; lag >= 0; --lag) {
       points_.row(0).tail(m) = inputs_.applied(lag).transpose();
@@ -81,11 +82,11 @@ class ReadingForecast final : public Forecast {
                         by_state_.topRows(lanes * d_), &rates_);
     points_.topLeftCorner(lanes, d_) += duration * rates_.topRows(lanes);
     for (int c = 0; c < lanes; ++c) {
-      add_carried(sensitivities_.middleCols(c * d_, d_), by_state_.middleRows(c * d_, d_),
-                  by_theta_.middleCols(c * d_, d_));
-      auto covariance = covariances_.middleCols(c * d_, d_);
-      carry_covariance(by_state_.middleRows(c * d_, d_), covariance, scratch_);
-      covariance.diagonal() += periods * disturbance_;
+      const auto transition = by_state_.middleRows(c * d_, d_);
+      kalman::propagate(transition, sensitivities_.middleCols(c * d_, d_),
+                        by_theta_.middleCols(c * d_, d_));
+      kalman::predict_covariance(transition, periods * disturbance_,
+                                 covariances_.middleCols(c * d_, d_), scratch_);
     }
     sensitivities_.swap(by_theta_);
   }
@@ -98,17 +99,13 @@ class ReadingForecast final : public Forecast {
       for (int c = 0; c < lanes_; ++c) {
         auto feature = noted(c).col(j);
         auto sensitivity = sensitivities_.middleCols(c * d_, d_);
-        feature = outputs_by_theta_.col(j * lanes_ + c);
-        add_carried(sensitivity, outputs_by_state_.row(j * lanes_ + c), feature);
-        for (const int i : plant_.held) feature[i] = 0;
         auto covariance = covariances_.middleCols(c * d_, d_);
-        const auto slope = outputs_by_state_.row(j * lanes_ + c).transpose();
-        gain_ = covariance.lazyProduct(slope);
-        const double variance = std::abs(gain_.dot(slope)) + noise;
-        for (int k = 0; k < d_; ++k) {
-          sensitivity.col(k) -= gain_[k] / variance * feature;
-          covariance.col(k) -= gain_[k] / variance * gain_;
-        }
+        const auto slope = outputs_by_state_.row(j * lanes_ + c);
+        feature = outputs_by_theta_.col(j * lanes_ + c);
+        kalman::propagate(slope, sensitivity, feature);
+        for (const int i : plant_.held) feature[i] = 0;
+        const double variance = kalman::innovation_variance(slope, noise, covariance, cross_);
+        kalman::update(cross_, variance, feature, covariance, sensitivity);
         feature /= std::sqrt(variance);
       }
     }
@@ -121,7 +118,7 @@ class ReadingForecast final : public Forecast {
   Matrix sensitivities_, by_theta_, by_state_;
   Matrix outputs_, outputs_by_theta_, outputs_by_state_, scratch_;
   Matrix covariances_;  ///< of each lane's state, side by side
-  Vector disturbance_, gain_;
+  Vector disturbance_, cross_;
 };
 
 std::shared_ptr<Policy> search_with(const PlanSearch::Effort& effort, const Track::Belief& belief,

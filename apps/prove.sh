@@ -3,6 +3,7 @@
 #
 #   apps/prove.sh board         the scoreboard, beside the saved one
 #   apps/prove.sh replay SEED   one case, with a picture
+#   apps/prove.sh study NAME    one question to the estimator, over some seeds
 #
 # FLEXPLORE_PACKAGE names a folder that holds another release's package, to judge that in its place.
 set -euo pipefail

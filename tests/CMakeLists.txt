@@ -32,7 +32,7 @@ target_compile_definitions(test_support PUBLIC TEST_FOLDER="${CMAKE_CURRENT_SOUR
 target_link_libraries(test_support PUBLIC flexplore::flexplore doctest::doctest fmt::fmt)
 
 add_suite(test_model FOLDERS model LIBRARIES hwy::hwy)
-add_suite(test_explorer FOLDERS dynamics explorer information learners policies)
+add_suite(test_explorer FOLDERS dynamics estimate explorer information learners policies)
 add_suite(test_control FOLDERS control)
 add_suite(test_logs FOLDERS logs)
 if(TARGET flexplore_apps)

@@ -1,5 +1,6 @@
 #include "cli/command.hpp"
 
+#include <algorithm>
 #include <charconv>
 #include <cmath>
 #include <string_view>
@@ -8,6 +9,7 @@
 #include "cli/choices.hpp"
 #include "support/names.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::cli {
 namespace {
@@ -26,13 +28,12 @@ void read(const Flag& flag, std::string_view word, Number& value) {
   const char* const first = digits.data();
   const char* const last = first + digits.size();
   const auto [end, error] = std::from_chars(first, last, value);
-  require(error != std::errc::result_out_of_range, "{}: {} is out of range", first_name(flag),
-          word);
+  require(error != std::errc::result_out_of_range, "{}: {} is out of range", spelled(flag), word);
   const char* const kind = std::is_floating_point_v<Number> ? "a number"
                            : std::is_signed_v<Number>       ? "a whole number"
                                                             : "a whole number from 0 up";
   require(error == std::errc() && end == last && !std::isnan(static_cast<double>(value)),
-          "{}: '{}' is not {}", first_name(flag), word, kind);
+          "{}: '{}' is not {}", spelled(flag), word, kind);
 }
 
 void read(const Flag& /*flag*/, std::string_view word, Integrator& value) {
@@ -47,7 +48,7 @@ void read(const Flag& flag, std::string_view word, Bound& bound) {
   const std::size_t equals = word.rfind('=');
   const std::size_t colon = word.find(':', equals);
   require(equals > 0 && colon != std::string::npos,
-          "{}: '{}' is not name=low:high; either number may be left out", first_name(flag), word);
+          "{}: '{}' is not name=low:high; either number may be left out", spelled(flag), word);
   bound.name = word.substr(0, equals);
   if (colon > equals + 1) read(flag, word.substr(equals + 1, colon - equals - 1), bound.low);
   if (colon + 1 < word.size()) read(flag, word.substr(colon + 1), bound.high);
@@ -85,7 +86,7 @@ void read(const Flag& flag, std::string_view word, std::vector<Value>& values) {
   const bool split = flag.name.starts_with('-');
   for (std::size_t start = 0; start <= word.size();) {
     const std::size_t end = split ? next_comma(word, start) : word.size();
-    require(end > start, "{}: '{}' has an empty entry", first_name(flag), word);
+    require(end > start, "{}: '{}' has an empty entry", spelled(flag), word);
     read(flag, word.substr(start, end - start), values.emplace_back());
     start = end + 1;
   }
@@ -121,6 +122,13 @@ std::string written(const std::vector<Value>& values) {
 }  // namespace
 
 std::string first_name(const Flag& flag) { return flag.name.substr(0, flag.name.find(',')); }
+
+std::string spelled(const Flag& flag) {
+  std::string name = first_name(flag);
+  if (!name.starts_with("--")) return name;
+  std::ranges::replace(name, '-', '_');
+  return detail::option(name.substr(2));
+}
 
 void assign(const Flag& flag, const std::vector<std::string>& words) {
   std::visit(

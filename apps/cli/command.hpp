@@ -28,8 +28,9 @@ struct Flag {
   bool required = false;
 };
 
-/// What messages call the flag.
 std::string first_name(const Flag& flag);
+/// What messages call the flag: in Python, a keyword.
+std::string spelled(const Flag& flag);
 /// Writes the words that were given for a flag to its target. Throws BadInput for a bad number.
 void assign(const Flag& flag, const std::vector<std::string>& words);
 /// The target's value as it would be typed, or nothing if it is unset.

@@ -56,6 +56,14 @@ Flag flag_of(const detail::Option& option) {
   return flag;
 }
 
+std::vector<Flag> with_role_flags(std::vector<Flag> flags, ModelOptions& model) {
+  flags.push_back(
+      {"--physical", &model.physical, "These tensors are physical constants, whatever is guessed"});
+  flags.push_back(
+      {"--weights", &model.weights, "These tensors are a network's weights, whatever is guessed"});
+  return flags;
+}
+
 bool ExplorerFlags::Entry::given() const {
   return std::visit(
       [](const auto& held) {
@@ -186,7 +194,7 @@ std::vector<Options> ExplorerFlags::apply_to_each(const Options& defaults,
   for (const Entry& each : entries_) {
     if (!each.given() || each.owners.empty() || all.empty()) continue;
     detail::require(std::ranges::any_of(each.owners, in_use),
-                    "{} applies only to {}, which {} not in use", first_name(each.flag),
+                    "{} applies only to {}, which {} not in use", spelled(each.flag),
                     fmt::join(each.owners, " and "), each.owners.size() == 1 ? "is" : "are");
   }
   return all;

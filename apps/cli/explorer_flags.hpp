@@ -17,6 +17,9 @@ namespace flexplore::cli {
 /// The flag of a row of the option table. It writes straight to the row's field.
 Flag flag_of(const detail::Option& option);
 
+/// The flags, followed by --physical and --weights.
+std::vector<Flag> with_role_flags(std::vector<Flag> flags, ModelOptions& model);
+
 /// The flags that every exploring command shares: the choice of policy, learner and engine, and one
 /// for each name in the option table. They keep what was given until the defaults are known.
 class ExplorerFlags {

@@ -29,7 +29,7 @@ void require_separate(const std::vector<NamedFile>& outputs, std::vector<NamedFi
     for (const NamedFile& other : inputs) {
       detail::require(!same_file(output.path, other.path),
                       "{}: {} would overwrite the file of {}; name another", output.path,
-                      output.flag, other.flag);
+                      output.option, other.option);
     }
     inputs.push_back(output);
   }

@@ -7,7 +7,7 @@ namespace flexplore::cli {
 
 /// A file on the command line. An empty path means that it was not given.
 struct NamedFile {
-  std::string flag;
+  std::string option;  ///< as messages spell it
   std::string path;
 };
 

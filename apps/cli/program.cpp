@@ -8,6 +8,7 @@
 #include <system_error>
 
 #include "flexplore/types.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::cli {
 namespace {
@@ -28,6 +29,7 @@ int fail(const std::exception& error, int status) {
 
 int run_program(const std::function<void()>& body) {
   try {
+    detail::speak_as(detail::FrontEnd::command);
     use_one_thread();
     body();
     if (std::fflush(stdout) != 0) {

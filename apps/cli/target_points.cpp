@@ -5,9 +5,12 @@
 
 #include "flexplore/explorer.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::cli {
 namespace {
+
+using detail::option;
 
 /// Of a long log of readings, the states are estimated in this many stretches, evenly spread.
 constexpr Eigen::Index kTargetStretches = 20, kTargetStretch = 500;
@@ -35,7 +38,8 @@ double usual_period(const Log& log) {
       periods.push_back(log.times[row] - log.times[row - 1]);
   }
   detail::require(!periods.empty(),
-                  "--target: no reading follows another, so the states cannot be estimated");
+                  "{}: no reading follows another, so the states cannot be estimated",
+                  option("target"));
   const auto middle = periods.begin() + std::ssize(periods) / 2;
   std::ranges::nth_element(periods, middle);
   return *middle;
@@ -82,8 +86,8 @@ std::vector<double> estimated_points(const Log& log, const Model& model, const O
     for (const double value : rows.row(row).tail(m)) points.push_back(value);
   }
   detail::require(!points.empty(),
-                  "--target: the states cannot be estimated from {} readings in a row or fewer",
-                  kUnsettledRows);
+                  "{}: the states cannot be estimated from {} readings in a row or fewer",
+                  option("target"), kUnsettledRows);
   return points;
 }
 
@@ -102,8 +106,9 @@ std::vector<std::string> rig_columns(const std::vector<std::string>& given, cons
                                                    : model.states();
   if (given.empty()) return default_columns(sensors, readings, model.inputs());
   detail::require(std::ssize(given) == 1 + readings + model.inputs(),
-                  "--columns has {} names, expected {}: the time, the {} and the inputs",
-                  given.size(), 1 + readings + model.inputs(), sensors ? "readings" : "states");
+                  "{} has {} names, expected {}: the time, the {} and the inputs",
+                  option("columns"), given.size(), 1 + readings + model.inputs(),
+                  sensors ? "readings" : "states");
   return given;
 }
 
@@ -124,18 +129,22 @@ std::vector<double> read_target(const Materials& materials, const std::vector<st
   try {
     log = read_named(materials, files, split_columns(names, m), sensors);
   } catch (const BadInput& first) {
-    if (names == whole && !sensors) detail::refuse("--target: {}", first.what());
+    if (names == whole && !sensors) detail::refuse("{}: {}", option("target"), first.what());
     try {
       return read_named(materials, files, split_columns(whole, m), false).values;
     } catch (const BadInput& second) {
-      detail::refuse("--target is neither a log of this rig ({}) nor a list of points ({})",
-                     first.what(), second.what());
+      detail::refuse("{} is neither a log of this rig ({}) nor a list of points ({})",
+                     option("target"), first.what(), second.what());
     }
   }
   if (!sensors) return log.values;
   // Estimating changes a model's timing, so it gets one of its own.
-  const Engine engine = model.engine();
-  return estimated_points(log, materials.open({d, m, engine}), options);
+  const Model own = materials.open({.states = d,
+                                    .inputs = m,
+                                    .engine = model.engine(),
+                                    .physical = model.names_with(Role::physical),
+                                    .weights = model.names_with(Role::weight)});
+  return estimated_points(log, own, options);
 }
 
 }  // namespace flexplore::cli

@@ -1,9 +1,11 @@
 #include <fmt/format.h>
 
 #include <filesystem>
+#include <nlohmann/json.hpp>
 
 #include "cli/command.hpp"
 #include "cli/explorer_flags.hpp"
+#include "report/estimates.hpp"
 #include "report/records.hpp"
 
 namespace flexplore::cli {
@@ -12,32 +14,41 @@ namespace {
 class Check : public Command {
  public:
   [[nodiscard]] Help help() const override {
-    return {"check", "Say whether a model file is usable, and on which engine",
+    return {"check", "Say whether a model file is usable, on which engine, and with which roles",
             "  flexplore check model.pt --states 4 --inputs 1\n"
             "  flexplore check model.pt --states 4 --inputs 1 --engine compiled --json"};
   }
 
   std::vector<Flag> flags() override {
-    return {{"MODEL", &file_, "A TorchScript or .pt2 file (load only trusted ones)", true},
-            {"--states", &states_, "The number of states, d", true},
-            {"--inputs", &inputs_, "The number of inputs, m", true},
-            {"--engine", &engine_, "auto, autograd, or compiled to refuse a model that is not"},
-            {"--json", &json_, "Print the results as JSON"}};
+    std::vector<Flag> all{
+        {"MODEL", &file_, "A TorchScript or .pt2 file (load only trusted ones)", true},
+        {"--states", &model_.states, "The number of states, d", true},
+        {"--inputs", &model_.inputs, "The number of inputs, m", true},
+        {"--engine", &engine_, "auto, autograd, or compiled to refuse a model that is not"},
+        {"--json", &json_, "Print the results as JSON"}};
+    return with_role_flags(std::move(all), model_);
   }
 
   void run() override {
-    const Model model(std::filesystem::path(file_),
-                      {.states = states_, .inputs = inputs_, .engine = parse_engine(engine_)});
+    model_.engine = parse_engine(engine_);
+    const Model model(std::filesystem::path(file_), model_);
+    const report::Roles roles = report::roles_of(model);
     const report::Record fields{{"engine", name_of(model.engine())},
                                 {"reason", model.engine_reason()},
                                 {"parameters", std::int64_t{model.parameter_count()}}};
-    fmt::print("{}",
-               json_ ? report::to_json(fields) : file_ + " is usable\n" + report::to_text(fields));
+    if (!json_) {
+      fmt::print("{} is usable\n{}{}\n", file_, report::to_text(fields), roles.sentence());
+      return;
+    }
+    using Json = nlohmann::ordered_json;
+    Json json = Json::parse(report::to_json(fields));
+    json["roles"] = report::to_json(roles);
+    fmt::print("{}\n", json.dump(-1, ' ', false, Json::error_handler_t::replace));
   }
 
  private:
   std::string file_, engine_ = "auto";
-  int states_ = 0, inputs_ = 0;
+  ModelOptions model_;
   bool json_ = false;
 };
 

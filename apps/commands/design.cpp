@@ -39,14 +39,14 @@ class DesignCommand : public Command {
     std::signal(SIGXFSZ, SIG_IGN);
     const Design result = job_.run(model_.materials());
     if (json_) {
-      print_json(result);
+      print_json(result, job_.roles());
     } else {
       fmt::print("{}", job_.text(result));
     }
   }
 
  private:
-  static void print_json(const Design& result) {
+  static void print_json(const Design& result, const report::Roles& roles) {
     using Json = nlohmann::ordered_json;
     if (result.noise_is_assumed && !result.estimates.empty()) {
       note(fmt::format("the errors assume a noise of {:.3g}, which is a guess; give --noise",
@@ -60,7 +60,8 @@ class DesignCommand : public Command {
                     {"noise_is_assumed", result.noise_is_assumed},
                     {"error_growth", result.error_growth},
                     {"warnings", result.warnings},
-                    {"estimates", report::to_json(result.estimates)}};
+                    {"estimates", report::to_json(result.estimates, roles)},
+                    {"roles", report::to_json(roles)}};
     fmt::print("{}\n", json.dump(-1, ' ', false, Json::error_handler_t::replace));
   }
 

@@ -6,6 +6,7 @@
 #include <nlohmann/json.hpp>
 
 #include "cli/command.hpp"
+#include "cli/explorer_flags.hpp"
 #include "cli/notes.hpp"
 #include "report/records.hpp"
 #include "support/names.hpp"
@@ -22,10 +23,10 @@ class ExportCommand : public Command {
   }
 
   std::vector<Flag> flags() override {
-    return {
+    std::vector<Flag> all{
         {"MODEL", &file_, "A TorchScript or .pt2 file (load only trusted ones)", true},
-        {"--states", &states_, "The number of states, d", true},
-        {"--inputs", &inputs_, "The number of inputs, m", true},
+        {"--states", &model_.states, "The number of states, d", true},
+        {"--inputs", &model_.inputs, "The number of inputs, m", true},
         {"--name", &options_.name, "Of the files, and the prefix of their functions", true},
         {"--out", &out_, "Write NAME.c and NAME.h to this folder", true},
         {"--dt", &options_.dt, "The length of a step; by default that in the model file"},
@@ -33,10 +34,11 @@ class ExportCommand : public Command {
          "euler, rk4 or adaptive; by default that in the model file, else euler"},
         {"--single-precision,--float", &options_.single_precision, "Use float in place of double"},
         {"--json", &json_, "Print the result as JSON"}};
+    return with_role_flags(std::move(all), model_);
   }
 
   void run() override {
-    const Model model(std::filesystem::path(file_), {.states = states_, .inputs = inputs_});
+    const Model model(std::filesystem::path(file_), model_);
     std::signal(SIGXFSZ, SIG_IGN);
     const Exported result = export_c(model, out_, options_);
     const std::string integrator(detail::name_of(result.timing.integrator));
@@ -62,7 +64,7 @@ class ExportCommand : public Command {
 
  private:
   std::string file_, out_;
-  int states_ = 0, inputs_ = 0;
+  ModelOptions model_;
   ExportOptions options_;
   bool json_ = false;
 };

@@ -53,6 +53,7 @@ class Fit : public Command {
   static void print_json(const jobs::Fitted& fitted) {
     const Model& model = fitted.model;
     const FitResult& result = fitted.result;
+    const report::Roles roles = report::roles_of(model);
     using Json = nlohmann::ordered_json;
     Json json{{report::kFormatVersionName, report::kFormatVersion},
               {"rmse", result.rmse},
@@ -66,7 +67,8 @@ class Fit : public Command {
               {"converged", result.converged},
               {"warnings", fitted.warnings},
               {"simulation_rmse", result.simulation_rmse},
-              {"estimates", report::to_json(result.estimates)}};
+              {"estimates", report::to_json(result.estimates, roles)},
+              {"roles", report::to_json(roles)}};
     if (!result.failure.empty()) json["failure"] = result.failure;
     for (int i = 0; i < listed(model) && result.failure.empty(); ++i) {
       json["parameter_values"][model.parameter_name(i)] = model.parameters()[i];

@@ -14,6 +14,7 @@
 #include "report/records.hpp"
 #include "support/files.hpp"
 #include "support/names.hpp"
+#include "support/require.hpp"
 
 namespace flexplore::cli {
 namespace {
@@ -39,7 +40,7 @@ class Run : public Command {
         {"--out", &out_, "A folder for report.html, trajectory.csv and learned.pt"},
         {"--json", &json_, "Print the results as JSON"}};
     for (const Flag& flag : shared_.flags()) all.push_back(flag);
-    return all;
+    return with_role_flags(std::move(all), model_);
   }
 
   void run() override {
@@ -101,11 +102,15 @@ class Run : public Command {
  private:
   [[nodiscard]] Model load_model(const systems::System& system) const {
     const Engine engine = parse_engine(shared_.engine);
+    detail::require(!model_file_.empty() || (model_.physical.empty() && model_.weights.empty()),
+                    "--physical and --weights need --model");
     if (model_file_.empty()) return system.make_model(engine);
     return {std::filesystem::path(model_file_),
             {.states = static_cast<int>(system.description().states.size()),
              .inputs = static_cast<int>(system.description().inputs.size()),
-             .engine = engine}};
+             .engine = engine,
+             .physical = model_.physical,
+             .weights = model_.weights}};
   }
 
   /// Whether the system's least squares may give way to Adam, for a model that is not its own.
@@ -138,6 +143,7 @@ class Run : public Command {
   std::optional<int> steps_;
   double plant_delay_ = 0;
   bool json_ = false;
+  ModelOptions model_;
   ExplorerFlags shared_;
 };
 

@@ -14,11 +14,13 @@
 #include "support/files.hpp"
 #include "support/names.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::jobs {
 namespace {
 
 using namespace cli;
+using detail::option;
 
 /// The rows of the option table that a design reads, with its own help where that differs.
 constexpr auto kDesignRows = std::to_array<std::pair<std::string_view, std::string_view>>(
@@ -45,8 +47,8 @@ constexpr auto kDesignRows = std::to_array<std::pair<std::string_view, std::stri
 std::vector<Flag> DesignJob::flags(bool must_save) {
   must_save_ = must_save;
   std::vector<Flag> all{
-      {"--states", &states_, "The number of states", true},
-      {"--inputs", &inputs_, "The number of inputs", true},
+      {"--states", &model_.states, "The number of states", true},
+      {"--inputs", &model_.inputs, "The number of inputs", true},
       {"--steps", &request_.steps, "The rows of the plan", true},
       {"--save", &save_, "Write the plan to this CSV file, as time,u0,...", must_save},
       {"--roughness", &request_.roughness, "The share by which each parameter may be off"},
@@ -66,19 +68,21 @@ std::vector<Flag> DesignJob::flags(bool must_save) {
     if (!help.empty()) flag.help = help;
     flag.required = name == "dt";
   }
-  return all;
+  return with_role_flags(std::move(all), model_);
 }
 
 Design DesignJob::run(const Materials& materials) {
   check_files(materials.model_file);
-  const Model model = materials.open({states_, inputs_, parse_engine(engine_)});
+  model_.engine = parse_engine(engine_);
+  const Model model = materials.open(model_);
+  roles_ = report::roles_of(model);
   if (model.engine() == Engine::autograd)
     note("using the slower autograd engine, and a shorter search: " + model.engine_reason());
   options_.target = read_target(materials, target_, columns_, model, options_);
   DesignOptions request = request_;
   Log earlier;
   if (!warm_start_.empty()) {
-    const LogColumns columns = split_columns(rig_columns(columns_, model, options_), inputs_);
+    const LogColumns columns = split_columns(rig_columns(columns_, model, options_), model_.inputs);
     earlier = materials.read(warm_start_, columns, {.keep_missing = true});
     request.warm_start = &earlier;
   }
@@ -89,8 +93,8 @@ Design DesignJob::run(const Materials& materials) {
   Design result = design(model, options_, request);
   materials.progress("");
   if (!options_.integrator && result.timing.integrator != Integrator::adaptive) {
-    note(fmt::format("using --integrator {}, from the model file",
-                     detail::name_of(result.timing.integrator)));
+    note(fmt::format("using {}, from the model file",
+                     option("integrator", detail::name_of(result.timing.integrator))));
   }
   if (!options_.delay && result.timing.delay > 0) note_delay(result.timing.delay, "the model file");
   for (const std::string& warning : result.warnings) warn(warning);
@@ -104,26 +108,26 @@ Design DesignJob::run(const Materials& materials) {
 }
 
 std::string DesignJob::text(const Design& design) const {
-  return report::design_text(design, options_, request_.roughness);
+  return report::design_text(design, roles_, options_, request_.roughness);
 }
 
 report::Report DesignJob::page(const Design& design) const {
-  return report::design_page(design, options_, request_.roughness);
+  return report::design_page(design, roles_, options_, request_.roughness);
 }
 
 void DesignJob::check_files(const std::string& model_file) const {
-  detail::require(columns_.empty() || !warm_start_.empty() || !target_.empty(),
-                  "--columns needs --warm-start or --target");
+  detail::require(columns_.empty() || !warm_start_.empty() || !target_.empty(), "{} needs {} or {}",
+                  option("columns"), option("warm_start"), option("target"));
   std::vector<NamedFile> inputs;
   for (const std::string& log : warm_start_) {
     for (const NamedFile& earlier : inputs)
       detail::require(!same_file(log, earlier.path), "{}: the log is named twice", log);
-    inputs.push_back({"--warm-start", log});
+    inputs.push_back({option("warm_start"), log});
   }
-  for (const std::string& log : target_) inputs.push_back({"--target", log});
-  inputs.push_back({"--model", model_file});
-  detail::require(!save_.empty() || !must_save_, "--save needs the name of a file");
-  require_separate({{"--save", save_}, {"--out", report_file(out_)}}, inputs);
+  for (const std::string& log : target_) inputs.push_back({option("target"), log});
+  inputs.push_back({option("model"), model_file});
+  detail::require(!save_.empty() || !must_save_, "{} needs the name of a file", option("save"));
+  require_separate({{option("save"), save_}, {option("out"), report_file(out_)}}, inputs);
   if (!out_.empty()) report::prepare_folder(out_);
   if (!save_.empty()) detail::require_writable(save_);
 }

@@ -7,6 +7,7 @@
 #include "cli/materials.hpp"
 #include "flexplore/design.hpp"
 #include "report/report.hpp"
+#include "report/roles.hpp"
 
 namespace flexplore::jobs {
 
@@ -18,6 +19,9 @@ class DesignJob {
   /// Comes after the flags. It writes notes, and the files that were asked for.
   Design run(const cli::Materials& materials);
 
+  /// Of the model that run has planned for.
+  [[nodiscard]] const report::Roles& roles() const { return roles_; }
+
   /// For a terminal.
   [[nodiscard]] std::string text(const Design& design) const;
   [[nodiscard]] report::Report page(const Design& design) const;
@@ -28,7 +32,8 @@ class DesignJob {
   bool must_save_ = false;
   std::string save_, out_;
   std::string engine_ = "auto";
-  int states_ = 0, inputs_ = 0;
+  ModelOptions model_;
+  report::Roles roles_;
   std::vector<std::string> warm_start_, target_, columns_;
   Options options_;
   DesignOptions request_;

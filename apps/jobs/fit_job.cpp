@@ -9,10 +9,12 @@
 #include "support/files.hpp"
 #include "support/names.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::jobs {
 
 using namespace cli;
+using detail::option;
 
 std::string Fitted::text() const {
   std::string all;
@@ -25,9 +27,12 @@ std::string Fitted::text() const {
     all += fmt::format("{:<24} {:>12.4g} {:>12.4g} {:>12.4g}\n", columns[i], result.rmse[i],
                        result.rmse_no_model[i], result.simulation_rmse[i]);
   }
-  if (result.estimates.empty()) return all;
+  const report::Roles roles = report::roles_of(model);
+  all += fmt::format("\n{}\n", roles.sentence());
+  const std::vector<ParameterEstimate> physical = roles.physical_among(result.estimates);
+  if (physical.empty()) return all;
   all += fmt::format("\n{:<24} {:>12} {:>16}\n", "parameter", "value", "standard error");
-  for (const ParameterEstimate& estimate : result.estimates) {
+  for (const ParameterEstimate& estimate : physical) {
     const std::string error = estimate.identified ? fmt::format("{:.2g}", estimate.standard_error)
                               : estimate.standard_error == 0 ? "fixed"
                                                              : "not identified";
@@ -36,7 +41,9 @@ std::string Fitted::text() const {
   return all;
 }
 
-report::Report Fitted::page() const { return report::fit_page(result, warnings); }
+report::Report Fitted::page() const {
+  return report::fit_page(result, report::roles_of(model), warnings);
+}
 
 std::vector<Flag> FitJob::flags() {
   std::vector<Flag> all{
@@ -57,8 +64,8 @@ std::vector<Flag> FitJob::flags() {
       {"--save", &save_, "Write the fitted model to this file, in the format that it came in"},
       {"--out", &out_, "Write report.html to this folder"},
   };
-  for (const detail::Option& option : detail::table_of(options_)) all.push_back(flag_of(option));
-  return all;
+  for (const detail::Option& row : detail::table_of(options_)) all.push_back(flag_of(row));
+  return with_role_flags(std::move(all), model_);
 }
 
 Fitted FitJob::run(const Materials& materials) {
@@ -80,8 +87,8 @@ Fitted FitJob::run(const Materials& materials) {
   materials.progress("");
   if (!options.integrator && saved.integrator != Integrator::euler &&
       result.integrator == saved.integrator) {
-    note(fmt::format("using --integrator {}, as the model file does",
-                     detail::name_of(result.integrator)));
+    note(fmt::format("using {}, as the model file does",
+                     option("integrator", detail::name_of(result.integrator))));
   }
   if (!options.delay && saved.delay > 0) note_delay(result.delay, "the model file");
   for (const std::string& warning : result.warnings) warn(warning);
@@ -103,18 +110,20 @@ void FitJob::finish(const Fitted& fitted) const {
 
 void FitJob::check_columns() {
   using detail::require;
-  require(!columns_.time.empty() || reading_.dt,
-          "--time is required, or --dt for a log without a time");
-  require(columns_.states.empty() != outputs_.empty(), "{}",
-          outputs_.empty() ? "--state is required, or --output with --states"
-                           : "give --state or --output, not both");
-  require(outputs_.empty() || states_, "--output needs --states, the number of the model's states");
-  require(!outputs_.empty() || options_.measured.empty(),
-          "--measured needs --output in place of --state");
+  require(!columns_.time.empty() || reading_.dt, "{} is required, or {} for a log without a time",
+          option("time"), option("dt"));
+  const std::string state = option("state"), output = option("output"), states = option("states");
+  require(!columns_.states.empty() || !outputs_.empty(), "{} is required, or {} with {}", state,
+          output, states);
+  require(columns_.states.empty() || outputs_.empty(), "give {} or {}, not both", state, output);
+  require(outputs_.empty() || states_, "{} needs {}, the number of the model's states", output,
+          states);
+  require(!outputs_.empty() || options_.measured.empty(), "{} needs {} in place of {}",
+          option("measured"), output, state);
   require(!outputs_.empty() ||
               states_.value_or(std::ssize(columns_.states)) == std::ssize(columns_.states),
-          "--states is {}, and --state names {} columns; for hidden states, use --output",
-          states_.value_or(0), columns_.states.size());
+          "{} is {}, and {} names {} columns; for hidden states, use {}", states,
+          states_.value_or(0), state, columns_.states.size(), output);
   if (!outputs_.empty()) columns_.states = outputs_;
 }
 
@@ -123,12 +132,13 @@ Model FitJob::load_model(const Materials& materials) {
   Model model = materials.open({.states = states_.value_or(columns),
                                 .inputs = static_cast<int>(columns_.inputs.size()),
                                 .engine = parse_engine(engine_),
-                                .observe = !outputs_.empty()});
+                                .observe = !outputs_.empty(),
+                                .physical = model_.physical,
+                                .weights = model_.weights});
   if (outputs_.empty() || model.outputs() > 0 || !options_.measured.empty()) return model;
-  detail::require(
-      columns <= model.states(),
-      "--output names {} columns, and the model has only {} states and no method observe", columns,
-      model.states());
+  detail::require(columns <= model.states(),
+                  "{} names {} columns, and the model has only {} states and no method observe",
+                  option("output"), columns, model.states());
   for (int k = 0; k < columns; ++k) options_.measured.push_back(k);
   return model;
 }
@@ -140,17 +150,18 @@ void FitJob::check_files(const std::string& model_file) const {
       for (const NamedFile& earlier : inputs) {
         detail::require(!same_file(file, earlier.path), "{}: the log is named twice", file);
       }
-      inputs.push_back({files == &logs_ ? "LOG" : "--test", file});
+      inputs.push_back({files == &logs_ ? "LOG" : option("test"), file});
     }
   }
-  inputs.push_back({"--model", model_file});
+  inputs.push_back({option("model"), model_file});
   const std::string page = report_file(out_);
-  require_separate({{"--save", save_}, {"--out", page}}, inputs);
+  require_separate({{option("save"), save_}, {option("out"), page}}, inputs);
   if (!save_.empty()) detail::require_writable(save_);
   if (out_.empty()) return;
   std::error_code error;
   std::filesystem::create_directories(out_, error);
-  detail::require(!error, "--out {}: cannot make the folder: {}", out_, error.message());
+  detail::require(!error, "{} {}: cannot make the folder: {}", option("out"), out_,
+                  error.message());
   detail::require_writable(page);
 }
 

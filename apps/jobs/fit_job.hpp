@@ -42,6 +42,7 @@ class FitJob {
   std::optional<int> states_;
   LogOptions reading_{.keep_missing = true};
   std::string engine_ = "auto";
+  ModelOptions model_;
   LogColumns columns_;
   FitOptions options_;
 };

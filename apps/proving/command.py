@@ -13,7 +13,7 @@ from pathlib import Path
 
 import torch
 
-from proving import scoreboard, trial
+from proving import scoreboard, studies, trial
 from proving.draw import draw
 
 SAVED = Path(__file__).with_name("scoreboard.json")
@@ -91,6 +91,12 @@ def replay(arguments: argparse.Namespace) -> None:
     print(f"picture: {file}")
 
 
+def show_study(arguments: argparse.Namespace) -> None:
+    _quieten()
+    seeds = range(arguments.first_seed, arguments.first_seed + max(1, arguments.cases))
+    print(studies.table_of([studies.STUDIES[arguments.name](seed) for seed in seeds]))
+
+
 def _natural(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text} is not a whole number from 0 up")
@@ -123,5 +129,10 @@ def main() -> None:
     case.set_defaults(run=replay)
     case.add_argument("seed", type=_natural)
     case.add_argument("--picture", type=_writable, metavar="FILE", help="default: case-SEED.png")
+    study = commands.add_parser("study", help="put one question to the estimator")
+    study.set_defaults(run=show_study)
+    study.add_argument("name", choices=studies.STUDIES)
+    study.add_argument("--cases", type=_natural, default=20)
+    study.add_argument("--first-seed", type=_natural, default=0)
     arguments = parser.parse_args()
     arguments.run(arguments)

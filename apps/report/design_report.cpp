@@ -12,6 +12,7 @@
 #include "report/fit_report.hpp"
 #include "report/report.hpp"
 #include "support/names.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::report {
 namespace {
@@ -63,10 +64,11 @@ std::vector<std::string> assumptions_of(const Design& design, const Options& opt
                                         double roughness) {
   if (design.estimates.empty())
     return {"No standard errors are given, as fit gives none for a network's weights."};
-  const char* const source =
+  const std::string source =
       design.noise_is_assumed
           ? ". That is a guess, about 1% of how far random steps move each reading. The errors are "
-            "in proportion to it, so give your sensors' own with --noise"
+            "in proportion to it, so give your sensors' own with " +
+                detail::option("noise")
       : options.noise.empty() ? ", as in the warm start"
                               : "";
   std::vector<std::string> lines{
@@ -113,18 +115,24 @@ std::string plan_csv(const Design& design) {
   return text;
 }
 
-std::string design_text(const Design& design, const Options& options, double roughness) {
-  return fmt::format("{}\n\n{}\n{}{}\n", plan_summary(design), range_table(design, options).text(),
-                     design.estimates.empty() ? "" : estimate_table(design.estimates).text() + '\n',
+std::string design_text(const Design& design, const Roles& roles, const Options& options,
+                        double roughness) {
+  const std::vector<ParameterEstimate> physical = roles.physical_among(design.estimates);
+  return fmt::format("{}\n\n{}\n{}\n\n{}{}\n", plan_summary(design),
+                     range_table(design, options).text(), roles.sentence(),
+                     physical.empty() ? "" : estimate_table(physical).text() + '\n',
                      fmt::join(assumptions_of(design, options, roughness), "\n"));
 }
 
-Report design_page(const Design& design, const Options& options, double roughness) {
+Report design_page(const Design& design, const Roles& roles, const Options& options,
+                   double roughness) {
   Report page("A planned experiment");
   page.add_text(plan_summary(design));
   for (const std::string& warning : design.warnings) page.add_warning(warning);
   page.add_heading("Errors to expect");
-  if (!design.estimates.empty()) page.add(estimate_table(design.estimates));
+  page.add_text(roles.sentence());
+  const std::vector<ParameterEstimate> physical = roles.physical_among(design.estimates);
+  if (!physical.empty()) page.add(estimate_table(physical));
   for (const std::string& line : assumptions_of(design, options, roughness)) page.add_text(line);
   page.add_heading("The plan");
   page.add(range_table(design, options));

@@ -48,11 +48,11 @@ std::string to_its_precision(double value, double error) {
   return fmt::format("{:.{}g}", value, digits > 4 ? static_cast<int>(std::min(digits, 10.0)) : 4);
 }
 
-Table correlation_table(const FitResult& result) {
-  const std::vector<ParameterEstimate>& estimates = result.estimates;
+Table correlation_table(const std::vector<ParameterEstimate>& estimates,
+                        const std::vector<double>& correlations) {
   const std::size_t n = estimates.size();
   const auto cell = [&](std::size_t i, std::size_t j) {
-    const double value = result.correlations[i * n + j];
+    const double value = correlations[i * n + j];
     return std::isfinite(value) ? fmt::format("{:+.3f}", value) : "-";
   };
   if (n <= kWidestCorrelations) {
@@ -67,7 +67,7 @@ Table correlation_table(const FitResult& result) {
   std::vector<std::tuple<double, std::size_t, std::size_t>> pairs;
   for (std::size_t i = 0; i < n; ++i) {
     for (std::size_t j = i + 1; j < n; ++j) {
-      const double strength = std::abs(result.correlations[i * n + j]);
+      const double strength = std::abs(correlations[i * n + j]);
       if (std::isfinite(strength)) pairs.emplace_back(-strength, i, j);
     }
   }
@@ -80,16 +80,26 @@ Table correlation_table(const FitResult& result) {
   return table;
 }
 
-void add_fit_parameters(Report& page, const FitResult& result) {
+void add_fit_parameters(Report& page, const FitResult& result, const Roles& roles) {
+  const std::vector<ParameterEstimate> physical = roles.physical_among(result.estimates);
+  if (!physical.empty()) page.add_heading("Parameters");
+  page.add_text(roles.sentence());
+  if (physical.empty()) return;
+  page.add(estimate_table(physical));
   const std::size_t n = result.estimates.size();
-  if (n == 0) return;
-  page.add_heading("Parameters");
-  page.add(estimate_table(result.estimates));
-  if (n == 1 || result.correlations.size() != n * n) return;
+  if (physical.size() == 1 || result.correlations.size() != n * n) return;
+  std::vector<std::size_t> shown;
+  for (std::size_t i = 0; i < n; ++i) {
+    if (roles.of(result.estimates[i].name) == Role::physical) shown.push_back(i);
+  }
+  std::vector<double> correlations;
+  for (const std::size_t i : shown) {
+    for (const std::size_t j : shown) correlations.push_back(result.correlations[i * n + j]);
+  }
   page.add_text(
       "Where the errors of two estimates correlate near +1 or -1, the log hardly tells the two "
       "apart. A richer input helps.");
-  page.add(correlation_table(result));
+  page.add(correlation_table(physical, correlations));
 }
 
 Table fit_error_table(const FitResult& result) {
@@ -155,10 +165,11 @@ Table estimate_table(const std::vector<ParameterEstimate>& estimates) {
   return table;
 }
 
-Report fit_page(const FitResult& result, const std::vector<std::string>& warnings) {
+Report fit_page(const FitResult& result, const Roles& roles,
+                const std::vector<std::string>& warnings) {
   Report page("Fit to a log");
   add_fit_summary(page, result, warnings);
-  add_fit_parameters(page, result);
+  add_fit_parameters(page, result, roles);
   const Table errors = fit_error_table(result);
   if (!errors.rows.empty()) {
     page.add_heading("Measured against simulated");

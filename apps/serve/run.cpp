@@ -8,17 +8,19 @@
 #include "cli/target_points.hpp"
 #include "support/files.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::serve {
 
 using cli::note;
 using cli::warn;
+using detail::option;
 using detail::require;
 
 std::vector<cli::Flag> Run::flags() {
   std::vector<cli::Flag> all{
-      {"--states", &states_, "The number of states", true},
-      {"--inputs", &inputs_, "The number of inputs", true},
+      {"--states", &model_.states, "The number of states", true},
+      {"--inputs", &model_.inputs, "The number of inputs", true},
       {"--save", &files_.model,
        "Write the learned model to this file, in the format that it came in"},
       {"--checkpoint", &files_.checkpoint, "Resume from this file if it exists, and keep it new"},
@@ -30,12 +32,13 @@ std::vector<cli::Flag> Run::flags() {
        "y0,... for sensors)"},
   };
   for (cli::Flag& flag : shared_.flags_with_dt()) all.push_back(std::move(flag));
-  return all;
+  return cli::with_role_flags(std::move(all), model_);
 }
 
 void Run::start(const cli::Materials& materials) {
   check_files(materials.model_file);
-  const Model model = materials.open({states_, inputs_, cli::parse_engine(shared_.engine)});
+  model_.engine = cli::parse_engine(shared_.engine);
+  const Model model = materials.open(model_);
   Options options = cli::has_sensors(model, shared_.has_measured()) ? shared_.apply_with_sensors()
                                                                     : shared_.apply({});
   const std::optional<Timing> saved = model.timing();
@@ -87,19 +90,21 @@ void Run::withdraw_input() {
 void Run::check_files(const std::string& model_file) {
   require(files_.columns.empty() || !files_.log.empty() || !warm_start_.empty() ||
               !shared_.target.empty(),
-          "--columns needs --log or --warm-start, or --target");
-  require(!checkpoint_every_ || !files_.checkpoint.empty(),
-          "--checkpoint-every needs --checkpoint");
+          "{} needs {} or {}, or {}", option("columns"), option("log"), option("warm_start"),
+          option("target"));
+  require(!checkpoint_every_ || !files_.checkpoint.empty(), "{} needs {}",
+          option("checkpoint_every"), option("checkpoint"));
   files_.checkpoint_every = checkpoint_every_.value_or(files_.checkpoint_every);
-  detail::require_positive("--checkpoint-every", files_.checkpoint_every);
+  detail::require_positive(option("checkpoint_every"), files_.checkpoint_every);
 
   // The log only grows, so it may be one of those that give the warm start.
-  std::vector<cli::NamedFile> others{{"--model", model_file}};
-  cli::require_separate({{"--log", files_.log}}, others);
-  others.push_back({"--log", files_.log});
-  for (const std::string& log : warm_start_) others.push_back({"--warm-start", log});
-  for (const std::string& log : shared_.target) others.push_back({"--target", log});
-  cli::require_separate({{"--save", files_.model}, {"--checkpoint", files_.checkpoint}}, others);
+  std::vector<cli::NamedFile> others{{option("model"), model_file}};
+  cli::require_separate({{option("log"), files_.log}}, others);
+  others.push_back({option("log"), files_.log});
+  for (const std::string& log : warm_start_) others.push_back({option("warm_start"), log});
+  for (const std::string& log : shared_.target) others.push_back({option("target"), log});
+  cli::require_separate({{option("save"), files_.model}, {option("checkpoint"), files_.checkpoint}},
+                        others);
   for (const std::string& file : {files_.model, files_.checkpoint}) {
     if (!file.empty()) detail::require_writable(file);
   }
@@ -108,18 +113,20 @@ void Run::check_files(const std::string& model_file) {
 /// A checkpoint already holds the warm start of the run that wrote it.
 void Run::resume(const Options& options) {
   explorer_->load_checkpoint(files_.checkpoint);
-  note(fmt::format(R"({}: resumed after {} steps{}. If the rig has moved on since, send the )"
-                   R"(first state with "reset": true)",
-                   files_.checkpoint, explorer_->steps(),
-                   warm_start_.empty() ? "" : ", so --warm-start is not read"));
+  note(fmt::format(
+      R"({}: resumed after {} steps{}. If the rig has moved on since, send the )"
+      R"(first state with "reset": true)",
+      files_.checkpoint, explorer_->steps(),
+      warm_start_.empty() ? "" : fmt::format(", so {} is not read", option("warm_start"))));
   if (!options.limits.input_rate.empty()) {
-    warn(R"(--input-rate counts from the checkpoint's last input, unless the first request has )"
+    warn(option("input_rate") +
+         R"( counts from the checkpoint's last input, unless the first request has )"
          R"("reset": true and "u", the input that the rig has now)");
   }
 }
 
 void Run::start_warm(const cli::Materials& materials) {
-  const Log log = materials.read(warm_start_, cli::split_columns(files_.columns, inputs_),
+  const Log log = materials.read(warm_start_, cli::split_columns(files_.columns, model_.inputs),
                                  {.keep_missing = explorer_->has_sensors()});
   explorer_->warm_start_from(log);
   note(fmt::format("warm start from {} rows", log.times.size()));

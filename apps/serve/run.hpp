@@ -41,7 +41,7 @@ class Run {
   void resume(const Options& options);
   void start_warm(const cli::Materials& materials);
 
-  int states_ = 0, inputs_ = 0;
+  ModelOptions model_;
   std::optional<int> checkpoint_every_;
   std::vector<std::string> warm_start_;
   OutputFiles files_;

@@ -49,9 +49,11 @@ Json status(const Explorer& explorer) {
 
 Json estimates(const Explorer& explorer) {
   const Assessment assessment = explorer.assess();
-  return {{"estimates", report::to_json(assessment.estimates)},
+  const report::Roles roles = report::roles_of(explorer.model());
+  return {{"estimates", report::to_json(assessment.estimates, roles)},
           {"warnings", assessment.warnings},
-          {"delay", explorer.delay()}};
+          {"delay", explorer.delay()},
+          {"roles", report::to_json(roles)}};
 }
 
 Json save(Outputs& outputs) {

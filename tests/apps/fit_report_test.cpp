@@ -1,5 +1,6 @@
 #include "report/fit_report.hpp"
 
+#include <algorithm>
 #include <cmath>
 #include <fstream>
 #include <sstream>
@@ -10,10 +11,16 @@ namespace fit_report_test {
 
 using namespace flexplore;
 
-std::string page_of(const FitResult& result, const std::vector<std::string>& warnings = {}) {
+/// The estimates are physical, but for these.
+std::string page_of(const FitResult& result, const std::vector<std::string>& warnings = {},
+                    const std::vector<std::string>& weights = {}) {
+  report::Roles roles{.weights = weights};
+  for (const ParameterEstimate& estimate : result.estimates) {
+    if (std::ranges::count(weights, estimate.name) == 0) roles.physical.push_back(estimate.name);
+  }
   const test::Folder folder;
   report::prepare_folder(folder / "out");
-  report::fit_page(result, warnings).save(folder / "out/report.html");
+  report::fit_page(result, roles, warnings).save(folder / "out/report.html");
   std::ostringstream text;
   text << std::ifstream(folder / "out/report.html").rdbuf();
   return text.str();
@@ -67,6 +74,16 @@ TEST_CASE("a fit's report copes with what is missing, and stays small") {
   for (const char* text : {"ran away", "off the chart", "The first 500 rows"})
     CHECK_MESSAGE(has(page, text), text);
   for (const char* text : {"nan", "inf", "Parameters"}) CHECK_MESSAGE(!has(page, text), text);
+}
+
+TEST_CASE("a grey box's report has the values and correlations of its physical parameters alone") {
+  FitResult result = fitted_sine(100, {"t", {"y"}, {"u"}});
+  result.estimates = {{"a", 2, 0.1, true}, {"w", 7.654, 0.1, true}, {"c", 3, 0.1, true}};
+  result.correlations = {1, 0.123, -0.5, 0.123, 1, 0.123, -0.5, 0.123, 1};
+  const std::string page = page_of(result, {}, {"w"});
+  for (const char* text : {"parameters: a, c.", "weights: w.", "2.804 to 3.196", "-0.500"})
+    CHECK_MESSAGE(has(page, text), text);
+  for (const char* text : {">7.654", "+0.123"}) CHECK_MESSAGE(!has(page, text), text);
 }
 
 }  // namespace fit_report_test

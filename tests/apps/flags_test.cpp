@@ -4,12 +4,16 @@
 
 #include "cli/command.hpp"
 #include "cli/explorer_flags.hpp"
+#include "support/spelling.hpp"
 #include "support/test.hpp"
 
 namespace flags_test {
 
 using namespace flexplore;
 using namespace flexplore::cli;
+
+/// These tests stand in for the command, which says so at its start.
+const bool kSpeaksAsCommand = (detail::speak_as(detail::FrontEnd::command), true);
 
 /// Assigns "name value name value ...".
 void give(const std::vector<Flag>& flags, const std::string& text) {

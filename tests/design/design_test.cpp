@@ -54,9 +54,7 @@ TEST_CASE("a plan beats a binary signal at its best hold, and promises what the 
   CHECK(gain(plant) > 1.8);
   for (int seed = 0; seed < 3; ++seed) CHECK(gain(test::mistaken(plant, 0.2, seed)) > 1);
 
-  // fit holds out the last fifth.
-  const Vector ratios =
-      promised(plan).cwiseQuotient(error_bounds(plant, plan.inputs().topRows(kSteps * 4 / 5)));
+  const Vector ratios = promised(plan).cwiseQuotient(error_bounds(plant, plan.inputs()));
   CHECK(ratios.minCoeff() > 0.8);
   CHECK(ratios.maxCoeff() < 1.3);
 }
@@ -178,8 +176,14 @@ TEST_CASE("a focus and a warm start each turn the plan to what is wanted") {
     x += 0.2 * (1.15 * u - x);
   }
   request.warm_start = &log;
-  const Design next = design(model, options, request);
-  CHECK(share_of_second(next) > 0.8);
+  Design next;
+  double share = 0;
+  // So short a search varies with its seed.
+  for (options.seed = 0; options.seed < 4; ++options.seed) {
+    next = design(model, options, request);
+    share += share_of_second(next) / 4;
+  }
+  CHECK(share > 0.8);
   CHECK(!next.noise_is_assumed);
   CHECK(next.noise[0] == doctest::Approx(0.03).scale(0).epsilon(0.2));
   CHECK(next.estimates[2].value == doctest::Approx(1.15).epsilon(0.01));

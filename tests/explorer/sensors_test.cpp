@@ -80,7 +80,7 @@ TEST_CASE("a delay is given or found with sensors, and one that is ignored widen
     const auto [estimates, warnings] = explorer.assess();
     const bool ignored = !delay.estimated && delay.steps == 0;
     CHECK(holds_truth(estimates, swing().machine.truth, ignored ? 2 : 0.1));
-    CHECK(mentions(warnings, "--delay") == ignored);
+    CHECK(mentions(warnings, "`delay = kAutoDelay`") == ignored);
     if (delay.estimated) CHECK(std::abs(explorer.delay() - 2.5) < 0.3);
   }
 }
@@ -93,7 +93,8 @@ TEST_CASE("every integrator works with sensors, and Euler says what it costs") {
     sensed_run(explorer, 200, plainly);
     const auto [estimates, warnings] = explorer.assess();
     CHECK(holds_truth(estimates, swing().machine.truth, integrator == Integrator::euler ? 2 : 0.2));
-    CHECK(mentions(warnings, "--integrator adaptive") == (integrator == Integrator::euler));
+    CHECK(mentions(warnings, "`integrator = Integrator::adaptive`") ==
+          (integrator == Integrator::euler));
   }
 }
 
@@ -239,7 +240,7 @@ TEST_CASE("parameters stay within their bounds under every learner") {
       REQUIRE((theta.minCoeff() >= 0 && theta[2] >= 4 && theta[2] <= 5));
     }
     CHECK(explorer.model().parameters()[2] == 5);
-    CHECK(mentions(explorer.assess().warnings, "theta[2] (5) against --bounds"));
+    CHECK(mentions(explorer.assess().warnings, "theta[2] (5) against `bounds`"));
   }
 }
 
@@ -256,7 +257,8 @@ TEST_CASE("bad sensors and bounds are refused, and change nothing") {
   CHECK_REFUSED("noise has 2 values", with([](Options& o) { o.noise = {1, 1}; }));
   CHECK_REFUSED("noise is 0", with([](Options& o) { o.noise = {0}; }));
   CHECK_REFUSED("start has 1 value", with([](Options& o) { o.start = {1}; }));
-  CHECK_REFUSED("noise needs sensors", with([](Options& o) { o.measured = {}, o.noise = {1}; }));
+  CHECK_REFUSED("noise has 1 value, expected 2",
+                with([](Options& o) { o.measured = {}, o.noise = {1}; }));
   CHECK_REFUSED("needs the whole state",
                 with([](Options& o) { o.learner = learner::LeastSquares{}; }));
   CHECK_REFUSED("no number lies between", with([](Options& o) { o.bounds = {{"theta", 2, 1}}; }));

@@ -84,7 +84,7 @@ TEST_CASE("a network finds the delay, and so does a model with noisy sensors") {
   CHECK(std::abs(noisy.delay() - 4.3) < 0.1);
 }
 
-TEST_CASE("under Euler, the errors cover the truth and a warning names the flag") {
+TEST_CASE("under Euler, the errors cover the truth and a warning names the option") {
   for (const Machine& machine : test::machines()) {
     CAPTURE(machine.name);
     Explorer explorer(machine.model(3), machine.options());
@@ -93,8 +93,8 @@ TEST_CASE("under Euler, the errors cover the truth and a warning names the flag"
     const flexplore::Assessment assessment = explorer.assess();
     CHECK(machine.error(explorer.model()) > 0.01);
     CHECK(covers(machine, assessment));
-    CHECK(says(assessment, "--integrator adaptive"));
-    CHECK_FALSE(says(assessment, "--delay"));
+    CHECK(says(assessment, "`integrator = Integrator::adaptive`"));
+    CHECK_FALSE(says(assessment, "`delay = kAutoDelay`"));
     CHECK((explorer.checkpoint() == before));
   }
 }
@@ -132,14 +132,14 @@ TEST_CASE("a plant that does take Euler steps draws no warning") {
   CHECK(explorer.estimates()[1].standard_error < 1e-3);
 }
 
-TEST_CASE("a wrong delay widens the errors, and a warning names the flag") {
+TEST_CASE("a wrong delay widens the errors, and a warning names the option") {
   for (const auto& [real, told] : {std::pair(2.0, 0.0), {1.5, 4.0}}) {
     Explorer explorer(duffing().model(0), timed(duffing(), Integrator::adaptive, told));
     test::Rig{duffing(), real}.explore(explorer, 200);
     const flexplore::Assessment assessment = explorer.assess();
     CHECK(covers(duffing(), assessment));
     CHECK(says(assessment, real == 2 ? "2 steps late" : "1.5 steps late"));
-    CHECK(says(assessment, "--delay"));
+    CHECK(says(assessment, "`delay = kAutoDelay`"));
   }
 }
 

@@ -53,7 +53,7 @@ TEST_CASE("the slopes with observe, a linear hold and a delay are those of centr
         {detail::Dynamics(model, integrator, 1).with(delay_line), {model, {}, {}}, &guess}, log,
         detail::cut(detail::stretches(log), 12));
     const Vector values{{33, 0.5, 7, 0.4}};
-    simulation.settle(values, 20);
+    simulation.fit_starts(values, 20);
     Vector expected(4), backward, forward;
     for (int i = 0; i < 4; ++i) {
       const Vector step = 1e-5 * Vector::Unit(4, i);
@@ -95,11 +95,17 @@ TEST_CASE("a smooth input needs the linear hold, and a reading may see the input
                          [](const Vector& x, double /*u*/) { return std::vector{x[0]}; });
   const auto error = [&](InputHold hold) {
     const Model model = swing().machine.model(0);
-    fit(model, log, {.integrator = Integrator::rk4, .measured = {0}, .input_hold = hold});
+    fit(model, log,
+        {.integrator = Integrator::rk4, .measured = {0}, .noise = {1e-3}, .input_hold = hold});
     return swing().machine.error(model);
   };
   CHECK(error(InputHold::linear) < 3e-3);
   CHECK(error(InputHold::zero) > 3e-2);
+  // A sensor without any noise shows that the input is not quite linear between the rows.
+  const FitResult exact =
+      fit(swing().machine.model(0), log,
+          {.integrator = Integrator::rk4, .measured = {0}, .input_hold = InputHold::linear});
+  CHECK(holds_truth(exact.estimates, swing().machine.truth, 0.02));
 
   const Log direct = driven(
       swing().machine, 120, [&](double t) { return smooth(9 * std::floor(t / 3)); },
@@ -138,7 +144,7 @@ TEST_CASE("a fit with sensors finds a delay, and keeps bounds") {
   const FitResult bounded = fit(swing().machine.model(0), log, options);
   CHECK(bounded.estimates[1].value == 0.4);
   CHECK(bounded.estimates[2].value == 5.5);
-  CHECK(mentions(bounded.warnings, "theta[2] (5.5) against --bounds"));
+  CHECK(mentions(bounded.warnings, "theta[2] (5.5) against `bounds`"));
 }
 
 TEST_CASE("parameters of which the log shows only products are named together") {
@@ -180,9 +186,13 @@ TEST_CASE("the built-in network beats its linear part in any units, and saves li
 
   const test::Folder folder;
   model.save(folder / "network.pt");
-  const FitResult again =
-      fit(Model(folder / "network.pt", {2, 1}), log, {.iterations = 0, .measured = {0}});
-  CHECK(again.simulation_rmse[0] == doctest::Approx(result.simulation_rmse[0]).epsilon(0.1));
+  const auto score = [&](const Model& scored) {
+    return fit(scored, log, {.iterations = 0, .measured = {0}}).simulation_rmse[0];
+  };
+  const double again = score(Model(folder / "network.pt", {2, 1}));
+  CHECK(again == doctest::Approx(score(model)));
+  // The model has since been fitted to the held-out rows too.
+  CHECK(again < 1.1 * result.simulation_rmse[0]);
 }
 
 }  // namespace fit_sensors_test

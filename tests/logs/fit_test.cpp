@@ -106,10 +106,17 @@ TEST_CASE("an angle may wrap, and a warning says when that was not declared") {
 
 TEST_CASE("windows see through noise, and a one-step fit that fails on them is warned of") {
   const Log log = record({.rows = 4000, .dt = 0.002, .noise = 0.3});
-  const Model windows = pendulum::physical_model(), steps = pendulum::physical_model();
+  for (const int horizon : {1, 400}) {
+    const Model filtered = pendulum::physical_model();
+    fit(filtered, log, {.horizon = horizon});
+    CHECK(distance_to_truth(filtered) < 1.5);
+  }
+
+  // Weights are fitted by simulation alone.
+  const Model windows = pendulum::model_of_weights(), steps = pendulum::model_of_weights();
   fit(windows, log, {.horizon = 400});
   fit(steps, log, {.horizon = 1});
-  CHECK(distance_to_truth(windows) < 1.5);
+  CHECK(distance_to_truth(windows) < 0.1 * distance_to_truth(steps));
   CHECK(distance_to_truth(steps) > 20);
   CHECK(warns(fit(steps, log, {.horizon = 1}), "over 50 steps the fit predicts worse"));
 }
@@ -146,14 +153,30 @@ TEST_CASE("the error is that of a plain simulation of the test log") {
   CHECK(warns(result, "worse than no model"));
 }
 
-TEST_CASE("held-out rows do not move the fit") {
+TEST_CASE("held-out rows do not move the fit that is scored on them") {
   Log log = record({.rows = 501});
   for (int row = 201; row < 250; ++row) log.values[3 * row + 1] += 5;
-  const Model model = pendulum::physical_model();
-  const FitResult result = fit(model, log);
-  CHECK(distance_to_truth(model) < 1e-6);
+  const FitResult result = fit(pendulum::physical_model(), log, {.integrator = Integrator::euler});
   CHECK(result.rows_held_out == 102);
+  CHECK(result.rmse[0] < 1e-6);
   CHECK(result.rmse[1] == doctest::Approx(std::sqrt(49 * 25 / 100.0)));
+}
+
+TEST_CASE("after the held-out check, every row counts") {
+  // The input is zero except in held-out rows, so only those show its gain.
+  Log log = pendulum::empty_log();
+  Vector x = Eigen::Vector2d(1, 0);
+  for (int row = 0; row < 501; ++row) {
+    const double u = row > 205 && row < 245 ? 2 : 0;
+    pendulum::add_row(log, 0.02 * row, x, u);
+    pendulum::advance(x, u, 0.02);
+  }
+  for (const Model& model : {pendulum::physical_model(), pendulum::model_of_weights()}) {
+    const FitResult result = fit(model, log, {.integrator = Integrator::euler});
+    CHECK(distance_to_truth(model) < 1e-4);
+    CHECK(result.rows_used == 501);
+    CHECK(result.rmse[1] > 0.1);
+  }
 }
 
 TEST_CASE("a fit recovers from a start that runs away, and from other units") {

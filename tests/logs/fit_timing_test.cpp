@@ -15,7 +15,7 @@ using namespace flexplore;
 
 bool names_the_delay(const FitResult& result) {
   return std::ranges::any_of(result.warnings, [](const std::string& warning) {
-    return warning.find("--delay") != std::string::npos;
+    return warning.find("`delay = kAutoDelay`") != std::string::npos;
   });
 }
 
@@ -100,7 +100,7 @@ TEST_CASE("a log of Euler steps is recognised and announced, or else Euler is of
   // Noise hides the difference from a plant that is half a row late.
   const Log noisy = swung(0, 0, 1, 0.005);
   const FitResult unclear = fit(model, noisy, {.measured = {0}});
-  CHECK(test::mentions(unclear.warnings, "--integrator euler"));
+  CHECK(test::mentions(unclear.warnings, "`integrator = Integrator::euler`"));
   CHECK(test::holds_truth(unclear.estimates, {15, 1, 3}, 1));
   CHECK(fit(model, noisy, {.integrator = Integrator::euler, .measured = {0}}).warnings.empty());
 }

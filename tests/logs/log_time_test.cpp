@@ -60,7 +60,7 @@ TEST_CASE("dates and clock times become seconds") {
 TEST_CASE("a clock with one colon says how it was read") {
   const Log hours = read_times({"23:30", "00:00"});
   CHECK(hours.times == Values{84600, 86400});
-  CHECK(warns(hours, "--time-unit s"));
+  CHECK(warns(hours, R"(time_unit = "s")"));
   const Log minutes = read_times({"23:30", "23:31"}, {.time_unit = "s"});
   CHECK(minutes.times == Values{1410, 1411});
   CHECK(minutes.warnings.empty());
@@ -111,19 +111,19 @@ TEST_CASE("a number keeps its meaning until the unit is given") {
     const std::string text = name + std::string(",x\n5,1\n10,1\n");
     const LogColumns columns{name, {"x"}, {}};
     CHECK(read(text, {}, columns).times == Values{5, 10});
-    CHECK(warns(read(text, {}, columns), "--time-unit ms"));
+    CHECK(warns(read(text, {}, columns), R"(time_unit = "ms")"));
     CHECK(read(text, {.time_unit = "ms"}, columns).times == Values{0.005, 0.01});
     CHECK(read(text, {.time_unit = "ms"}, columns).warnings.empty());
   }
   for (const char* name : {"time_s", "times", "h", "items"}) {
     CHECK(read(name + std::string(",x\n5,1\n"), {}, {name, {"x"}, {}}).warnings.empty());
   }
-  CHECK(warns(read("t,x,u\n[\u00B5s],m,N\n5,1,2\n"), "--time-unit us"));
+  CHECK(warns(read("t,x,u\n[\u00B5s],m,N\n5,1,2\n"), R"(time_unit = "us")"));
   CHECK(read_times({"1712345678", "1712345679"}).times == Values{1712345678, 1712345679});
-  CHECK(warns(read_times({"1712345678000", "1712345678005"}), "--time-unit ms"));
-  CHECK(warns(read("Date,x\n45299.5,1\n", {}, {"Date", {"x"}, {}}), "--time-unit d"));
+  CHECK(warns(read_times({"1712345678000", "1712345678005"}), R"(time_unit = "ms")"));
+  CHECK(warns(read("Date,x\n45299.5,1\n", {}, {"Date", {"x"}, {}}), R"(time_unit = "d")"));
   CHECK(read_times({"1", "2"}, {.time_unit = "h"}).times == Values{3600, 7200});
-  CHECK_REFUSED("--time-unit is \"weeks\"", read_times({"1"}, {.time_unit = "weeks"}));
+  CHECK_REFUSED("`LogOptions::time_unit` is \"weeks\"", read_times({"1"}, {.time_unit = "weeks"}));
   CHECK_REFUSED("too large", read_times({"-1e308"}, {.time_unit = "d"}));
 }
 
@@ -156,8 +156,8 @@ TEST_CASE("dt stands in for a time column, or replaces its times") {
   const LogColumns timeless{"", {"x"}, {}};
   CHECK(read("x\n4\n5\n6\n", {.dt = 0.5}, timeless).times == Values{0, 0.5, 1});
   CHECK(read("x,y\n4,0\n,\n6,0\n,\n", {.dt = 0.5}, timeless).breaks == Rows{1});
-  CHECK_REFUSED("--dt", read("x\n4\n", {}, timeless));
-  CHECK_REFUSED("--dt is 0", read("x\n4\n", {.dt = 0}, timeless));
+  CHECK_REFUSED("`dt`", read("x\n4\n", {}, timeless));
+  CHECK_REFUSED("`dt` is 0", read("x\n4\n", {.dt = 0}, timeless));
   CHECK_REFUSED("needs a time column", read("x\n4\n", {.dt = 1, .time_unit = "ms"}, timeless));
 
   const Log log = read_times({"0", "0", "1", "1", "2", "2", "9", "9", "10"}, {.dt = 0.5});

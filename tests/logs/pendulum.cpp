@@ -62,6 +62,11 @@ flexplore::Model physical_model(flexplore::Engine engine) {
   return {std::make_shared<Physical>(), {.states = 2, .inputs = 1, .engine = engine}};
 }
 
+flexplore::Model model_of_weights() {
+  const auto names = physical_model().names_with(flexplore::Role::physical);
+  return {std::make_shared<Physical>(), {.states = 2, .inputs = 1, .weights = names}};
+}
+
 flexplore::Model network_model(int hidden, std::uint64_t seed) {
   flexplore::Model model(std::make_shared<Network>(hidden), {.states = 2, .inputs = 1});
   flexplore::Generator generator(seed);

@@ -24,6 +24,8 @@ void add_row(flexplore::Log& log, double time, flexplore::VectorIn x, double u);
 
 /// The true equations with a, b and c at zero.
 flexplore::Model physical_model(flexplore::Engine engine = flexplore::Engine::automatic);
+/// The same, with those three declared to be weights.
+flexplore::Model model_of_weights();
 /// v' from a float network with one hidden layer on (sin q, cos q, v, u).
 flexplore::Model network_model(int hidden, std::uint64_t seed);
 

@@ -112,7 +112,8 @@ TEST_CASE("a dead sensor is named") {
   const Log log = Cart{}.log();
   const auto zero = [](int, auto&) { return 0.0; };
   CHECK_REFUSED("q and v never change", symptoms(changed(changed(log, 0, zero), 1, zero)));
-  check_says(symptoms(changed(log, 1, zero)).warnings, {"v never changes", "--output"});
+  check_says(symptoms(changed(log, 1, zero)).warnings,
+             {"v never changes", "`LogColumns::states` and `measured`"});
   check_says(symptoms(changed(log, 1, [](int, auto&) { return kMissing; })).warnings,
              {"v has no readings"});
   check_says(symptoms(changed(log, 0, [](int k, auto& q) { return k < 400 ? q(k) : 0; })).warnings,
@@ -128,16 +129,18 @@ TEST_CASE("a speed is held against its position") {
     return symptoms(changed(log, 1, speed)).warnings;
   };
   check_says(with_speed([](int k, auto& v) { return -v(k); }),
-             {"v has the wrong sign", "--output q --states 2"});
+             {"v has the wrong sign",
+              R"(`LogColumns::states = {"q"}`, `ModelOptions::states = 2`, `measured = {0}`)"});
   check_says(with_speed([](int k, auto& v) { return 9.55 * v(k); }), {"wrong scale", "rpm"});
   check_says(with_speed([](int k, auto& v) { return v(k) + 0.2; }), {"offset of 0.2"});
   check_says(with_speed([](int k, auto& v) { return v(k - 3); }),
-             {"v lags q by about", "--output q"});
+             {"v lags q by about", R"(states = {"q"})"});
   check_says(with_speed([](int k, auto& v) { return v(k + 3); }),
-             {"q lags v", "--output v --states 2 --measured 1"});
+             {"q lags v",
+              R"(`LogColumns::states = {"v"}`, `ModelOptions::states = 2`, `measured = {1}`)"});
   check_says(with_speed([](int k, auto& v) { return std::abs(v(k)); }), {"v disagrees with q"});
   for (double& time : log.times) time *= 1000;
-  check_says(symptoms(log).warnings, {"--time-unit ms"});
+  check_says(symptoms(log).warnings, {R"(time_unit = "ms")"});
 
   // Here q' = v only for the present parameters.
   const Model free = test::matrix_model(Matrix{{0, 1, 0}, {0, 0, 0}});
@@ -147,7 +150,7 @@ TEST_CASE("a speed is held against its position") {
 TEST_CASE("jumps between runs are found, unless the log marks them") {
   Log log = joined_runs();
   CHECK(symptoms(log).jumps == Rows{100, 200});
-  check_says(symptoms(log).warnings, {"in q at 2 places", "--run"});
+  check_says(symptoms(log).warnings, {"in q at 2 places", "`LogOptions::run`"});
   CHECK(symptoms(thinned(log, 0, 3)).jumps == Rows{100, 200});
   CHECK(detail::find_symptoms(second_order(), log, {}, {}).jumps == Rows{100, 200});
   log.breaks = {100, 200};
@@ -195,13 +198,15 @@ TEST_CASE("residuals that follow the input are named, and those of a right model
       check_silent(detail::residual_symptoms(speed_errors(cart, window, right), {1}));
     }
     const Log weak = speed_errors({.euler = true}, window, [](double u) { return u / 2; });
-    check_says(detail::residual_symptoms(weak, {1}), {"of v still follow the input u:", "--delay"});
+    check_says(detail::residual_symptoms(weak, {1}),
+               {"of v still follow the input u:", "`delay = kAutoDelay`"});
     check_silent(detail::residual_symptoms(weak, {1000}));
   }
   const Log bent = speed_errors({.euler = true}, 1, [](double u) { return u + u * u / 3; });
-  check_says(detail::residual_symptoms(bent, {1}), {"u, nonlinearly", "--input-hold"});
+  check_says(detail::residual_symptoms(bent, {1}),
+             {"u, nonlinearly", "`input_hold = InputHold::linear`"});
   check_says(detail::residual_symptoms(bent, {1}, {.linear_hold = true}),
-             {"Try --delay auto, or adding"});
+             {"Try `delay = kAutoDelay`, or adding"});
   check_silent(detail::residual_symptoms(speed_errors({.rows = 2}, 1, right), {0}));
 }
 

@@ -92,7 +92,7 @@ def test_the_settings_of_policies_are_keywords():
     assert (
         inputs(random_row=False).tolist() == inputs().tolist() != inputs(random_row=True).tolist()
     )
-    assert inputs(learning_rate=0.5).tolist() == inputs(lr=0.5).tolist() != inputs().tolist()
+    assert inputs(learning_rate=1e-4).tolist() == inputs(lr=1e-4).tolist() != inputs().tolist()
 
 
 def test_a_checkpoint_resumes(tmp_path):

@@ -9,7 +9,7 @@ from flexplore._fit import FitResult, fit
 from flexplore._messages import BadInput, Failure, ServerError
 from flexplore._model_files import export, load, load_weights
 from flexplore._network import Network
-from flexplore._results import Estimate, Rows
+from flexplore._results import Estimate, Roles, Rows
 
 __version__: str = _native.version
 
@@ -25,6 +25,7 @@ __all__ = [
     "Network",
     "Plan",
     "Prediction",
+    "Roles",
     "Rows",
     "ServerError",
     "Status",

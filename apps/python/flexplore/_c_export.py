@@ -8,6 +8,7 @@ import torch
 from flexplore import _native
 from flexplore._arrays import Path
 from flexplore._job import Job
+from flexplore._keywords import Integrator, Names, options_among
 from flexplore._messages import BadInput
 from flexplore._model_files import load
 from flexplore._modules import timing_of
@@ -21,8 +22,10 @@ def export_c(
     states: int,
     inputs: int,
     dt: float | None = None,
-    integrator: str | None = None,
+    integrator: Integrator | None = None,
     single_precision: bool = False,
+    physical: Names | None = None,
+    weights: Names | None = None,
 ) -> list[pathlib.Path]:
     """Writes NAME.c and NAME.h to the folder `out`, as `flexplore export` does, and returns them.
 
@@ -30,9 +33,9 @@ def export_c(
     integrator, and any other needs both. Raises BadInput, with the cause, for a model that cannot
     be compiled.
     """
+    options = options_among(locals(), "model")
     module = load(model) if isinstance(model, str | os.PathLike) else model
-    sizes = {"states": states, "inputs": inputs, "dt": dt, "integrator": integrator}
-    job = Job(module, name=name, out=out, single_precision=single_precision, **sizes)
+    job = Job(module, **options)
     if not timing_of(job.module) and (dt is None or integrator is None):
         raise BadInput("a module needs dt and integrator, unless flexplore has learned it")
     _native.export_c(job)

@@ -9,7 +9,8 @@ import torch
 
 from flexplore import _native
 from flexplore._arrays import Array, Values, doubles
-from flexplore._job import Job, Option
+from flexplore._job import Job
+from flexplore._keywords import Engine, Integrator, Names, Numbers, options_among, refusing_unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +34,10 @@ class Controller:
             x = rig.apply(controller.step(x))
 
     The cost of a step is the sum of the squares of `residuals(x, u)`, which should be smooth.
-    `options` are horizon, input_min, input_max, reserve, final_weight, iterations,
-    step_iterations, tolerance, restarts, seed, integrator, delay and engine. The integrator and the
-    delay are by default those that the module was learned with.
+    The integrator and the delay are by default those that the module was learned with.
     """
 
+    @refusing_unknown
     def __init__(
         self,
         module: torch.nn.Module,
@@ -46,9 +46,23 @@ class Controller:
         states: int,
         inputs: int,
         dt: float,
-        **options: Option,
+        horizon: int | None = None,
+        input_min: Numbers | None = None,
+        input_max: Numbers | None = None,
+        reserve: float | None = None,
+        final_weight: float | None = None,
+        iterations: int | None = None,
+        step_iterations: int | None = None,
+        tolerance: float | None = None,
+        restarts: int | None = None,
+        seed: int | None = None,
+        integrator: Integrator | None = None,
+        delay: float | None = None,
+        engine: Engine | None = None,
+        physical: Names | None = None,
+        weights: Names | None = None,
     ) -> None:
-        self._job = Job(module, states=states, inputs=inputs, dt=dt, **options)
+        self._job = Job(module, **options_among(locals(), "self", "module", "residuals"))
         self._sizes = states, inputs
         self._lock = threading.Lock()
         self._point = point = np.zeros(max(states + inputs, 0))

@@ -5,10 +5,20 @@ from dataclasses import dataclass
 import torch
 
 from flexplore import _native
-from flexplore._arrays import Array, doubles
-from flexplore._job import Data, Job, Option
+from flexplore._arrays import Array, Path, doubles
+from flexplore._job import Data, Job
+from flexplore._keywords import (
+    Bounds,
+    Engine,
+    Indices,
+    Integrator,
+    Names,
+    Numbers,
+    options_among,
+    refusing_unknown,
+)
 from flexplore._messages import Progress, shower
-from flexplore._results import Estimate, Reported, Rows, rows_from
+from flexplore._results import Estimate, Reported, Roles, Rows, rows_from
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +39,7 @@ class Design(Reported):
         return self.plan.inputs
 
 
+@refusing_unknown
 def design(
     module: torch.nn.Module,
     *,
@@ -39,19 +50,42 @@ def design(
     gamma: float | None = None,
     warm_start: Data = None,
     progress: Progress = True,
-    **options: Option,
+    roughness: float | None = None,
+    effort: float | None = None,
+    engine: Engine | None = None,
+    physical: Names | None = None,
+    weights: Names | None = None,
+    integrator: Integrator | None = None,
+    delay: float | None = None,
+    angles: Indices | None = None,
+    input_min: Numbers | None = None,
+    input_max: Numbers | None = None,
+    input_rate: Numbers | None = None,
+    state_min: Numbers | None = None,
+    state_max: Numbers | None = None,
+    state_horizon: int | None = None,
+    measured: Indices | None = None,
+    noise: Numbers | None = None,
+    start: Numbers | None = None,
+    bounds: Bounds | None = None,
+    focus: Names | None = None,
+    target: Data | None = None,
+    columns: Names | None = None,
+    seed: int | None = None,
+    save: Path | None = None,
+    out: Path | None = None,
 ) -> Design:
     """Plans `steps` inputs within the limits, so that fit gets the smallest errors from them.
 
     The module holds rough values, and stays as it is. `warm_start` is the logs of earlier
     experiments, as fit takes them, with the columns time, x0 or y0 and so on, and u0 and so on,
-    unless `columns` names others. `options` are the flags of `flexplore design`, such as
+    unless `columns` names others. The other keywords are the flags of `flexplore design`, such as
     measured=[0], noise=[0.02], state_max=[1, 5] or save="plan.csv". `progress` is as for fit.
     """
-    sizes = {"states": states, "inputs": inputs, "dt": dt, "steps": steps, "gamma": gamma}
-    job = Job(module, warm_start=warm_start, **sizes, **options).saves_no_model()
+    job = Job(module, **options_among(locals(), "module", "progress")).saves_no_model()
     found = _native.design(job, shower(progress))
     found["plan"] = rows_from(*found["plan"])
+    found["roles"] = Roles(*found["roles"])
     found["estimates"] = [Estimate(*entry) for entry in found["estimates"]]
     found["noise"] = doubles(found["noise"])
     return Design(**found)

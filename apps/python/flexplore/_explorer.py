@@ -3,18 +3,30 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
 
 from flexplore import _native
 from flexplore._arrays import Array, Path, Values, doubles
-from flexplore._job import Job
+from flexplore._job import Data, Job
+from flexplore._keywords import (
+    Bounds,
+    Delay,
+    Engine,
+    Indices,
+    Integrator,
+    Learner,
+    Names,
+    Numbers,
+    Policy,
+    options_among,
+    refusing_unknown,
+)
 from flexplore._last_save import LastSave
 from flexplore._messages import BadInput, Failure, log
 from flexplore._ownership import Owner, files_of, taking_over
-from flexplore._results import Estimate
+from flexplore._results import Estimate, Roles
 
 
 @dataclass(frozen=True)
@@ -61,18 +73,20 @@ class Explorer:
         # net now holds the learned weights
 
     The module maps z = (x, u), [N, states + inputs], or the pair x, u to dx/dt, [N, states].
-    `options` are the flags of `flexplore serve`, such as policy="lookahead", input_min=[-1],
+    The keywords are the flags of `flexplore serve`, such as policy="lookahead", input_min=[-1],
     integrator="adaptive", delay="auto", bounds={"mass": (0, 5)} or random_row=True.
     With measured=[0], or a method `observe` like forward, step takes the sensors' readings, and
     None or NaN for a missing one.
     focus=["mass"] explores for the sake of those parameters. target="task.csv", or an array of
     points [N, states + inputs], does so for the predictions there.
+    `physical` and `weights` name tensors whose role is not to be guessed; see roles().
     `save`, `checkpoint` and `log` name files that keep the run. Only the newest explorer that
     names a file writes it, and a forked child writes none. `program` is not used.
 
     Any thread may call it, and calls wait for each other.
     """
 
+    @refusing_unknown
     def __init__(
         self,
         module: torch.nn.Module,
@@ -83,10 +97,54 @@ class Explorer:
         gamma: float | None = None,
         program: Path | None = None,
         save: Path | None = None,
-        **options: Any,
+        seed: int | None = None,
+        policy: Policy | None = None,
+        learner: Learner | None = None,
+        engine: Engine | None = None,
+        physical: Names | None = None,
+        weights: Names | None = None,
+        integrator: Integrator | None = None,
+        delay: Delay | None = None,
+        angles: Indices | None = None,
+        input_min: Numbers | None = None,
+        input_max: Numbers | None = None,
+        input_rate: Numbers | None = None,
+        state_min: Numbers | None = None,
+        state_max: Numbers | None = None,
+        state_horizon: int | None = None,
+        measured: Indices | None = None,
+        noise: Numbers | None = None,
+        start: Numbers | None = None,
+        start_error: Numbers | None = None,
+        bounds: Bounds | None = None,
+        focus: Names | None = None,
+        target: Data | None = None,
+        smoothing: int | None = None,
+        regularization: float | None = None,
+        forgetting: float | None = None,
+        exact_limit: int | None = None,
+        learning_rate: float | None = None,
+        lr: float | None = None,
+        batch: int | None = None,
+        capacity: int | None = None,
+        row: int | None = None,
+        random_row: bool = False,
+        horizon: int | None = None,
+        candidates: int | None = None,
+        iterations: int | None = None,
+        hold: int | None = None,
+        period: float | None = None,
+        shortest_period: float | None = None,
+        longest_period: float | None = None,
+        tones: int | None = None,
+        sweep: int | None = None,
+        checkpoint: Path | None = None,
+        checkpoint_every: int | None = None,
+        log: Path | None = None,
+        warm_start: Data | None = None,
+        columns: Names | None = None,
     ) -> None:
-        sizes = {"states": states, "inputs": inputs, "dt": dt, "gamma": gamma}
-        self._job = Job(module, save=save, **sizes, **options)
+        self._job = Job(module, **options_among(locals(), "self", "module", "program"))
         files = files_of(self._job.keywords)
         with taking_over(files):
             owner = Owner(_native.Run(self._job), files)
@@ -155,6 +213,11 @@ class Explorer:
         """The rate at (x, u) under the current weights, and where u would take x in one period."""
         with self._asking() as run:
             return Prediction(*map(doubles, run.predict(x, u)))
+
+    def roles(self) -> Roles:
+        """Which tensors are taken for physical constants, and which for a network's weights."""
+        with self._asking() as run:
+            return Roles(*run.roles())
 
     def assess(self) -> Assessment:
         """Each trainable number with its standard error, and the reasons not to trust them."""

@@ -7,11 +7,23 @@ from typing import Any
 import torch
 
 from flexplore import _logs, _native
-from flexplore._arrays import Array, Values, doubles
-from flexplore._job import Data, Job, Option
+from flexplore._arrays import Array, Path, Values, doubles
+from flexplore._job import Data, Job
+from flexplore._keywords import (
+    Bounds,
+    Delay,
+    Engine,
+    Indices,
+    InputHold,
+    Integrator,
+    Names,
+    Numbers,
+    options_among,
+    refusing_unknown,
+)
 from flexplore._messages import BadInput, Progress, log, shower
 from flexplore._network import Network
-from flexplore._results import Estimate, Reported, Rows, rows_from
+from flexplore._results import Estimate, Reported, Roles, Rows, rows_from
 
 Columns = str | Sequence[str] | Values | None
 
@@ -54,6 +66,7 @@ def _spelled_out(names: Any, data: Data) -> Any:
     return columns
 
 
+@refusing_unknown
 def fit(
     module: torch.nn.Module,
     data: Data = None,
@@ -66,7 +79,26 @@ def fit(
     states: int | None = None,
     test: Data = None,
     progress: Progress = True,
-    **options: Option,
+    time_unit: str | None = None,
+    run: str | Values | None = None,
+    engine: Engine | None = None,
+    physical: Names | None = None,
+    weights: Names | None = None,
+    integrator: Integrator | None = None,
+    delay: Delay | None = None,
+    input_hold: InputHold | None = None,
+    angles: Indices | None = None,
+    measured: Indices | None = None,
+    noise: Numbers | None = None,
+    start: Numbers | None = None,
+    start_error: Numbers | None = None,
+    bounds: Bounds | None = None,
+    horizon: int | None = None,
+    iterations: int | None = None,
+    max_rows: int | None = None,
+    settle: int | None = None,
+    save: Path | None = None,
+    out: Path | None = None,
 ) -> FitResult:
     """Gives the module the parameters that best simulate the logs.
 
@@ -79,16 +111,17 @@ def fit(
     themselves, with a row for each time, and `test` is a dict with the same keys.
 
     `state` is the whole state. `output` is what noisy sensors read, and needs the number of
-    `states`. `test` is a log to measure the errors on, in place of a part of `data`. `options` are
-    the flags of `flexplore fit`, such as delay="auto", bounds={"mass": (0, 5)} or save="fit.pt".
+    `states`. `test` is a log to measure the errors on, in place of a part of `data`. The other
+    keywords are the flags of `flexplore fit`, such as delay="auto", bounds={"mass": (0, 5)} or
+    save="fit.pt". `physical` and `weights` name tensors whose role is not to be guessed.
     `progress` is shown on standard error, unless it is False, or a function that takes each line.
 
     Raises BadInput for a bad option or log, and Failure if the simulation runs away. Then, and
     after Ctrl-C, the module is as it was. The KeyboardInterrupt has the weights reached so far as
     `weights`, for module.load_state_dict(weights, strict=False).
     """
-    columns: dict[str, Any] = {"time": time, "state": state, "output": output, "input": input}
-    columns["run"] = options.pop("run", None)
+    options = options_among(locals(), "module", "data", "progress")
+    columns = {key: options.pop(key) for key in ("time", "state", "output", "input", "run")}
     if data is None:
         data = {key: values for key, values in columns.items() if values is not None}
         if not data or any(isinstance(values, str) for values in data.values()):
@@ -97,16 +130,17 @@ def fit(
     for key in ("state", "output", "input"):
         columns[key] = _spelled_out(columns.get(key), data)
     if states is None and isinstance(module, Network):
-        states = module.states
-    job = Job(module, LOG=data, test=test, dt=dt, states=states, **columns, **options)
+        options["states"] = module.states
+    job = Job(module, LOG=data, **columns, **options)
     try:
         found = _native.fit(job, shower(progress))
     except KeyboardInterrupt as stop:
         if job.twins:
-            weights = {name: weight.clone() for name, weight in job.twins[0].weights.items()}
-            stop.weights = weights  # type: ignore[attr-defined]
+            reached = {name: weight.clone() for name, weight in job.twins[0].weights.items()}
+            stop.weights = reached  # type: ignore[attr-defined]
             log.warning("flexplore: stopped; the exception has the weights so far as `weights`")
         raise
+    found["roles"] = Roles(*found["roles"])
     found["estimates"] = [Estimate(*entry) for entry in found["estimates"]]
     found |= {key: doubles(value) for key, value in found.items() if isinstance(value, bytes)}
     found |= {key: rows_from(*found[key]) for key in ("held_out", "simulated")}

@@ -5,18 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 import torch
 
 from flexplore import _logs
-from flexplore._arrays import Array, Path, plain
+from flexplore._arrays import Array, plain
 from flexplore._messages import BadInput
 from flexplore._modules import set_timing
 from flexplore._ownership import FILE_KEYWORDS
 from flexplore._twin import Twin
 
-Bounds = Mapping[str, tuple[float | None, float | None]]
-Option = Path | float | Sequence[float] | Sequence[Path] | npt.NDArray[Any] | Bounds | None
 # A file, a mapping of names to arrays, a data frame, an array, or a list of several of these.
 Data = Any
 

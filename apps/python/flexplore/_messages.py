@@ -1,14 +1,11 @@
 """Exceptions, notes and progress."""
 
 import logging
-import re
 import sys
 import time
 from collections.abc import Callable
 
 log = logging.getLogger("flexplore")
-
-_FLAG = re.compile(r"(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?![\w/-]|\.\w)")
 
 
 class BadInput(ValueError):
@@ -22,14 +19,9 @@ class Failure(RuntimeError):
 ServerError = Failure
 
 
-def in_keywords(text: str) -> str:
-    """The library names options as flags."""
-    return _FLAG.sub(lambda flag: f"`{flag[1].replace('-', '_')}`", text)
-
-
 def note(text: str) -> None:
     level = logging.WARNING if text.startswith("warning:") else logging.INFO
-    log.log(level, "flexplore: %s", in_keywords(text))
+    log.log(level, "flexplore: %s", text)
 
 
 def cause_of(error: BaseException) -> str:

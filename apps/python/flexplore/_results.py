@@ -1,7 +1,8 @@
 """What several results share."""
 
 import html
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
+from typing import Literal
 
 from flexplore._arrays import Array, doubles
 
@@ -14,6 +15,19 @@ class Estimate:
     value: float
     standard_error: float  # infinite if the parameter is not identified
     identified: bool
+    # It is no field, so that dataclasses.astuple gives four values to unpack.
+    role: InitVar[Literal["physical", "weight"]] = "physical"
+
+    def __post_init__(self, role: str) -> None:
+        object.__setattr__(self, "role", role)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The module's trainable tensors, as the keywords of these names take them."""
+
+    physical: list[str]  # constants of the plant, whose values mean something by themselves
+    weights: list[str]  # of a network
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +51,7 @@ class Reported:
     text: str = field(kw_only=True)
     html: str = field(kw_only=True)  # a whole page, which needs no other file
     warnings: list[str] = field(kw_only=True)  # reasons not to trust the result
+    roles: Roles = field(kw_only=True)
 
     def __repr__(self) -> str:
         return "\n".join([*(f"warning: {warning}" for warning in self.warnings), self.text])

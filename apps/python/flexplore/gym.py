@@ -9,7 +9,22 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+from flexplore._arrays import Path
 from flexplore._explorer import Explorer
+from flexplore._job import Data
+from flexplore._keywords import (
+    Bounds,
+    Delay,
+    Engine,
+    Indices,
+    Integrator,
+    Learner,
+    Names,
+    Numbers,
+    Policy,
+    options_among,
+    refusing_unknown,
+)
 from flexplore._messages import BadInput
 
 
@@ -32,6 +47,7 @@ def _watch_steps(env: gymnasium.Env[Any, Any]) -> Iterator[list[Any]]:
             vars(env)["step"] = own
 
 
+@refusing_unknown
 def explore(
     env: gymnasium.Env[Any, Any],
     module: torch.nn.Module,
@@ -39,7 +55,54 @@ def explore(
     *,
     dt: float | None = None,
     seed: int = 0,
-    **options: Any,
+    gamma: float | None = None,
+    program: Path | None = None,
+    save: Path | None = None,
+    policy: Policy | None = None,
+    learner: Learner | None = None,
+    engine: Engine | None = None,
+    physical: Names | None = None,
+    weights: Names | None = None,
+    integrator: Integrator | None = None,
+    delay: Delay | None = None,
+    angles: Indices | None = None,
+    input_min: Numbers | None = None,
+    input_max: Numbers | None = None,
+    input_rate: Numbers | None = None,
+    state_min: Numbers | None = None,
+    state_max: Numbers | None = None,
+    state_horizon: int | None = None,
+    measured: Indices | None = None,
+    noise: Numbers | None = None,
+    start: Numbers | None = None,
+    start_error: Numbers | None = None,
+    bounds: Bounds | None = None,
+    focus: Names | None = None,
+    target: Data | None = None,
+    smoothing: int | None = None,
+    regularization: float | None = None,
+    forgetting: float | None = None,
+    exact_limit: int | None = None,
+    learning_rate: float | None = None,
+    lr: float | None = None,
+    batch: int | None = None,
+    capacity: int | None = None,
+    row: int | None = None,
+    random_row: bool = False,
+    horizon: int | None = None,
+    candidates: int | None = None,
+    iterations: int | None = None,
+    hold: int | None = None,
+    period: float | None = None,
+    shortest_period: float | None = None,
+    longest_period: float | None = None,
+    tones: int | None = None,
+    sweep: int | None = None,
+    checkpoint: Path | None = None,
+    checkpoint_every: int | None = None,
+    log: Path | None = None,
+    warm_start: Data | None = None,
+    columns: Names | None = None,
 ) -> None:
     """Takes `steps` steps in an environment with a Box action space, and trains the module.
 
@@ -47,8 +110,9 @@ def explore(
     `dt` is the environment's own if it has one, and otherwise 1. It must be given if a wrapper
     repeats each action. The environment is reset when an episode ends. Nothing is learned from that
     jump, from a repeat that it cuts short, or from a step that ends clipped at a bound of the
-    observation's Box. `options` go to the Explorer.
+    observation's Box. The other keywords go to the Explorer.
     """
+    options = options_among(locals(), "env", "module", "steps", "dt")
     if isinstance(env, gymnasium.vector.VectorEnv):
         raise BadInput(
             f"this is a vector environment of {env.num_envs}; an explorer follows one plant, so "
@@ -61,24 +125,25 @@ def explore(
     if dt is None:
         dt = getattr(env.unwrapped, "dt", 1.0)
     states, inputs = spaces.flatdim(env.observation_space), spaces.flatdim(box)
-    options = {"input_min": box.low, "input_max": box.high} | options
+    options["input_min"] = box.low if input_min is None else input_min
+    options["input_max"] = box.high if input_max is None else input_max
 
     def state(observation: Any) -> Any:
         return spaces.flatten(env.observation_space, observation)
 
-    bounds = env.observation_space
+    space = env.observation_space
     varies = np.zeros(states, bool)
 
     def is_clipped(x: Any) -> bool:
         """A value that is only ever at its bounds is a flag, not a clipped state."""
-        if not isinstance(bounds, spaces.Box):
+        if not isinstance(space, spaces.Box):
             return False
-        inside = (x > bounds.low.ravel()) & (x < bounds.high.ravel())
+        inside = (x > space.low.ravel()) & (x < space.high.ravel())
         varies[inside] = True
-        return bool((varies & ((x == bounds.low.ravel()) | (x == bounds.high.ravel()))).any())
+        return bool((varies & ((x == space.low.ravel()) | (x == space.high.ravel()))).any())
 
     with (
-        Explorer(module, states=states, inputs=inputs, dt=dt, seed=seed, **options) as explorer,
+        Explorer(module, states=states, inputs=inputs, dt=dt, **options) as explorer,
         _watch_steps(env.unwrapped) as inner_steps,
     ):
         repeats = 0  # the inner steps of the last step that no episode's end cut short

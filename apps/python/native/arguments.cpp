@@ -137,14 +137,19 @@ void write_numbers(VectorIn numbers, nb::handle array) {
 
 nb::list texts_of(const std::vector<std::string>& texts) {
   nb::list list;
-  for (const std::string& text : texts) list.append(messages("in_keywords")(text_of(text)));
+  for (const std::string& text : texts) list.append(text_of(text));
   return list;
 }
 
-nb::list tuples_of(const std::vector<ParameterEstimate>& estimates) {
+nb::tuple tuple_of(const report::Roles& roles) {
+  return nb::make_tuple(texts_of(roles.physical), texts_of(roles.weights));
+}
+
+nb::list tuples_of(const std::vector<ParameterEstimate>& estimates, const report::Roles& roles) {
   nb::list list;
   for (const auto& [name, value, standard_error, identified] : estimates)
-    list.append(nb::make_tuple(name, value, standard_error, identified));
+    list.append(
+        nb::make_tuple(name, value, standard_error, identified, report::name_of(roles.of(name))));
   return list;
 }
 

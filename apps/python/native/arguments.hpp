@@ -8,6 +8,7 @@
 #include "cli/command.hpp"
 #include "cli/materials.hpp"
 #include "python/native/calls.hpp"
+#include "report/roles.hpp"
 
 namespace flexplore::python {
 
@@ -31,6 +32,9 @@ nb::bytes bytes_of(const Numbers& numbers) {
 }
 
 nb::list texts_of(const std::vector<std::string>& texts);
-nb::list tuples_of(const std::vector<ParameterEstimate>& estimates);
+/// The fields of each estimate, and then its role.
+nb::list tuples_of(const std::vector<ParameterEstimate>& estimates, const report::Roles& roles);
+/// The physical tensors, and the weights.
+nb::tuple tuple_of(const report::Roles& roles);
 
 }  // namespace flexplore::python

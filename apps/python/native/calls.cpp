@@ -4,6 +4,7 @@
 
 #include "cli/notes.hpp"
 #include "flexplore/types.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::python {
 namespace {
@@ -13,8 +14,7 @@ constexpr std::chrono::milliseconds kPulseInterval{100};
 
 void translate(const std::exception_ptr& thrown, void* /*payload*/) {
   const auto raise = [](const char* kind, const std::exception& error) {
-    const nb::object text = messages("in_keywords")(text_of(error.what()));
-    PyErr_SetObject(messages(kind).ptr(), text.ptr());
+    PyErr_SetObject(messages(kind).ptr(), text_of(error.what()).ptr());
   };
   try {
     std::rethrow_exception(thrown);
@@ -85,6 +85,7 @@ void LongCall::attend() {
 }
 
 void connect_messages() {
+  detail::speak_as(detail::FrontEnd::python);
   nb::register_exception_translator(translate);
   cli::note_taker = [](const std::string& text) {
     call_python([&] { messages("note")(text_of(text)); });

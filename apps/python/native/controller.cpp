@@ -19,23 +19,23 @@ class PythonController {
     ModelOptions sizes;
     ControlOptions o;
     std::string engine = "auto";
-    assign_keywords({{"--states", &sizes.states, {}, true},
-                     {"--inputs", &sizes.inputs, {}, true},
-                     {"--engine", &engine, {}},
-                     {"--dt", &o.dt, {}, true},
-                     {"--horizon", &o.horizon, {}},
-                     {"--input-min", &o.input_min, {}},
-                     {"--input-max", &o.input_max, {}},
-                     {"--reserve", &o.reserve, {}},
-                     {"--final-weight", &o.final_weight, {}},
-                     {"--iterations", &o.iterations, {}},
-                     {"--step-iterations", &o.step_iterations, {}},
-                     {"--tolerance", &o.tolerance, {}},
-                     {"--restarts", &o.restarts, {}},
-                     {"--seed", &o.seed, {}},
-                     {"--integrator", &o.integrator, {}},
-                     {"--delay", &o.delay, {}}},
-                    job);
+    const std::vector<cli::Flag> flags{{"--states", &sizes.states, {}, true},
+                                       {"--inputs", &sizes.inputs, {}, true},
+                                       {"--engine", &engine, {}},
+                                       {"--dt", &o.dt, {}, true},
+                                       {"--horizon", &o.horizon, {}},
+                                       {"--input-min", &o.input_min, {}},
+                                       {"--input-max", &o.input_max, {}},
+                                       {"--reserve", &o.reserve, {}},
+                                       {"--final-weight", &o.final_weight, {}},
+                                       {"--iterations", &o.iterations, {}},
+                                       {"--step-iterations", &o.step_iterations, {}},
+                                       {"--tolerance", &o.tolerance, {}},
+                                       {"--restarts", &o.restarts, {}},
+                                       {"--seed", &o.seed, {}},
+                                       {"--integrator", &o.integrator, {}},
+                                       {"--delay", &o.delay, {}}};
+    assign_keywords(cli::with_role_flags(flags, sizes), job);
     sizes.engine = cli::parse_engine(engine);
     model_ = std::make_unique<Model>(materials_of(job).open(sizes));
     cli::explain_engine(*model_);

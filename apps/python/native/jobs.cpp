@@ -2,6 +2,7 @@
 
 #include <nanobind/stl/string.h>
 
+#include "cli/explorer_flags.hpp"
 #include "flexplore/export.hpp"
 #include "jobs/design_job.hpp"
 #include "jobs/fit_job.hpp"
@@ -13,7 +14,7 @@
 namespace flexplore::python {
 namespace {
 
-nb::tuple tuple_of(const Log& log) {
+nb::tuple rows_of(const Log& log) {
   return nb::make_tuple(bytes_of(log.times), bytes_of(log.values), log.columns.states.size(),
                         log.columns.inputs.size());
 }
@@ -49,14 +50,16 @@ nb::dict fit_logs(nb::handle job, nb::handle show) {
   fit.finish(fitted);
 
   nb::dict found;
-  found["estimates"] = tuples_of(result.estimates);
+  const report::Roles roles = report::roles_of(fitted.model);
+  found["roles"] = tuple_of(roles);
+  found["estimates"] = tuples_of(result.estimates, roles);
   found["correlations"] = bytes_of(result.correlations);
   found["warnings"] = texts_of(fitted.warnings);
   found["rmse"] = bytes_of(result.rmse);
   found["rmse_no_model"] = bytes_of(result.rmse_no_model);
   found["simulation_rmse"] = bytes_of(result.simulation_rmse);
-  found["held_out"] = tuple_of(result.held_out);
-  found["simulated"] = tuple_of(result.simulated);
+  found["held_out"] = rows_of(result.held_out);
+  found["simulated"] = rows_of(result.simulated);
   found["integrator"] = detail::name_of(result.integrator);
   found["delay"] = result.delay;
   found["horizon"] = result.horizon;
@@ -80,8 +83,9 @@ nb::dict design_plan(nb::handle job, nb::handle show) {
     result = planner.run(materials);
   }
   nb::dict found;
-  found["plan"] = tuple_of(result.plan);
-  found["estimates"] = tuples_of(result.estimates);
+  found["plan"] = rows_of(result.plan);
+  found["roles"] = tuple_of(planner.roles());
+  found["estimates"] = tuples_of(result.estimates, planner.roles());
   found["warnings"] = texts_of(result.warnings);
   found["error_growth"] = result.error_growth;
   found["noise"] = bytes_of(result.noise);
@@ -97,14 +101,14 @@ void export_code(nb::handle job) {
   ModelOptions sizes;
   ExportOptions options;
   std::string out;
-  assign_keywords({{"--states", &sizes.states, {}, true},
-                   {"--inputs", &sizes.inputs, {}, true},
-                   {"--name", &options.name, {}, true},
-                   {"--out", &out, {}, true},
-                   {"--dt", &options.dt, {}},
-                   {"--integrator", &options.integrator, {}},
-                   {"--single-precision", &options.single_precision, {}}},
-                  job);
+  const std::vector<cli::Flag> flags{{"--states", &sizes.states, {}, true},
+                                     {"--inputs", &sizes.inputs, {}, true},
+                                     {"--name", &options.name, {}, true},
+                                     {"--out", &out, {}, true},
+                                     {"--dt", &options.dt, {}},
+                                     {"--integrator", &options.integrator, {}},
+                                     {"--single-precision", &options.single_precision, {}}};
+  assign_keywords(cli::with_role_flags(flags, sizes), job);
   const cli::Materials materials = materials_of(job);
   const LongCall call;
   for (const std::string& warning : export_c(materials.open(sizes), out, options).warnings)

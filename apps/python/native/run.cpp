@@ -117,8 +117,14 @@ class PythonRun {
       const LongCall call;
       assessment = run_.explorer().assess();
     }
-    return nb::make_tuple(tuples_of(assessment.estimates), texts_of(assessment.warnings),
-                          run_.explorer().delay());
+    return nb::make_tuple(
+        tuples_of(assessment.estimates, report::roles_of(run_.explorer().model())),
+        texts_of(assessment.warnings), run_.explorer().delay());
+  }
+
+  nb::tuple roles() {
+    const Turn turn(*this);
+    return tuple_of(report::roles_of(run_.explorer().model()));
   }
 
   std::string timing() {
@@ -200,6 +206,7 @@ void bind_run(nb::module_& module) {
       .def("predict", &PythonRun::predict, any, any)
       .def("noise", &PythonRun::noise)
       .def("assess", &PythonRun::assess)
+      .def("roles", &PythonRun::roles)
       .def("timing", &PythonRun::timing)
       .def("save", &PythonRun::save)
       .def("finish_writing", &PythonRun::finish_writing)

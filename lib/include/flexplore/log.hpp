@@ -22,7 +22,7 @@ struct LogColumns {
   std::vector<std::string> inputs;
 };
 
-/// What a file does not say about itself. Messages call these --dt, --time-unit and --run.
+/// What a file does not say about itself.
 struct LogOptions {
   /// The seconds from row to row. It replaces the times of a time column, whose gaps still break.
   std::optional<double> dt{};

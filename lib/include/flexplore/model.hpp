@@ -36,8 +36,8 @@ struct ModelOptions {
   int inputs = 0;  ///< m; only fit takes a model with none
   Engine engine = Engine::automatic;
   bool observe = true;  ///< use the module's method of that name, if it has one
-  /// These tensors are physical constants, and these a network's weights. The role of any other is
-  /// guessed from how forward uses it.
+  /// These tensors, or entries, are physical constants, and these a network's weights. The role of
+  /// any other is guessed from how the module uses it.
   std::vector<std::string> physical{};
   std::vector<std::string> weights{};
 };
@@ -104,7 +104,11 @@ class Model {
   void set_parameters(VectorIn theta);
   /// For example "net.0.weight[2,1]".
   [[nodiscard]] std::string parameter_name(int index) const;
+  /// It is decided when the model is made, and is the same on either engine.
   [[nodiscard]] Role role(int index) const;
+  /// The tensors that have this role, as ModelOptions takes them. Of a tensor that has both roles,
+  /// the entries.
+  [[nodiscard]] std::vector<std::string> names_with(Role role) const;
 
   /// f(x, u).
   [[nodiscard]] Vector rate(VectorIn x, VectorIn u) const {

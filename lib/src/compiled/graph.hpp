@@ -111,6 +111,24 @@ class Graph {
   std::vector<int> conditions_;
 };
 
+/// Calls `visit` with each node that `node` reads, its trainable weights included.
+template <class Visit>
+void for_each_operand(const Graph& graph, const Node& node, const Visit& visit) {
+  if (is_unary(node.op) || is_binary(node.op)) visit(node.a);
+  if (is_binary(node.op)) visit(node.b);
+  if (node.op != Op::Dense) return;
+  const Layer& layer = graph.layers()[node.a];
+  for (int i = 0; i < std::ssize(layer.inputs); ++i) {
+    visit(layer.inputs[i]);
+    if (layer.weights < graph.parameter_count()) {
+      visit(graph.parameter(layer.weights + node.b * layer.output_stride + i * layer.input_stride));
+    }
+  }
+  if (layer.bias >= 0 && layer.bias < graph.parameter_count()) {
+    visit(graph.parameter(layer.bias + node.b));
+  }
+}
+
 /// Which outputs of the graph depend on which parameters.
 Sparsity find_sparsity(const Graph& graph);
 

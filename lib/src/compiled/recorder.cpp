@@ -110,8 +110,12 @@ int Recorder::stand_in(const Handles& tensors) {
   Scalar sum{&graph_, Graph::input(0)};
   for (const Handle& tensor : tensors) {
     // A mask or an index may decide a shape.
-    lost_ = lost_ || !tensor->layout().floating || shadow.is_masked(tensor);
-    for (const Scalar value : shadow.read(tensor).values) sum = sum + value;
+    const TensorLayout layout = tensor->layout();
+    lost_ = lost_ || !layout.floating || shadow.is_masked(tensor);
+    for (const Scalar value : shadow.read(tensor).values) {
+      hides_matrices |= layout.sizes.size() > 1 && graph_.nodes()[value.node].op == Op::Parameter;
+      sum = sum + value;
+    }
   }
   return sum.apply(Op::Tanh).node;
 }

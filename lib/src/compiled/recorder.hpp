@@ -20,6 +20,7 @@ class Recorder final : public OperatorSink {
   std::string obstacle;  ///< why the graph cannot be run
   bool branches = false;
   bool uses_float = false;
+  bool hides_matrices = false;  ///< an unknown operator reads a learned matrix
 
  private:
   /// The operator that is being taken as a whole.

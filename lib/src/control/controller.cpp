@@ -17,7 +17,7 @@ using detail::require;
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
-/// Checks the options, settles the timing, and gives both bounds one value for each input.
+/// Checks the options, resolves the timing, and gives both bounds one value for each input.
 ControlOptions completed(ControlOptions options, const Model& model, const Cost& cost) {
   require(static_cast<bool>(cost.residuals), "the cost has no function for its residuals");
   detail::require_between("the cost's number of terms", cost.terms, 1, 1e5);

@@ -38,6 +38,9 @@ class Samples {
   /// The guess of a sample's state.
   [[nodiscard]] auto guess(int index, int states) { return data_.col(place(index)).head(states); }
 
+  /// What led up to the oldest sample may have been dropped.
+  void begin_with_jump() { data_(data_.rows() - 1, oldest_) = 0; }
+
   /// Adds a sample, in place of the oldest if there is no room.
   void push(VectorIn point, VectorIn reading, double duration) {
     data_.col(place(size_)) << point, reading, duration;

@@ -4,19 +4,19 @@
 #include <cmath>
 
 #include "data/windows.hpp"
-#include "estimate/information/eigen_pairs.hpp"
+#include "estimate/experiment.hpp"
 #include "estimate/posterior.hpp"
 #include "model/roles.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
 
-/// Of longer logs, blocks with this many rows in all stand for the rest. Autograd gets a twentieth.
+/// Of longer logs, blocks with this many rows in all stand for the rest.
 constexpr int kStudiedRows = 20000, kStudiedBlocks = 8;
-constexpr int kStudyPasses = 30;
-/// In spreads: the first guess of the noise, the least noise, and the first guess of a disturbance.
-constexpr double kGuessedNoise = 0.1, kFinestNoise = 1e-6, kGuessedDisturbance = 0.01;
+/// In spreads: the first guesses of the noise and of a disturbance.
+constexpr double kGuessedNoise = 0.1, kGuessedDisturbance = 0.01;
 /// Logs narrow a parameter's reach to this many standard errors, but as every model lacks
 /// something, not below this share of what it was.
 constexpr double kReachErrors = 4, kLeastReach = 0.25;
@@ -35,23 +35,10 @@ Samples samples_of(const DesignTask& task, const Log& log, const Windows& window
   return samples;
 }
 
-/// The information of the logs alone, from a covariance that includes the prior.
-Matrix information_in(const DesignTask& task, const Matrix& covariance) {
-  const Eigen::Index n = std::ssize(task.learned);
-  const Vector& sizes = task.prior.deviations;
-  const auto [variances, axes] = eigen_pairs(Matrix::NullaryExpr(n, n, [&](auto row, auto column) {
-    const int i = task.learned[row], j = task.learned[column];
-    return covariance(i, j) / (sizes[i] * sizes[j]);
-  }));
-  const Matrix scaled =
-      axes * (1 / variances.array().max(1e-15) - 1).max(0.0).matrix().asDiagonal();
-  return scaled.lazyProduct(axes.transpose());
-}
-
 }  // namespace
 
 void study_logs(DesignTask& task, const Log& log, std::vector<std::string>& warnings) {
-  const int p = task.sensors.size(), n = task.model.parameter_count();
+  const int p = task.sensors.size();
   require(std::ssize(log.columns.states) == p && std::ssize(log.columns.inputs) == task.m,
           "the warm start has {} readings and {} inputs, and the model has {} and {}",
           log.columns.states.size(), log.columns.inputs.size(), p, task.m);
@@ -64,7 +51,7 @@ void study_logs(DesignTask& task, const Log& log, std::vector<std::string>& warn
   require(task.delay == 0 || std::abs(ratio - 1) < 0.01,
           "the warm start has a row every {:.4g} and dt is {}; with a delay they must be the same",
           period, task.options.dt);
-  const int rows = kStudiedRows / (task.model.engine() == Engine::compiled ? 1 : 20);
+  const int rows = kStudiedRows;
   const Windows windows =
       count_steps(whole) <= rows ? whole : thin(cut(whole, rows / kStudiedBlocks), rows);
   Dynamics delayed = task.dynamics.with(DelayLine::fixed(task.delay));
@@ -73,47 +60,43 @@ void study_logs(DesignTask& task, const Log& log, std::vector<std::string>& warn
 
   Prior prior = task.prior;
   prior.least_spread = task.spread;
-  Hypothesis first{prior.origin, Vector(p + task.d), task.spread, task.delay};
-  first.noise.head(p) = (kGuessedNoise * task.output_spread).cwiseAbs2();
-  first.noise.tail(task.d) = (kGuessedDisturbance * task.spread).cwiseAbs2();
+  Hypothesis first{prior.origin, p, task.d, task.delay};
+  first.spread = task.spread;
+  first.sensor_noise() = (kGuessedNoise * task.output_spread).cwiseAbs2();
+  first.disturbances() = (kGuessedDisturbance * task.spread).cwiseAbs2();
   if (prior.noise_is_given) {
     first.noise.head(p) = prior.least_noise;
   } else {
     prior.least_noise = (kFinestNoise * task.output_spread).cwiseAbs2();
   }
-  const GramInverse shape(full_sparsity(task.d, n), task.d, n,
-                          {.regularization = 1,
-                           .relative_regularization = 1,
-                           .forgetting = 1,
-                           .exact_limit = n,
-                           .share = false});
-  Review review({delayed, task.sensors, prior.held}, prior, shape,
-                static_cast<int>(windows.size()));
+  Experiment experiment{delayed, task.sensors, samples, prior};
   // A network comes fitted, and a filter would only disturb it.
-  review.learns = !is_network(task.model);
-  review.restart(first);
-  review.settle(samples, kStudyPasses);
-  const Whiteness whiteness = whiteness_of(review.innovations(samples));
-  const Hypothesis& found = review.track().belief.at;
-  const Matrix covariance = covariance_of(review.track().information);
+  experiment.learns = !is_network(task.model);
+  const Fit fit = experiment.fit(first);
+  const Hypothesis& found = fit.at;
+  const Matrix information = fit.information * static_cast<double>(count_steps(whole)) /
+                             (static_cast<double>(count_steps(windows)) * fit.whiteness.inflation);
 
-  task.noise = found.noise.head(p);
-  task.known = information_in(task, covariance) * static_cast<double>(count_steps(whole)) /
-               (static_cast<double>(count_steps(windows)) * whiteness.inflation);
-  if (!review.learns) return;
-  if (!whiteness.is_white) {
+  task.noise = found.sensor_noise();
+  const auto sizes = prior.deviations.asDiagonal();
+  task.known = Matrix(sizes * information * sizes)(task.learned, task.learned);
+  if (!experiment.learns) return;
+  if (!fit.whiteness.is_white) {
     warnings.emplace_back(
         "the model does not explain the warm start down to its noise, so the plan keeps the "
         "model's own values, and the errors to expect are rough. Fit the model to those logs "
-        "first, and check --delay and --integrator");
+        "first, and check " +
+        option("delay") + " and " + option("integrator"));
     return;
   }
   task.prior.origin = found.theta;
-  task.disturbance = found.noise.tail(task.d);
+  task.disturbance = found.disturbances();
+  task.model.set_parameters(found.theta);
+  const Posterior known = posterior(task.model, information, prior);
   for (const int i : task.learned) {
     const double widest = task.request.roughness * std::abs(found.theta[i]);
     task.reach[i] =
-        std::clamp(kReachErrors * std::sqrt(covariance(i, i)), kLeastReach * widest, widest);
+        std::clamp(kReachErrors * known.estimates[i].standard_error, kLeastReach * widest, widest);
   }
 }
 

@@ -8,6 +8,7 @@
 #include "design/search.hpp"
 #include "model/state.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -195,15 +196,16 @@ ChosenPlan choose_plan(DesignTask& task, std::vector<std::string>& warnings) {
   }
   const Candidate& chosen = candidates[best];
   require(chosen.own.size <= 0,
-          "no plan was found that keeps the model {}: in the best, {}. Check --start and the "
-          "limits; an unstable plant needs feedback, as in serve",
+          "no plan was found that keeps the model {}: in the best, {}. Check {} and the "
+          "limits; an unstable plant needs feedback, as in {}",
           task.has_state_bounds() ? "within the state bounds" : "finite",
-          described(task, chosen.own));
+          described(task, chosen.own), option("start"),
+          front_end() == FrontEnd::command ? "serve" : "an Explorer");
   if (chosen.rough.size > 0) {
     warnings.push_back(fmt::format(
         "the state bounds hold in the model, but may not if its parameters are {:g}% off: then {}. "
-        "Widen the bounds, or lower --roughness if the model is better than that",
-        100 * task.request.roughness, described(task, chosen.rough)));
+        "Widen the bounds, or lower {} if the model is better than that",
+        100 * task.request.roughness, described(task, chosen.rough), option("roughness")));
   } else if (!task.has_state_bounds() && verdict.excess[best] > 0) {
     warnings.push_back(fmt::format(
         "if the model's parameters are {:g}% off, the plan can make it run away or leave its "

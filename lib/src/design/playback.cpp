@@ -6,7 +6,9 @@
 #include <string>
 
 #include "model/state.hpp"
+#include "plan/search.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -161,10 +163,6 @@ std::vector<Schedule> weakened(DesignTask& task, const Schedule& plan) {
   return plans;
 }
 
-double log_uniform(Generator& generator, double low, double high) {
-  return low * std::pow(high / low, generator.uniform(0, 1));
-}
-
 Schedule random_steps(DesignTask& task, Generator& generator, double shortest, double longest) {
   Schedule plan(task.m, task.steps);
   for (int t = 0, until = 0; t < task.steps; ++t) {
@@ -186,11 +184,12 @@ void survey_plant(DesignTask& task) {
   std::vector<Matrix> paths = play(task, task.prior.origin, {shaking, resting});
   const std::string& thrown = state_of(task.model).source->failure;
   require(std::max(finite_rows(paths[0]), finite_rows(paths[1])) > 1,
-          "the model cannot take a step from the first state{}; check --start and --dt",
-          thrown.empty() ? ", where its rate is not finite" : ": " + thrown);
+          "the model cannot take a step from the first state{}; check {} and {}",
+          thrown.empty() ? ", where its rate is not finite" : ": " + thrown, option("start"),
+          option("dt"));
   measure_spreads(task, paths[0]);
   require(task.output_spread.allFinite(),
-          "the model's observe is not finite at the first state; check --start");
+          "the model's observe is not finite at the first state; check {}", option("start"));
   task.longest_stride = find_longest_stride(task, paths[0], generator);
 
   if (task.has_state_bounds() || !paths[0].allFinite()) {

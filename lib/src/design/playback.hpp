@@ -30,8 +30,6 @@ std::vector<Schedule> weakened(DesignTask& task, const Schedule& plan);
 
 /// Random extremes, each held for between `shortest` and `longest` steps.
 Schedule random_steps(DesignTask& task, Generator& generator, double shortest, double longest);
-/// Evenly spread in its logarithm.
-double log_uniform(Generator& generator, double low, double high);
 
 /// Fills in the task's sizes, its calm input, and the noise if that is not given. Throws BadInput
 /// if the model cannot leave the start.

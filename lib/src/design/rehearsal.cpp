@@ -7,7 +7,7 @@
 #include <utility>
 
 #include "design/playback.hpp"
-#include "estimate/posterior.hpp"
+#include "estimate/model_checks.hpp"
 #include "flexplore/fit.hpp"
 #include "model/roles.hpp"
 
@@ -22,9 +22,6 @@ constexpr double kMostMedians = 2;
 constexpr int kFewestRehearsals = 6, kMostRehearsals = 16;
 /// A fit that ends further from the truth than this many of its errors has lost its way.
 constexpr double kCredibleErrors = 6;
-/// With sensors, fit holds out the last fifth of all rows. After logs this many times as long as
-/// the plan, that would be half of the plan.
-constexpr double kLongestLogsFirst = 1.5;
 
 Log simulated_log(DesignTask& task, const Log& plan, Generator& generator) {
   const Schedule inputs = plan.points().rightCols(task.m).transpose();
@@ -127,14 +124,6 @@ std::vector<ParameterEstimate> rehearse_fit(DesignTask& task, const Log& plan,
                                             std::vector<std::string>& warnings) {
   if (is_network(task.model)) return {};
   const Log* const earlier = task.request.warm_start;
-  const bool goes_first =
-      earlier != nullptr && task.has_sensors() &&
-      static_cast<double>(earlier->times.size()) > kLongestLogsFirst * task.steps;
-  if (goes_first) {
-    warnings.emplace_back(
-        "name the new log before the earlier ones when you fit them together, as the errors to "
-        "expect assume: fit holds out the last fifth of the rows");
-  }
   // RK4 is several times as fast, and will do if the readings come from it too.
   const Dynamics own = task.dynamics;
   if (own.integrator() == Integrator::adaptive && task.longest_stride > 1)
@@ -148,7 +137,7 @@ std::vector<ParameterEstimate> rehearse_fit(DesignTask& task, const Log& plan,
     Log log = simulated_log(task, plan, generator);
     if (earlier != nullptr) {
       log.columns = earlier->columns;
-      log = goes_first ? one_after_another(log, *earlier) : one_after_another(*earlier, log);
+      log = one_after_another(*earlier, log);
     }
     FitResult result = trial_fit(task, log, generator);
     if (result.failure.empty()) {

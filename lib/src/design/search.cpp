@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "design/playback.hpp"
+#include "plan/search.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -25,7 +26,8 @@ int best_lane(const PlanLanes& costs) {
   return lane;
 }
 
-/// Changes the inputs that a window asks for. Limits come later.
+/// Changes the inputs that a window asks for. Limits come later. A design has many rounds for each
+/// window and no safety filter, so it also varies what a policy need not: sizes, and single inputs.
 class Variation {
  public:
   Variation(const DesignTask& task, double hold, Generator& generator)
@@ -33,7 +35,7 @@ class Variation {
     task.limits.middle(centre_);
   }
 
-  void vary(Schedule& plan, int length) {
+  void vary(MatrixOut plan, int length) {
     before_ = plan;
     // What comes first is about to be kept, so it is tried more often.
     const int at = generator_.below(chance(0.3) ? (length + kOverlap - 1) / kOverlap : length);
@@ -67,13 +69,13 @@ class Variation {
     if (task_.m > 1 && chance(0.5)) {
       const int j = generator_.below(task_.m);
       before_.row(j) = plan.row(j);
-      plan.swap(before_);
+      plan = before_;
     }
   }
 
   /// With random steps, or with a square wave whose period may drift. A swing whose own period
   /// changes with its size locks on to such a wave, wherever exactly that period is.
-  void fill(Schedule& plan, int first, int last) {
+  void fill(MatrixOut plan, int first, int last) {
     const bool regular = chance(0.8);
     const double widest = chance(0.5) ? 4 : 2;
     double half = std::max(1.0, hold_ * log_uniform(generator_, 1 / widest, widest));
@@ -107,13 +109,13 @@ class Variation {
   }
 
   /// Makes a part come sooner or later.
-  void shift(Schedule& plan, int first, int last) {
+  void shift(MatrixOut plan, int first, int last) {
     const int by = span(0.03, 0.7) * (chance(0.5) ? 1 : -1);
     for (int t = first; t < last; ++t)
       plan.col(t) = before_.col(std::clamp<int>(t + by, first, static_cast<int>(plan.cols()) - 1));
   }
 
-  void scale(Schedule& plan, int first, int last, const Vector& about, double factor) const {
+  void scale(MatrixOut plan, int first, int last, const Vector& about, double factor) const {
     for (int t = first; t < last; ++t) {
       plan.col(t) = about + factor * (plan.col(t) - about);
       task_.limits.confine(plan.col(t));
@@ -139,8 +141,9 @@ class WindowSearch {
         kept_((window_ + kOverlap - 1) / kOverlap),
         variation_(task, effort.hold, generator),
         before_(task.limits.rest()),
-        wanted_(kPlanLanes, task.calm.replicate(1, window_)),
-        allowed_(wanted_) {
+        search_(task.limits, kPlanLanes, window_, true),
+        allowed_(kPlanLanes) {
+    search_.kept.colwise() = task.calm;
     for (const Vector& theta : models) states_.push_back(rollout.begin(theta));
   }
 
@@ -149,37 +152,36 @@ class WindowSearch {
     for (int first = 0; first < task_.steps; first += kept_) {
       improve(first, std::min(window_, task_.steps + task_.coast - first));
       const int count = std::min(kept_, task_.steps - first);
-      allow(0, first, count);
+      allow(search_.kept, first, count, allowed_[0]);
       plan.middleCols(first, count) = allowed_[0].leftCols(count);
       before_ = plan.col(first + count - 1);
       for (Rollout::State& state : states_) rollout_.run(state, {allowed_[0]}, count);
-      for (int t = kept_; t < window_; ++t) wanted_[0].col(t - kept_) = wanted_[0].col(t);
-      wanted_[0].rightCols(kept_).colwise() = task_.calm;
+      search_.advance(Schedule(search_.kept), task_.calm.replicate(1, kept_));
       if (task_.request.progress) task_.request.progress(first + count);
     }
     return plan;
   }
 
  private:
-  /// Lane 0 holds the best so far.
   void improve(int first, int length) {
     const int planned = first == 0 ? 0 : window_ - kept_;
+    search_.candidate(0) = search_.kept;
     for (int round = 0, taken = 1; round < rounds_; ++round) {
       for (int c = taken; c < kPlanLanes; ++c) {
-        wanted_[c] = wanted_[0];
+        search_.candidate(c) = search_.kept;
         if (round == 0 && planned < length) {
-          variation_.fill(wanted_[c], planned, length);
+          variation_.fill(search_.candidate(c), planned, length);
         } else {
-          variation_.vary(wanted_[c], length);
+          variation_.vary(search_.candidate(c), length);
         }
       }
-      for (int c = 0; c < kPlanLanes; ++c) allow(c, first, length);
+      for (int c = 0; c < kPlanLanes; ++c) allow(search_.candidate(c), first, length, allowed_[c]);
       taken = select(costs(length), round == 0 ? 0 : kMostCombined);
     }
   }
 
-  void allow(int lane, int first, int length) {
-    Schedule& inputs = allowed_[lane] = wanted_[lane];
+  void allow(MatrixIn wanted, int first, int length, Schedule& inputs) {
+    inputs = wanted;
     task_.obey(first, before_, inputs.col(0));
     for (int t = 1; t < length; ++t) task_.obey(first + t, inputs.col(t - 1), inputs.col(t));
   }
@@ -207,12 +209,13 @@ class WindowSearch {
     std::array<int, kPlanLanes> order{};
     std::iota(order.begin(), order.end(), 0);
     std::ranges::sort(order, {}, [&](int c) { return std::pair(costs[c], c); });
-    std::vector<Schedule> next{wanted_[order[0]]};
+    std::vector<Schedule> next{search_.candidate(order[0])};
     for (int i = 1; i <= most_combined && costs[order[i]] < costs[0]; ++i) {
-      const Schedule& other = wanted_[order[i]];
-      next.push_back((other.array() != wanted_[0].array()).select(other, next[0]));
+      const Schedule other = search_.candidate(order[i]);
+      next.push_back((other.array() != search_.kept.array()).select(other, next[0]));
     }
-    std::ranges::copy(next, wanted_.begin());
+    search_.kept = next[0];
+    for (int c = 0; c < std::ssize(next); ++c) search_.candidate(c) = next[c];
     return static_cast<int>(next.size());
   }
 
@@ -221,7 +224,8 @@ class WindowSearch {
   int rounds_, window_, kept_;
   Variation variation_;
   Vector before_;  ///< the last input that was kept
-  std::vector<Schedule> wanted_, allowed_;
+  PlanSearch search_;
+  std::vector<Schedule> allowed_;
   std::vector<Rollout::State> states_;
   Rollout::State trial_;
 };

@@ -9,6 +9,7 @@
 #include "support/memory.hpp"
 #include "support/option_table.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -28,7 +29,8 @@ const Model& checked_for_design(const Model& model, const Options& options,
   require_between("roughness", request.roughness, 0, 0.9);
   require_between("effort", request.effort, 0.01, 100);
   require(!options.delay || !options.delay->estimated,
-          "a design needs to know the delay; fit --delay auto finds it in a first log");
+          "a design needs to know the delay; fit {} finds it in a first log",
+          option("delay", "auto"));
   require(options.measured.empty() || model.outputs() == 0,
           "the model has a method observe, which says what the sensors read; leave out measured");
   require(model.parameter_count() <= kMostPlannedParameters,
@@ -79,7 +81,7 @@ DesignTask::DesignTask(const Model& rough, const Options& given, const DesignOpt
             high[k]);
     require(low[k] <= start[k] && start[k] <= high[k],
             "state {} starts at {}, outside its bounds of {} and {}{}", k, start[k], low[k],
-            high[k], options.start.empty() ? "; give the first state with --start" : "");
+            high[k], options.start.empty() ? "; give the first state with " + option("start") : "");
   }
   require(delay + kFewestPlanned <= steps,
           "steps is {}, and a delay of {:.4g} leaves fewer than {} readings that show the input",

@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "estimate/prediction_errors.hpp"
+#include "estimate/prior.hpp"
 #include "flexplore/design.hpp"
 #include "plan/limits/input_limits.hpp"
 #include "plant/dynamics.hpp"

@@ -3,14 +3,14 @@
 #include <algorithm>
 #include <cmath>
 
+#include "estimate/evidence.hpp"
+
 namespace flexplore::detail {
 namespace {
 
 using Eigen::Index;
 
 constexpr double kLeastFreedom = 6;
-/// Twice the log-likelihood ratio that a jump needs. Chance does not reach it among 64 steps.
-constexpr double kEvidenceForJump = 30;
 /// A delay that is known worse than this, in steps, moves only if it is clearly wrong.
 constexpr double kMostDeviation = 0.3;
 /// A move within this many standard errors may be noise.
@@ -18,7 +18,7 @@ constexpr double kDeviationsOfNoise = 3;
 /// Residuals below this share of the rates' squares are the integrator's own.
 constexpr double kLeastMisfit = 1e-13;
 constexpr double kJustBelow = 1e-2;
-constexpr int kSettlingRounds = 4;
+constexpr int kSearchRounds = 4;
 /// For a larger model, only a change of each output's scale stands for its weights.
 constexpr int kMostProjectedParameters = 32;
 
@@ -101,7 +101,7 @@ void DelaySearch::jump(Dynamics& dynamics, const Data& data, std::int64_t turn, 
   if (freedom < kLeastFreedom) return;
   const DelayLine start = dynamics.delay_line();
   double best = start.delay;
-  double least = misfit(start, data) - kEvidenceForJump / freedom;
+  double least = misfit(start, data) - kEvidence / freedom;
   const auto challenge = [&](double delay) {
     if (delay < start.first || delay > start.longest() || std::floor(delay) == start.lag()) return;
     dynamics.set_delay(delay);
@@ -176,11 +176,11 @@ double DelaySearch::refine(Dynamics& dynamics, const Data& data, double caution)
   return deviation;
 }
 
-double DelaySearch::settle(Dynamics& dynamics, const Data& data) {
+double DelaySearch::search(Dynamics& dynamics, const Data& data) {
   jump(dynamics, data, 0, dynamics.delay_line().count);
   double deviation = HUGE_VAL;
-  for (int round = 0; round < kSettlingRounds; ++round) {
-    if (round == kSettlingRounds / 2) jump(dynamics, data, 0, 0);
+  for (int round = 0; round < kSearchRounds; ++round) {
+    if (round == kSearchRounds / 2) jump(dynamics, data, 0, 0);
     deviation = refine(dynamics, data);
   }
   return deviation;

@@ -25,7 +25,7 @@ class DelaySearch {
   /// `caution`. Returns the standard error of the delay.
   double refine(Dynamics& dynamics, const Data& data, double caution = 1);
   /// Tries every step, and refines the best.
-  double settle(Dynamics& dynamics, const Data& data);
+  double search(Dynamics& dynamics, const Data& data);
   /// A bounded part of that work, for one step of a control loop.
   void keep_up(Dynamics& dynamics, const Data& data, std::int64_t step);
 

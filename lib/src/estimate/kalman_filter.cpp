@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "estimate/kalman_recursion.hpp"
 #include "model/state.hpp"
 
 namespace flexplore::detail {
@@ -12,197 +13,207 @@ namespace {
 /// estimate that is wrong.
 constexpr double kWildDeviations = 5;
 constexpr double kLongestBurst = 3;
-/// The cost is Student's with this many degrees of freedom, so that no spike decides it.
+/// The cost is Student's with this many degrees of freedom, and is flat beyond as many deviations,
+/// so that no spike decides it.
 constexpr double kCostFreedom = 20;
-constexpr double kMostSquare = 400;
 constexpr double kFailureCost = 100;
 /// The deviation of a guessed state, and what an unknown input adds in a period, in spreads.
 constexpr double kGuessSpreads = 2;
 constexpr double kBlindSpreads = 0.3;
-/// A known start may move by this many times its variance.
+/// A start that an earlier pass has found may move by this many times its variance.
 constexpr double kStartWidening = 10;
 constexpr double kPresenceRate = 0.02;
+/// A step that was linearised this share of the spread away errs by about its square.
+constexpr double kNearSpreads = 0.01;
 
 double robust_cost(double error, double variance) {
   return (kCostFreedom + 1) *
-             std::log1p(std::min(error * error / variance, kMostSquare) / kCostFreedom) +
+             std::log1p(std::min(error * error / variance / kCostFreedom, kCostFreedom)) +
          std::log(variance);
 }
 
 }  // namespace
 
-void Hypothesis::serialize(Archive& archive) {
-  for (Vector* part : {&theta, &noise, &spread}) archive.numbers(*part);
-  archive.number(delay);
-}
-
-void Track::Belief::serialize(Archive& archive) {
+void KalmanFilter::Belief::serialize(Archive& archive) {
+  const Eigen::Index size = archive.version() < 3 ? anchor.size() : x.size();
   at.serialize(archive);
-  for (Vector* part : {&step, &x, &fallback, &anchor, &streaks, &presence, &variances}) {
-    archive.numbers(*part);
-  }
-  for (Matrix* part : {&covariance, &sensitivity}) archive.numbers(*part);
+  archive.numbers(step);
+  archive.numbers(x.head(size));
+  for (Vector* part : {&fallback, &anchor, &streaks, &presence, &variances}) archive.numbers(*part);
+  archive.numbers(covariance.topLeftCorner(size, size));
+  archive.numbers(sensitivity.leftCols(size));
 }
 
-void Track::Start::serialize(Archive& archive) {
+void KalmanFilter::Start::serialize(Archive& archive) {
   for (Vector* part : {&theta, &x}) archive.numbers(*part);
   for (Matrix* part : {&covariance, &sensitivity}) archive.numbers(*part);
 }
 
-void Track::Tally::clear() {
+void KalmanFilter::Tally::clear() {
+  samples = readings = cost = best_cost = explained = delay_score = delay_information = 0;
   cross.setZero();
-  samples = readings = cost = best_cost = delay_score = delay_information = 0;
-  for (Vector* part : {&squares, &noise_score, &theta_by_delay}) part->setZero();
-  for (Matrix* part : {&noise_information, &state_by_noise, &covariance_by_noise}) part->setZero();
+  squares.setZero();
+  theta_by_delay.setZero();
 }
 
-void Track::Tally::serialize(Archive& archive) {
-  for (double* part : {&samples, &readings, &cost, &best_cost, &delay_score, &delay_information}) {
+void KalmanFilter::Tally::serialize(Archive& archive) {
+  for (double* part :
+       {&samples, &readings, &cost, &best_cost, &explained, &delay_score, &delay_information}) {
     archive.number(*part);
   }
-  for (Vector* part : {&squares, &noise_score, &theta_by_delay}) archive.numbers(*part);
-  for (Matrix* part : {&noise_information, &state_by_noise, &covariance_by_noise, &cross}) {
-    archive.numbers(*part);
-  }
+  for (Vector* part : {&squares, &theta_by_delay}) archive.numbers(*part);
+  archive.numbers(cross);
   start.serialize(archive);
 }
 
-Track::Track(const Plant& plant, GramInverse& gram, bool tallies)
+KalmanFilter::KalmanFilter(const Plant& plant, GramInverse& gram, NoiseScore* score)
     : information(gram),
       plant_(plant),
       model_(plant.dynamics.model()),
-      tallies_(tallies),
+      score_(score),
       d_(model_.states()),
       m_(model_.inputs()),
       n_(model_.parameter_count()),
       p_(plant.sensors.size()),
+      size_(d_),
+      own_step_(plant.dynamics, 1),
+      transition_(d_, plant.dynamics.integrator()),
       innovations_(p_),
-      point_(1, plant.dynamics.columns()),
       seen_(1, d_ + m_),
-      rates_(1, d_),
-      slopes_(1, d_),
-      by_theta_(n_ + 1, d_),
-      by_state_(d_, d_),
-      product_(d_, d_),
+      carried_(n_ + 1, 2 * d_),
+      scratch_(2 * d_, 2 * d_),
       outputs_(1, p_),
       outputs_by_theta_(n_, p_),
       outputs_by_state_(p_, d_),
       row_(d_),
       feature_(n_ + 1),
       direction_(n_),
-      gain_(d_),
-      spread_(d_),
-      variance_slopes_(p_ + d_),
-      error_slopes_(p_ + d_) {
+      gain_(2 * d_),
+      spread_(d_) {
   const Vector state = Vector::Zero(d_);
-  belief = {.at = {model_.parameters(), Vector::Ones(p_ + d_), Vector::Ones(d_),
-                   plant.dynamics.delay_line().delay},
+  belief = {.at = {model_.parameters(), p_, d_, plant.dynamics.delay_line().delay},
             .step = Vector::Zero(n_),
-            .x = state,
+            .x = Vector::Zero(2 * d_),
             .fallback = state,
             .anchor = state,
-            .covariance = Matrix::Identity(d_, d_),
-            .sensitivity = Matrix::Zero(n_ + 1, d_),
+            .covariance = Matrix::Zero(2 * d_, 2 * d_),
+            .sensitivity = Matrix::Zero(n_ + 1, 2 * d_),
             .streaks = Vector::Zero(p_),
             .presence = Vector::Ones(p_),
             .variances = Vector::Ones(p_)};
-  const int noises = tallies ? p_ + d_ : 0;
+  belief.at.noise.head(p_ + d_).setOnes();
+  belief.covariance.diagonal().head(d_).setOnes();
   tally = {.squares = state,
-           .noise_score = Vector::Zero(noises),
-           .noise_information = Matrix::Zero(noises, noises),
-           .state_by_noise = Matrix::Zero(d_, noises),
-           .covariance_by_noise = Matrix::Zero(d_, d_ * noises),
            .theta_by_delay = Vector::Zero(n_),
-           .start = {belief.at.theta, state, belief.covariance, belief.sensitivity},
-           .cross = belief.covariance};
+           .start = {belief.at.theta, state, Matrix::Identity(d_, d_), Matrix::Zero(n_ + 1, d_)},
+           .cross = Matrix::Zero(d_, 2 * d_)};
 }
 
-void Track::activate() {
+void KalmanFilter::activate() {
   if (model_.parameters() != belief.at.theta) try_parameters(model_, belief.at.theta);
+  if (belief.at.filtered_states() == d_) {
+    belief.x.tail(d_).setZero();
+    belief.covariance.rightCols(d_).setZero();
+    belief.covariance.bottomRows(d_).setZero();
+    belief.sensitivity.rightCols(d_).setZero();
+  }
   const DelayLine& delay_line = plant_.dynamics.delay_line();
-  if (!delay_line.open) return;
-  const int shortest =
-      delay_line.first + (delay_line.hold == InputHold::linear || delay_line.fresh ? 1 : 0);
-  plant_.dynamics.set_delay(std::clamp<double>(belief.at.delay, shortest, delay_line.longest()));
+  if (delay_line.open) plant_.dynamics.set_delay(delay_line.clamped(belief.at.delay));
 }
 
-void Track::begin(VectorIn guess) {
-  belief.x = belief.fallback = belief.anchor = guess;
+void KalmanFilter::begin(VectorIn guess) {
+  belief.state() = belief.fallback = belief.anchor = guess;
+  belief.x.tail(d_).setZero();
   belief.covariance.setZero();
-  belief.covariance.diagonal() = (kGuessSpreads * belief.at.spread).cwiseAbs2();
+  belief.covariance.diagonal() << (kGuessSpreads * belief.at.spread).cwiseAbs2(),
+      kLoadAge * belief.at.drifts();
   belief.sensitivity.setZero();
   belief.streaks.setZero();
-  tally.state_by_noise.setZero();
-  tally.covariance_by_noise.setZero();
-  note_start();
+  tally.cross.setZero();
 }
 
-void Track::note_start() {
-  if (!tallies_) return;
-  tally.start.theta = belief.at.theta;
-  tally.start.x = belief.x;
-  tally.start.covariance = tally.cross = belief.covariance;
-  tally.start.sensitivity = belief.sensitivity;
-}
-
-/// The known state moves with theta as the readings made it move, so it tells nothing about theta
-/// a second time. The guess counts as a reading of each state.
-void Track::begin_near(const Start& known) {
-  direction_ = belief.at.theta - known.theta;
-  belief.x = known.x + known.sensitivity.topRows(n_).transpose().lazyProduct(direction_);
-  // Rounding would grow by the same factor in each pass, if it were not taken out.
-  belief.covariance = kStartWidening / 2 * (known.covariance + known.covariance.transpose());
-  belief.covariance.diagonal() +=
-      1e-12 * (known.covariance.diagonal() + 1e-4 * belief.at.spread.cwiseAbs2());
-  belief.sensitivity = known.sensitivity;
-  for (int k = 0; k < d_; ++k) {
-    const double variance =
-        belief.covariance(k, k) + std::pow(kGuessSpreads * belief.at.spread[k], 2);
-    gain_ = belief.covariance.col(k) / variance;
-    feature_ = belief.sensitivity.col(k);
-    belief.x += (belief.anchor[k] - belief.x[k]) * gain_;
-    for (int l = 0; l < d_; ++l) {
-      belief.covariance.col(l) -= variance * gain_[l] * gain_;
-      belief.sensitivity.col(l) -= gain_[l] * feature_;
+/// A start that is known moves with theta as the readings made it move, so it tells nothing about
+/// theta a second time. The guess then counts as a reading of each state.
+void KalmanFilter::jump(VectorIn guess, const Hints& hints) {
+  begin(guess);
+  auto covariance = belief.covariance.topLeftCorner(d_, d_);
+  auto sensitivity = belief.sensitivity.leftCols(d_);
+  if (hints.first != nullptr) {
+    begin(hints.first->x);
+    covariance.diagonal() = hints.first->deviations.cwiseAbs2();
+  }
+  if (const Start* const known = hints.start) {
+    spread_ = covariance.diagonal();
+    direction_ = belief.at.theta - known->theta;
+    belief.state() = known->x + known->sensitivity.topRows(n_).transpose().lazyProduct(direction_);
+    // Rounding would grow by the same factor in each pass, if it were not taken out.
+    covariance = kStartWidening / 2 * (known->covariance + known->covariance.transpose());
+    covariance.diagonal() +=
+        1e-12 * (known->covariance.diagonal() + 1e-4 * belief.at.spread.cwiseAbs2());
+    sensitivity = known->sensitivity;
+    for (int k = 0; k < d_; ++k) {
+      const double variance = covariance(k, k) + spread_[k];
+      if (!(variance > 0)) continue;
+      row_ = covariance.col(k);
+      feature_ = sensitivity.col(k);
+      belief.state() += (belief.anchor[k] - belief.x[k]) / variance * row_;
+      kalman::update(row_, variance, feature_, covariance, sensitivity);
     }
   }
-  note_start();
+  if (!smooths_) return;
+  tally.start.theta = belief.at.theta;
+  tally.start.x = belief.state();
+  tally.start.covariance = tally.cross.leftCols(d_) = covariance;
+  tally.start.sensitivity = sensitivity;
 }
 
 /// A fixed-point smoother.
-void Track::smooth_start(double error, double variance) {
-  spread_ = tally.cross.lazyProduct(row_) / variance;
-  tally.start.x += error * spread_;
-  for (int k = 0; k < d_; ++k) {
-    tally.start.covariance.col(k) -= variance * spread_[k] * spread_;
-    tally.start.covariance(k, k) = std::max(tally.start.covariance(k, k), 0.0);
-    tally.start.sensitivity.col(k) -= spread_[k] * feature_;
-    tally.cross.col(k) -= variance * gain_[k] * spread_;
-  }
+void KalmanFilter::smooth_start(double error, double variance) {
+  spread_.setZero();
+  add_product(spread_, tally.cross.leftCols(d_), row_);
+  tally.start.x += error / variance * spread_;
+  kalman::update(spread_, variance, feature_, tally.start.covariance, tally.start.sensitivity);
+  add_product(tally.cross.leftCols(size_), spread_, gain_.head(size_).transpose(), -1 / variance);
 }
 
-void Track::recentre(VectorIn theta) {
+void KalmanFilter::recentre(VectorIn theta) {
   direction_ = theta - belief.at.theta;
-  for (int k = 0; k < d_; ++k) belief.x[k] += belief.sensitivity.col(k).head(n_).dot(direction_);
+  belief.x += belief.sensitivity.topRows(n_).transpose().lazyProduct(direction_);
   belief.step -= direction_;
   belief.at.theta = theta;
 }
 
-Track::Outcome Track::take(const Samples::Sample& sample, const Start* known) {
-  point_ = sample.point.transpose();
+void KalmanFilter::fail() {
+  tally.cost += kFailureCost;
+  tally.best_cost += kFailureCost;
+}
+
+KalmanFilter::Outcome KalmanFilter::take(const Samples::Sample& sample, const Hints& hints) {
+  Outcome outcome;
+  size_ = belief.at.filtered_states();
+  smooths_ = hints.smooths_start;
+  // A known start was fitted to this very reading, which would then call for no noise at all.
+  scores_ = score_ != nullptr && !(sample.is_jump() && hints.start != nullptr);
+  bool stepped = false;
   if (sample.is_jump()) {
-    begin(sample.point.head(d_));
-    if (known != nullptr) begin_near(*known);
+    jump(sample.point.head(d_), hints);
   } else {
-    predict(sample.duration);
+    outcome.linearized = hints.steps == nullptr || !is_near(*hints.steps, hints.index);
+    stepped = !outcome.linearized || linearize(sample);
+    if (!stepped || !plant_.dynamics.delay_line().covers(sample.point)) {
+      belief.covariance.diagonal().head(d_) += (kBlindSpreads * belief.at.spread).cwiseAbs2();
+    }
+  }
+  if (stepped) {
+    outcome.linearized ? predict(own_step_, 0) : predict(*hints.steps, hints.index);
+  } else if (score_ != nullptr) {
+    score_->add_jump();
   }
   information.forget();
 
-  seen_.leftCols(d_) = belief.x.transpose();
+  seen_.leftCols(d_) = belief.state().transpose();
   seen_.rightCols(m_) = plant_.dynamics.delay_line().last_input(sample.point, d_, m_).transpose();
   plant_.sensors.linearize(seen_, outputs_, outputs_by_theta_, outputs_by_state_);
-  starts_known_ = known != nullptr;
-  Outcome outcome;
   innovations_.setConstant(std::nan(""));
   for (int j = 0; j < p_; ++j) {
     const bool present = !std::isnan(sample.reading[j]);
@@ -217,88 +228,85 @@ Track::Outcome Track::take(const Samples::Sample& sample, const Start* known) {
     angle = sample.reading[j] + wrapped(angle - sample.reading[j]);
   }
 
-  const double size = belief.x.squaredNorm() + belief.covariance.squaredNorm() +
-                      belief.sensitivity.squaredNorm() + tally.covariance_by_noise.squaredNorm() +
-                      tally.state_by_noise.squaredNorm() + tally.cross.squaredNorm();
+  const double size = belief.x.squaredNorm() + belief.covariance.leftCols(size_).squaredNorm() +
+                      belief.sensitivity.leftCols(size_).squaredNorm() +
+                      (smooths_ ? tally.cross.squaredNorm() : 0);
   if (!(size < 1e120)) {
-    tally.cost += kFailureCost;
-    tally.best_cost += kFailureCost;
+    fail();
     begin(belief.anchor);
   }
   tally.samples += 1;
-  tally.squares += (belief.x - belief.anchor).cwiseAbs2();
+  tally.squares += (belief.state() - belief.anchor).cwiseAbs2();
   return outcome;
 }
 
-bool Track::linearize(double duration) {
-  point_.leftCols(d_) = belief.x.transpose();
-  plant_.dynamics.jacobians(point_, {&duration, 1}, by_theta_.topRows(n_), by_state_, &rates_);
-  by_theta_.row(n_).setZero();
-  if (tallies_ && plant_.dynamics.delay_line().open) {
-    plant_.dynamics.delay_slopes(point_, rates_, slopes_, {&duration, 1});
-    by_theta_.row(n_) = duration * slopes_;
-  }
-  return rates_.squaredNorm() + by_theta_.squaredNorm() + by_state_.squaredNorm() < 1e100;
+/// Within its own deviation, the estimate is no better a point than the other.
+bool KalmanFilter::is_near(const Linearization& steps, int index) const {
+  return ((belief.state() - steps.state(index)).array().square() <=
+          belief.covariance.diagonal().head(d_).array() +
+              (kNearSpreads * belief.at.spread.array()).square())
+             .all() &&
+         steps.is_finite(index);
 }
 
-/// A disturbance enters in the middle of the period.
-void Track::disturb(MatrixOut covariance, int state, double variance) const {
-  const auto reach = [&](int k) { return (by_state_(k, state) + (k == state ? 1 : 0)) / 2; };
-  for (int l = 0; l < d_; ++l) {
-    for (int k = 0; k < d_; ++k) covariance(k, l) += variance * reach(k) * reach(l);
-  }
-}
-
-void Track::predict(double duration) {
-  bool known = linearize(duration);
-  if (!known) {
+bool KalmanFilter::linearize(const Samples::Sample& sample) {
+  own_step_.points = sample.point.transpose();
+  own_step_.durations[0] = sample.duration;
+  for (int tries = 0; tries < 2; ++tries) {
+    own_step_.points.leftCols(d_) = belief.state().transpose();
+    own_step_.compute(plant_.dynamics, 1, score_ != nullptr && plant_.dynamics.delay_line().open);
+    if (own_step_.is_finite(0)) return true;
     // Noise may have taken the estimate out of the model's domain.
-    belief.x = belief.fallback;
-    known = linearize(duration);
+    belief.state() = belief.fallback;
   }
-  if (!known || !plant_.dynamics.delay_line().covers(point_.row(0))) {
-    belief.covariance.diagonal() += (kBlindSpreads * belief.at.spread).cwiseAbs2();
-  }
-  if (!known) {
-    belief.fallback = belief.anchor;
-    tally.cost += kFailureCost;
-    tally.best_cost += kFailureCost;
-    return;
-  }
-  belief.fallback = belief.x;
-  belief.x += duration * rates_.transpose();
-  add_carried(belief.sensitivity, by_state_, by_theta_);
-  belief.sensitivity.swap(by_theta_);
-
-  const double periods = duration / plant_.dynamics.dt();
-  carry_covariance(by_state_, belief.covariance, product_);
-  for (int k = 0; k < d_; ++k) disturb(belief.covariance, k, periods * belief.at.noise[p_ + k]);
-  if (!tallies_) return;
-  product_.setZero();
-  add_carried(tally.cross, by_state_, product_);
-  tally.cross.swap(product_);
-  for (int i = 0; i < tally.noise_score.size(); ++i) {
-    row_ = tally.state_by_noise.col(i);
-    tally.state_by_noise.col(i) = by_state_.lazyProduct(row_);
-    auto slope = tally.covariance_by_noise.middleCols(i * d_, d_);
-    carry_covariance(by_state_, slope, product_);
-    if (i >= p_) disturb(slope, i - p_, periods);
-  }
+  belief.fallback = belief.anchor;
+  fail();
+  return false;
 }
 
-void Track::weigh(int sensor, double reading, Outcome& outcome) {
+void KalmanFilter::predict(const Linearization& steps, int index) {
+  const double periods = steps.durations[index] / plant_.dynamics.dt();
+  transition_.set(steps.by_state(index), periods);
+  const auto jacobian = transition_.jacobian.topLeftCorner(size_, size_);
+  if (score_ != nullptr) score_->add_step(steps.by_state(index), periods);
+
+  gain_ = belief.x;
+  gain_.head(d_) -= belief.fallback = steps.state(index);
+  belief.state() = belief.fallback + steps.change(index);
+  add_product(belief.x.head(d_), jacobian.topRows(d_), gain_.head(size_));
+
+  carried_.topLeftCorner(n_, d_) = steps.by_theta(index);
+  carried_.row(n_).head(d_) = steps.by_delay(index);
+  carried_.rightCols(d_) = belief.sensitivity.rightCols(d_);
+  kalman::propagate(jacobian.topRows(d_), belief.sensitivity.leftCols(size_),
+                    carried_.leftCols(d_));
+  belief.sensitivity.swap(carried_);
+
+  auto square = scratch_.topLeftCorner(size_, size_);
+  kalman::predict_covariance(jacobian, belief.covariance.topLeftCorner(size_, size_), square);
+  auto pushes = scratch_.topLeftCorner(d_, d_);
+  pushes = transition_.reach * belief.at.disturbances().asDiagonal();
+  add_product(belief.covariance.topLeftCorner(d_, d_), pushes, transition_.reach.transpose(),
+              periods);
+  belief.covariance.diagonal().tail(d_) += periods * belief.at.drifts();
+  if (!smooths_) return;
+  pushes.setZero();
+  kalman::propagate(jacobian.topRows(d_), tally.cross.leftCols(size_), pushes);
+  tally.cross.leftCols(d_) = pushes;
+}
+
+void KalmanFilter::weigh(int sensor, double reading, Outcome& outcome) {
   row_ = outputs_by_state_.row(sensor).transpose();
   // The sensors before this one have moved the state since it was linearised.
   const double output =
-      outputs_(0, sensor) + row_.dot(belief.x - seen_.row(0).head(d_).transpose());
+      outputs_(0, sensor) + row_.dot(belief.state() - seen_.row(0).head(d_).transpose());
   const double error = plant_.sensors.difference(sensor, reading, output);
   feature_ << outputs_by_theta_.col(sensor), 0;
-  add_carried(belief.sensitivity, row_.transpose(), feature_);
+  kalman::propagate(row_.transpose(), belief.sensitivity.leftCols(d_), feature_);
   for (const int i : plant_.held) feature_[i] = 0;
   const auto feature = feature_.head(n_);
   if (!(std::abs(error) < 1e15 && row_.allFinite() && GramInverse::can_take(feature_))) {
-    tally.cost += kFailureCost;
-    tally.best_cost += kFailureCost;
+    fail();
     ++outcome.wild;
     return;
   }
@@ -307,39 +315,39 @@ void Track::weigh(int sensor, double reading, Outcome& outcome) {
   information.solve(direction_);
   const double doubt = std::max(direction_.dot(feature), 0.0);
   const double residual = error - feature.dot(belief.step);
-  const auto expected_variance = [&] {
-    gain_ = belief.covariance.lazyProduct(row_);
-    return std::max(row_.dot(gain_), 0.0) + belief.at.noise[sensor];
-  };
-  double variance = expected_variance();
-  if (tallies_) {
+  auto covariance = belief.covariance.topLeftCorner(size_, size_);
+  auto gain = gain_.head(size_);
+  const double noise = belief.at.noise[sensor];
+  double variance = kalman::innovation_variance(row_, noise, covariance, gain);
+  if (score_ != nullptr) {
     tally.readings += 1;
     tally.cost += robust_cost(error, variance);
     tally.best_cost += robust_cost(residual, variance + doubt);
   }
 
   double& streak = belief.streaks[sensor];
-  const double limit = kWildDeviations * std::sqrt(variance + doubt);
-  streak = std::abs(residual) > limit ? streak + 1 : 0;
-  // A lone spike says nothing about the noise. Several wild readings say that it is larger.
-  if (tallies_ && streak > 1) tally_noise(sensor, limit, variance + doubt, false);
-  if (streak > 0 && streak <= kLongestBurst) {
-    ++outcome.wild;
-    return;
-  }
+  streak = std::abs(residual) > kWildDeviations * std::sqrt(variance + doubt) ? streak + 1 : 0;
   if (streak > 0) {
+    if (streak <= kLongestBurst) {
+      // A lone spike says nothing about the noise. Several wild readings say that it is larger.
+      gain.setZero();
+      if (scores_ && streak > 1)
+        score_->add_reading(sensor, row_, gain, kWildDeviations * std::sqrt(variance), variance);
+      return void(++outcome.wild);
+    }
     // The state is not where it was thought to be, so it gives way, and theta does not.
     spread_ = belief.at.spread.cwiseAbs2();
     const double seen = spread_.dot(row_.cwiseAbs2());
-    if (seen > 0) belief.covariance.diagonal() += residual * residual / seen * spread_;
-    variance = expected_variance();
+    if (seen > 0) covariance.diagonal().head(d_) += residual * residual / seen * spread_;
+    variance = kalman::innovation_variance(row_, noise, covariance, gain);
   }
 
   const double total = variance + doubt;
-  gain_ /= variance;
-  if (tallies_) {
-    tally_noise(sensor, residual, total, true);
-    smooth_start(error, variance);
+  innovations_[sensor] = residual / std::sqrt(total);
+  belief.variances[sensor] = variance;
+  ++outcome.used;
+  if (score_ != nullptr) {
+    tally.explained += error * error / variance - residual * residual / total;
     const double own = feature_[n_] - feature.dot(tally.theta_by_delay);
     tally.theta_by_delay += own / total * direction_;
     tally.delay_score += own * residual / total;
@@ -349,48 +357,16 @@ void Track::weigh(int sensor, double reading, Outcome& outcome) {
   direction_ = feature / std::sqrt(variance);
   if (GramInverse::can_take(direction_)) outcome.gain += information.add(direction_);
 
-  belief.x += error * gain_;
-  for (int k = 0; k < d_; ++k) {
-    belief.covariance.col(k) -= variance * gain_[k] * gain_;
-    belief.covariance(k, k) = std::max(belief.covariance(k, k), 0.0);
-    belief.sensitivity.col(k) -= gain_[k] * feature_;
-  }
-  belief.variances[sensor] = variance;
-  innovations_[sensor] = residual / std::sqrt(total);
-  ++outcome.used;
-}
-
-/// The score and the Fisher information of the variances, from the slopes of the filter in them.
-void Track::tally_noise(int sensor, double residual, double total, bool absorbed) {
-  const Eigen::Index count = tally.noise_score.size();
-  const double variance =
-      absorbed
-          ? belief.at.noise[sensor] + std::max(row_.dot(belief.covariance.lazyProduct(row_)), 0.0)
-          : total;
-  for (Eigen::Index i = 0; i < count; ++i) {
-    auto slope = tally.covariance_by_noise.middleCols(i * d_, d_);
-    auto state = tally.state_by_noise.col(i);
-    spread_ = slope.lazyProduct(row_);
-    const double by_variance = row_.dot(spread_) + (i == sensor ? 1 : 0);
-    const double by_error = absorbed ? -row_.dot(state) : 0;
-    variance_slopes_[i] = by_variance / total;
-    error_slopes_[i] = by_error / std::sqrt(total);
-    if (!absorbed) continue;
-    // The residual stands in for the error, whose known part theta will take.
-    state += by_error * gain_ + residual / variance * (spread_ - by_variance * gain_);
-    for (int k = 0; k < d_; ++k) {
-      slope.col(k) += (by_variance * gain_[k] - spread_[k]) * gain_ - gain_[k] * spread_;
-    }
-  }
-  // A known start was fitted to this very reading, which would then call for no noise at all.
-  if (starts_known_) return;
-  if (!(variance_slopes_.squaredNorm() + error_slopes_.squaredNorm() < 1e200)) return;
-  const double size = residual / std::sqrt(total);
-  tally.noise_score += (size * size - 1) / 2 * variance_slopes_ - size * error_slopes_;
-  for (Eigen::Index i = 0; i < count; ++i) {
-    tally.noise_information.col(i) +=
-        variance_slopes_[i] / 2 * variance_slopes_ + error_slopes_[i] * error_slopes_;
-  }
+  if (smooths_) smooth_start(error, variance);
+  kalman::update(gain, variance, feature_, covariance, belief.sensitivity.leftCols(size_));
+  gain /= variance;
+  belief.x.head(size_) += error * gain;
+  if (!scores_) return;
+  // While theta is clearly off, its error would pass for a disturbance, so the residual stands in.
+  // By chance, what it explains is chi-square with n degrees of freedom.
+  const bool is_off = tally.explained > n_ + 3 * std::sqrt(2.0 * n_);
+  score_->add_reading(sensor, row_, gain,
+                      is_off ? innovations_[sensor] * std::sqrt(variance) : error, variance);
 }
 
 }  // namespace flexplore::detail

@@ -1,114 +1,91 @@
 #pragma once
 
-#include <vector>
-
 #include "data/samples.hpp"
-#include "estimate/information/gram_inverse.hpp"
-#include "plant/dynamics.hpp"
-#include "plant/sensors.hpp"
+#include "estimate/linearization.hpp"
+#include "estimate/noise_score.hpp"
+#include "estimate/prior.hpp"
 
 namespace flexplore::detail {
-
-/// covariance = A covariance A', with A = `by_state`.
-template <class ByState, class Covariance>
-void carry_covariance(const ByState& by_state, Covariance& covariance, Matrix& scratch) {
-  scratch.setZero();
-  add_carried(covariance, by_state, scratch);
-  for (Eigen::Index k = 0; k < scratch.rows(); ++k) {
-    for (Eigen::Index l = 0; l <= k; ++l) {
-      double sum = 0;
-      for (Eigen::Index i = 0; i < scratch.rows(); ++i) sum += by_state(k, i) * scratch(i, l);
-      covariance(k, l) = covariance(l, k) = sum;
-    }
-  }
-}
-
-/// What a filter takes as given.
-struct Hypothesis {
-  Vector theta;
-  /// The variance of each sensor, and then that which disturbs each state in a period.
-  Vector noise;
-  Vector spread;  ///< how far each state usually is from a guess
-  double delay = 0;
-
-  void serialize(Archive& archive);
-};
-
-/// The plant as a track sees it. The parts outlive the track.
-struct Plant {
-  Dynamics& dynamics;  ///< with the samples' delay line; if that is open, the delay is estimated
-  const Sensors& sensors;
-  const std::vector<int>& held;  ///< the parameters that are not learned
-};
 
 /// Follows the state through samples under one hypothesis, and finds the step in theta that they
 /// ask for.
 ///
-/// This is an extended Kalman filter in two stages. The first filters the state as if theta were
-/// right, and carries its sensitivity to theta. That makes each innovation a linear equation in
-/// theta with independent noise, which the second stage solves recursively in M. Recentring after
-/// each sample gives the usual joint filter; not doing so gives a Gauss-Newton step over all of
-/// them. Nothing allocates after construction.
-class Track {
+/// This is an extended Kalman filter in Friedland's two stages. The first filters the state as if
+/// theta were right, and carries its sensitivity to theta. That makes each innovation a linear
+/// equation in theta with independent noise, which the second stage solves recursively in M.
+/// Recentring after each sample gives the usual joint filter; not doing so gives a Gauss-Newton
+/// step over all of them. Nothing allocates after construction.
+class KalmanFilter {
  public:
-  /// All that a track knows, besides M.
+  /// All that a filter knows, besides M.
   struct Belief {
+    [[nodiscard]] auto state() { return x.head(anchor.size()); }
+    [[nodiscard]] auto state() const { return x.head(anchor.size()); }
+    void serialize(Archive& archive);
+
     Hypothesis at;
-    Vector step;  ///< the best theta, less at.theta
-    Vector x;
+    Vector step;      ///< the best theta, less at.theta
+    Vector x;         ///< the state, and then the loads
     Vector fallback;  ///< the last state at which the model could be evaluated
     Vector anchor;    ///< the guess at the last jump
     Matrix covariance;
-    Matrix sensitivity;  ///< a column for each state: its slope in theta, and then in the delay
+    Matrix sensitivity;  ///< a column for each entry of x: its slope in theta, and in the delay
     // For each sensor.
     Vector streaks;    ///< its wild readings in a row
     Vector presence;   ///< the recent share of its readings that came
     Vector variances;  ///< of its last innovation
-
-    void serialize(Archive& archive);
   };
 
   /// The state at a jump, as the readings after it show it.
   struct Start {
+    void serialize(Archive& archive);
+
     Vector theta;  ///< what it holds for
     Vector x;
     Matrix covariance, sensitivity;
-
-    void serialize(Archive& archive);
   };
 
   /// Sums over the samples. Costs are twice the negative log-likelihood.
   struct Tally {
+    void clear();
+    void serialize(Archive& archive);
+
     double samples = 0, readings = 0;
     double cost = 0;       ///< of the hypothesis as it is
     double best_cost = 0;  ///< with theta free
+    double explained = 0;  ///< the squared innovations that the step would remove
     Vector squares;        ///< of each state's distance from its guess
-    Vector noise_score;
-    Matrix noise_information;
-    Matrix state_by_noise, covariance_by_noise;
     // The part of the readings' slope in the delay that theta cannot stand in for.
     double delay_score = 0, delay_information = 0;
     Vector theta_by_delay;
     Start start;   ///< of the last jump
-    Matrix cross;  ///< the covariance of that state with the present one
+    Matrix cross;  ///< the covariance of that state with the present x
+  };
 
-    void clear();
-    void serialize(Archive& archive);
+  /// What may be known of a sample beforehand.
+  struct Hints {
+    /// Its step from about the present state is number `index` of these.
+    const Linearization* steps;
+    int index;
+    /// A filter that starts far off is linearised at wrong states, and what it then learns is
+    /// wrong. So at a jump it takes what an earlier pass has found, and may find that anew.
+    const Start* start;
+    bool smooths_start;
+    const FirstState* first;  ///< in place of a jump's own guess
   };
 
   struct Outcome {
-    int used = 0, wild = 0;  ///< readings
-    double gain = 0;         ///< half the increase of log det M
+    int used = 0, wild = 0;   ///< readings
+    double gain = 0;          ///< half the increase of log det M
+    bool linearized = false;  ///< the hints had no step from near enough
   };
 
-  /// Only a track that `tallies` can say how the rest of its hypothesis should change.
-  Track(const Plant& plant, GramInverse& gram, bool tallies);
+  /// Only a filter with a score, which must outlive it, keeps its tally.
+  KalmanFilter(const Plant& plant, GramInverse& gram, NoiseScore* score = nullptr);
 
   /// Gives the model and the dynamics the hypothesis. It must hold during take.
   void activate();
-  /// A filter that starts far off is linearised at wrong states, and what it then learns is wrong.
-  /// So at a jump, it takes what an earlier pass has found, if that is given.
-  Outcome take(const Samples::Sample& sample, const Start* known = nullptr);
+  Outcome take(const Samples::Sample& sample, const Hints& hints = {});
   /// Starts again from about this state.
   void begin(VectorIn guess);
   /// Moves the hypothesis, and the state with it.
@@ -122,24 +99,26 @@ class Track {
   GramInverse& information;
 
  private:
-  void begin_near(const Start& known);
-  void note_start();
+  void jump(VectorIn guess, const Hints& hints);
   void smooth_start(double error, double variance);
-  bool linearize(double duration);
-  void predict(double duration);
-  void disturb(MatrixOut covariance, int state, double variance) const;
+  [[nodiscard]] bool is_near(const Linearization& steps, int index) const;
+  bool linearize(const Samples::Sample& sample);
+  void predict(const Linearization& steps, int index);
   void weigh(int sensor, double reading, Outcome& outcome);
-  void tally_noise(int sensor, double residual, double total, bool absorbed);
+  void fail();
 
   Plant plant_;
   Model model_;
-  bool tallies_;
-  bool starts_known_ = false;  ///< the present sample is a jump to a known start
+  NoiseScore* score_;
   int d_, m_, n_, p_;
+  Eigen::Index size_;     ///< the entries of x that are in use
+  bool scores_ = false;   ///< the present sample's readings go on the tape
+  bool smooths_ = false;  ///< they refine the start
+  Linearization own_step_;
+  Transition transition_;
   Vector innovations_;
-  Matrix point_, seen_, rates_, slopes_, by_theta_, by_state_, product_;
-  Matrix outputs_, outputs_by_theta_, outputs_by_state_;
-  Vector row_, feature_, direction_, gain_, spread_, variance_slopes_, error_slopes_;
+  Matrix seen_, carried_, scratch_, outputs_, outputs_by_theta_, outputs_by_state_;
+  Vector row_, feature_, direction_, gain_, spread_;
 };
 
 }  // namespace flexplore::detail

@@ -10,6 +10,8 @@
 #include <Eigen/Core>
 #include <cmath>
 
+#include "support/product.hpp"
+
 namespace flexplore::detail::kalman {
 
 /// after += before A'.
@@ -19,34 +21,26 @@ namespace flexplore::detail::kalman {
 /// `after`, it gives the predicted reading's whole slope in them: its feature.
 template <class Jacobian, class Before, class After>
 void propagate(const Jacobian& a, const Before& before, After&& after) {
-  for (Eigen::Index k = 0; k < a.rows(); ++k) {
-    for (Eigen::Index i = 0; i < before.rows(); ++i) {
-      typename Before::Scalar sum = after(i, k);
-      for (Eigen::Index l = 0; l < a.cols(); ++l) sum += a(k, l) * before(i, l);
-      after(i, k) = sum;
-    }
-  }
+  add_product(after, before, a.transpose());
 }
 
 /// P = A P A', exactly symmetric. `scratch` is as large as P.
 template <class Jacobian, class Covariance, class Scratch>
 void predict_covariance(const Jacobian& a, Covariance&& p, Scratch& scratch) {
   const Eigen::Index d = a.rows();
-  const auto row_times = [&](Eigen::Index k, const auto& entry) {
-    typename Scratch::Scalar sum = a(k, 0) * entry(0);
-    for (Eigen::Index i = 1; i < d; ++i) sum += a(k, i) * entry(i);
-    return sum;
-  };
-  for (Eigen::Index k = 0; k < d; ++k) {
-    for (Eigen::Index l = 0; l < d; ++l)
-      scratch(l, k) = row_times(k, [&](Eigen::Index i) -> const auto& { return p(l, i); });
-  }
-  for (Eigen::Index k = 0; k < d; ++k) {
-    for (Eigen::Index l = 0; l <= k; ++l) {
-      p(k, l) = p(l, k) =
-          row_times(k, [&](Eigen::Index i) -> const auto& { return scratch(i, l); });
+  const auto each_pair = [&](const auto& visit) {
+    for (Eigen::Index k = 0; k < d; ++k) {
+      for (Eigen::Index l = 0; l <= k; ++l) visit(k, l);
     }
-  }
+  };
+  each_pair([&](auto k, auto l) { scratch(k, l) = scratch(l, k) = 0; });
+  propagate(a, p, scratch);
+  each_pair([&](auto k, auto l) {
+    std::swap(scratch(k, l), scratch(l, k));
+    p(k, l) = p(l, k) = 0;
+  });
+  propagate(a, scratch, p);
+  each_pair([&](auto k, auto l) { p(l, k) = p(k, l); });
 }
 
 /// The same, with an independent disturbance of each state, of these variances.
@@ -58,17 +52,15 @@ void predict_covariance(const Jacobian& a, const Variances& disturbance, Covaria
 }
 
 /// Returns H P H' + noise for a sensor's row H, and sets cross = P H'. The Kalman gain is `cross`
-/// over that variance.
+/// over that variance. H is given as a column, and may leave out the last states.
 template <class Row, class Covariance, class Cross>
 typename Cross::Scalar innovation_variance(const Row& h, double noise, const Covariance& p,
                                            Cross& cross) {
+  static_assert(Row::ColsAtCompileTime == 1);
   using Number = Cross::Scalar;
   using std::abs;
-  for (Eigen::Index k = 0; k < h.size(); ++k) {
-    Number sum = p(k, 0) * h(0);
-    for (Eigen::Index l = 1; l < h.size(); ++l) sum += p(k, l) * h(l);
-    cross(k) = sum;
-  }
+  for (Eigen::Index k = 0; k < cross.size(); ++k) cross(k) = 0;
+  add_product(cross, p.leftCols(h.size()), h);
   Number variance = cross(0) * h(0);
   for (Eigen::Index k = 1; k < h.size(); ++k) variance += cross(k) * h(k);
   return abs(variance) + noise;  // rounding may have taken it below zero
@@ -79,12 +71,10 @@ template <class Cross, class Feature, class Covariance, class Sensitivity>
 void update(const Cross& cross, const typename Cross::Scalar& variance, const Feature& feature,
             Covariance&& p, Sensitivity&& s) {
   using std::abs;
-  for (Eigen::Index k = 0; k < cross.size(); ++k) {
-    const typename Cross::Scalar gain = cross(k) / variance;
-    for (Eigen::Index i = 0; i < feature.size(); ++i) s(i, k) -= gain * feature(i);
-    for (Eigen::Index l = 0; l < cross.size(); ++l) p(l, k) -= gain * cross(l);
-    p(k, k) = abs(p(k, k));
-  }
+  const typename Cross::Scalar factor = -1 / variance;
+  add_product(s, feature, cross.transpose(), factor);
+  add_product(p, cross, cross.transpose(), factor);
+  for (Eigen::Index k = 0; k < cross.size(); ++k) p(k, k) = abs(p(k, k));
 }
 
 }  // namespace flexplore::detail::kalman

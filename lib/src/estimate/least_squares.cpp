@@ -6,6 +6,8 @@
 #include <deque>
 #include <utility>
 
+#include "estimate/solver.hpp"
+
 namespace flexplore::detail {
 namespace {
 
@@ -13,16 +15,16 @@ constexpr int kCheapStepsPerIteration = 5;
 constexpr std::size_t kRememberedSteps = 20;
 constexpr int kTries = 30;
 constexpr int kPatience = 3;
-constexpr double kNearDamping = 1e-6, kLeastDamping = 1e-12;
+constexpr double kLeastDamping = 1e-12;
 
 /// Says when several steps in a row have gained next to nothing.
 class Stall {
  public:
   explicit Stall(double tolerance) : tolerance_(tolerance) {}
 
-  bool after(double old_loss, double new_loss, int patience = kPatience) {
+  bool after(double old_loss, double new_loss) {
     count_ = old_loss - new_loss > tolerance_ * old_loss + 1e-24 ? 0 : count_ + 1;
-    return count_ >= patience;
+    return count_ >= kPatience;
   }
 
  private:
@@ -51,50 +53,84 @@ void hold_at_bounds(const Vector& values, const MinimizeOptions& options, Vector
 /// in proportion to each one's curvature, which does not depend on their units.
 enum class Damping : std::uint8_t { equal, scaled };
 
+/// A problem whose normal equations are solved whole, and which never pauses.
+class DenseObjective final : public Objective {
+ public:
+  DenseObjective(LeastSquaresProblem& problem, Vector& values, Damping kind,
+                 const MinimizeOptions& options)
+      : problem_(problem),
+        values_(values),
+        kind_(kind),
+        options_(options),
+        loss_(problem.loss(values)) {}
+
+  [[nodiscard]] double loss() const { return loss_; }
+
+  bool linearize(double& /*budget*/) override {
+    problem_.normal_equations(gradient_, curvature_);
+    hold_at_bounds(values_, options_, gradient_, &curvature_);
+    weights_ = curvature_.diagonal();
+    if (kind_ == Damping::equal) {
+      Vector units = Vector::Ones(values_.size());  // squared
+      const Vector& sizes = options_.sizes;
+      if (sizes.size() > 0) units = (sizes.array() > 1e-100).select(sizes.cwiseAbs2(), 1);
+      weights_ = weights_.cwiseProduct(units).mean() / units.array();
+    }
+    weights_ = weights_.cwiseMax(1e-200);
+    is_retry_ = false;
+    return true;
+  }
+
+  Verdict propose(double damping, double& /*budget*/) override {
+    const bool retried = std::exchange(is_retry_, true);
+    const double promised = promise(damping), least = options_.tolerance * loss_;
+    if (promised == HUGE_VAL) return Verdict::bad;
+    trial_ = within_bounds(values_ - step_, options_);
+    // Either longer steps have failed, or not even an undamped one would gain anything.
+    return promised < least / kPatience && (retried || promise(kLeastDamping) < least)
+               ? Verdict::converged
+               : Verdict::good;
+  }
+
+  Verdict evaluate(double& /*budget*/) override {
+    const double lower = problem_.loss(trial_);
+    if (!(lower < loss_)) return Verdict::bad;
+    values_ = trial_;
+    loss_ = lower;
+    return Verdict::good;
+  }
+
+ private:
+  /// What a step with this damping promises to gain, if there is such a step.
+  double promise(double damping) {
+    Matrix damped = curvature_;
+    damped.diagonal() += damping * weights_;
+    const Eigen::LLT<Eigen::Ref<Matrix>> factor(damped);
+    if (factor.info() != Eigen::Success) return HUGE_VAL;
+    step_ = factor.solve(gradient_);
+    return (step_.dot(gradient_) + damping * step_.dot(weights_.cwiseProduct(step_))) / 2;
+  }
+
+  LeastSquaresProblem& problem_;
+  Vector& values_;
+  Damping kind_;
+  const MinimizeOptions& options_;
+  double loss_;
+  bool is_retry_ = false;
+  Vector gradient_, weights_, step_, trial_;
+  Matrix curvature_;
+};
+
 bool levenberg_marquardt(LeastSquaresProblem& problem, Vector& values, Damping kind,
                          int& iterations, const MinimizeOptions& options) {
-  double loss = problem.loss(values), damping = options.near ? kNearDamping : 1e-2;
-  Vector gradient, step, trial;
-  Matrix curvature, damped;
-  Vector units = Vector::Ones(values.size());  // squared
-  if (options.sizes.size() > 0) {
-    units = (options.sizes.array() > 1e-100).select(options.sizes.cwiseAbs2(), 1);
-  }
+  DenseObjective objective(problem, values, kind, options);
+  Solver solver(
+      {.first = 1e-2, .least = kLeastDamping, .most = 1e8, .fall = 5, .rise = 4, .tries = kTries});
   for (Stall stall(options.tolerance); iterations > 0; --iterations) {
-    if (options.stop && options.stop(loss)) return true;
-    problem.normal_equations(gradient, curvature);
-    hold_at_bounds(values, options, gradient, &curvature);
-    Vector weights = curvature.diagonal();
-    if (kind == Damping::equal) weights = weights.cwiseProduct(units).mean() / units.array();
-    weights = weights.cwiseMax(1e-200);
-
-    // What a step with this damping promises to gain, if there is such a step.
-    const auto promise = [&](double amount) {
-      damped = curvature;
-      damped.diagonal() += amount * weights;
-      const Eigen::LLT<Eigen::Ref<Matrix>> factor(damped);
-      if (factor.info() != Eigen::Success) return HUGE_VAL;
-      step = factor.solve(gradient);
-      return (step.dot(gradient) + amount * step.dot(weights.cwiseProduct(step))) / 2;
-    };
-    const double least = options.tolerance * loss;
-    double lower = loss;
-    for (int tries = 0; !(lower < loss); ++tries) {
-      if (tries > 0) damping *= 4;
-      if (tries == kTries || damping > 1e8) return true;
-      const double promised = promise(damping);
-      if (promised == HUGE_VAL) continue;
-      trial = within_bounds(values - step, options);
-      // Either longer steps have failed, or not even an undamped one would gain anything.
-      if (promised < least / kPatience && (tries > 0 || promise(kLeastDamping) < least))
-        return true;
-      lower = problem.loss(trial);
-    }
-    damping = std::max(damping / 5, kLeastDamping);
-    values = trial;
-    if (options.progress) options.progress(lower);
-    const bool undamped = options.near && kind == Damping::scaled && damping < kNearDamping;
-    if (stall.after(std::exchange(loss, lower), lower, undamped ? 1 : kPatience)) return true;
+    const double before = objective.loss();
+    if (solver.iterate(objective) != Solver::Status::improved) return true;
+    if (options.progress) options.progress(objective.loss());
+    if (stall.after(before, objective.loss())) return true;
   }
   return false;
 }
@@ -128,7 +164,6 @@ bool lbfgs(LeastSquaresProblem& problem, Vector& values, int iterations,
   hold_at_bounds(values, options, gradient);
   std::deque<Pair> history;
   for (Stall stall(options.tolerance); iterations > 0; --iterations) {
-    if (options.stop && options.stop(loss)) return true;
     Vector step = descent(history, gradient);
     Vector trial = within_bounds(values + step, options);
     double lower = problem.loss(trial);
@@ -165,8 +200,7 @@ bool minimize(LeastSquaresProblem& problem, Vector& values, const MinimizeOption
   if (values.size() > options.dense_limit) {
     return lbfgs(problem, values, kCheapStepsPerIteration * iterations, options);
   }
-  return (options.near ||
-          levenberg_marquardt(problem, values, Damping::equal, iterations, options)) &&
+  return levenberg_marquardt(problem, values, Damping::equal, iterations, options) &&
          levenberg_marquardt(problem, values, Damping::scaled, iterations, options);
 }
 

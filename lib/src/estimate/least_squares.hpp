@@ -29,17 +29,12 @@ struct MinimizeOptions {
   /// Empty, or the size of each value, with zero where that is not known. The first steps are
   /// damped in these units.
   Vector sizes{};
-  /// Asked before each iteration whether this loss may count as the minimum.
-  std::function<bool(double loss)> stop{};
   /// Called after each iteration.
   std::function<void(double loss)> progress{};
   /// With more values than this, a problem is large.
   int dense_limit = 300;
   /// A step that gains less than this share of the loss gains nothing.
   double tolerance = 1e-6;
-  /// The start is near the minimum. Steps are hardly damped, and the first that gains nothing is
-  /// the last.
-  bool near = false;
 };
 
 /// Lowers the loss from `values` on, and says whether it reached a minimum. Small problems take

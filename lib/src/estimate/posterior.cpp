@@ -1,80 +1,50 @@
 #include "estimate/posterior.hpp"
 
 #include <fmt/format.h>
-#include <fmt/ranges.h>
 
+#include <Eigen/Cholesky>
 #include <algorithm>
 #include <cmath>
-#include <numeric>
 
-#include "estimate/information/eigen_pairs.hpp"
+#include "estimate/model_checks.hpp"
+#include "model/roles.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
 
 using Eigen::Index;
 
-constexpr double kMostFromPrior = 0.2;
+/// The adaptive integrator's tolerance. No parameter is known to a smaller share of itself.
+constexpr double kIntegratorError = 1e-6;
 constexpr double kConfounding = 0.5;  ///< a correlation
-constexpr std::size_t kMostNames = 12;
-/// A direction is seen if it moves some reading or rate by this share of what the others do.
-constexpr double kLeastSeen = 1e-6;
-constexpr Index kWhitenessLags = 20;
-constexpr double kWhitenessDeviations = 3.5;
 
-/// The columns of the result are an orthonormal basis of what those of `vectors` span.
-Matrix span_of(const Matrix& vectors) {
-  const auto [sizes, axes] = eigen_pairs(vectors * vectors.transpose());
-  return axes.rightCols((sizes.array() > kLeastSeen * kLeastSeen * sizes.maxCoeff()).count());
+/// Of a positive definite matrix whose rows may be in any units.
+Matrix inverse_of(const Matrix& matrix) {
+  const Vector scales = matrix.diagonal().cwiseMax(1e-300).cwiseSqrt().cwiseInverse();
+  Matrix scaled = scales.asDiagonal() * matrix * scales.asDiagonal();
+  scaled.diagonal().array() += 1e-14;
+  return scales.asDiagonal() * scaled.ldlt().solve(Matrix(scales.asDiagonal()));
 }
 
-Matrix with_unit_columns(Matrix vectors) {
-  for (auto column : vectors.colwise()) {
-    const double size = column.norm();
-    column = size > 0 && std::isfinite(size) ? Vector(column / size) : Vector::Zero(column.size());
-  }
-  return vectors;
-}
-
-}  // namespace
-
-std::string in_words(const std::vector<std::string>& names) {
-  if (names.size() > kMostNames) {
-    return fmt::format("{} and {} more", fmt::join(names.begin(), names.begin() + kMostNames, ", "),
-                       names.size() - kMostNames);
-  }
-  if (names.size() == 1) return names[0];
-  return fmt::format("{} and {}", fmt::join(names.begin(), names.end() - 1, ", "), names.back());
-}
-
-Matrix covariance_of(GramInverse& information) {
-  Matrix covariance = Matrix::Identity(information.prior().size(), information.prior().size());
-  information.solve(covariance);
-  return covariance;
-}
-
-std::vector<ParameterEstimate> estimates_from(const Model& model, const Matrix& covariance,
-                                              VectorIn prior, const std::vector<int>& held) {
-  std::vector<ParameterEstimate> estimates;
-  for (int i = 0; i < model.parameter_count(); ++i) {
-    const bool identified =
-        covariance.col(i).cwiseAbs2().dot(prior) < kMostFromPrior * covariance(i, i);
-    estimates.push_back({model.parameter_name(i), model.parameters()[i],
-                         identified ? std::sqrt(covariance(i, i)) : HUGE_VAL, identified});
-  }
-  for (const int i : held) estimates[i] = {estimates[i].name, estimates[i].value, 0, false};
-  return estimates;
-}
-
-void warn_of_confounding(const std::vector<ParameterEstimate>& estimates, const Matrix& covariance,
-                         std::vector<std::string>& warnings) {
+/// Names the physical parameters that are not identified, together if they can stand in for each
+/// other.
+void warn_of_confounding(const Model& model, const std::vector<ParameterEstimate>& estimates,
+                         const Matrix& covariance, std::vector<std::string>& warnings) {
   std::vector<Index> left;
   for (Index i = 0; i < std::ssize(estimates); ++i) {
-    if (std::isinf(estimates[i].standard_error)) left.push_back(i);
+    if (std::isinf(estimates[i].standard_error) &&
+        model.role(static_cast<int>(i)) == Role::physical)
+      left.push_back(i);
   }
-  constexpr const char* kRemedy =
+  const std::string remedy =
       "excite the plant more richly (with more frequencies and sizes, or with a dither under "
-      "feedback), add a sensor, or fix what is known with --bounds";
+      "feedback), add a sensor, or fix what is known with " +
+      option("bounds");
+  const auto are_tied = [&](Index i, Index j) {
+    return std::abs(covariance(i, j)) >
+           kConfounding * std::sqrt(covariance(i, i) * covariance(j, j));
+  };
   std::vector<std::string> alone;
   while (!left.empty()) {
     std::vector<Index> group{left.front()};
@@ -82,8 +52,7 @@ void warn_of_confounding(const std::vector<ParameterEstimate>& estimates, const 
     for (std::size_t next = 0; next < group.size(); ++next) {
       const Index i = group[next];
       std::erase_if(left, [&](Index j) {
-        const bool tied = std::abs(covariance(i, j)) >
-                          kConfounding * std::sqrt(covariance(i, i) * covariance(j, j));
+        const bool tied = are_tied(i, j);
         if (tied) group.push_back(j);
         return tied;
       });
@@ -96,75 +65,66 @@ void warn_of_confounding(const std::vector<ParameterEstimate>& estimates, const 
     } else {
       warnings.push_back(
           fmt::format("the data cannot tell {} apart, so they are not identified; {}",
-                      in_words(names), kRemedy));
+                      in_words(names), remedy));
     }
   }
   if (alone.empty()) return;
-  warnings.push_back(fmt::format("the data say too little about {}, which {} not identified; {}",
-                                 in_words(alone), alone.size() == 1 ? "is" : "are", kRemedy));
+  const char* const cause = has_weights(model)
+                                ? "the network may stand in for, or the data say too little about,"
+                                : "the data say too little about";
+  warnings.push_back(fmt::format("{} {}, which {} not identified; {}", cause, in_words(alone),
+                                 alone.size() == 1 ? "is" : "are", remedy));
 }
 
-void warn_of_hidden_states(Dynamics& dynamics, const Sensors& sensors, MatrixIn points,
-                           VectorIn spread, std::vector<std::string>& warnings) {
-  const Index d = spread.size(), count = points.rows(), p = sensors.size();
-  const Index n = dynamics.model().parameter_count();
-  Matrix outputs(count, p), by_theta(n, count * std::max(p, d));
-  Matrix read(count * p, d), stepped(count * d, d);
-  sensors.linearize(points, outputs, by_theta.leftCols(count * p), read);
-  dynamics.jacobians(points, {}, by_theta.leftCols(count * d), stepped);
-  if (count == 0 || !stepped.allFinite() || !read.allFinite()) return;
+}  // namespace
 
-  // What moves something that is seen is seen too.
-  Matrix seen = span_of(with_unit_columns(spread.asDiagonal() * read.transpose()));
-  for (Index before = 0; seen.cols() > before && seen.cols() < d;) {
-    before = seen.cols();
-    Matrix more(d, (count + 1) * before);
-    more.rightCols(before) = seen;
-    for (Index i = 0; i < count; ++i) {
-      const Matrix change = spread.cwiseInverse().asDiagonal() *
-                            (stepped.middleRows(i * d, d) - Matrix::Identity(d, d)) *
-                            spread.asDiagonal();
-      more.middleCols(i * before, before) = change.transpose() * seen / (change.norm() + 1e-300);
-    }
-    seen = span_of(more);
+Matrix information_in(GramInverse& gram, const std::vector<int>& held, const Vector& doubt) {
+  const Vector& prior = gram.prior();
+  Matrix covariance = Matrix::Identity(prior.size(), prior.size());
+  gram.solve(covariance);
+  if (doubt.size() > 0) covariance += doubt * doubt.transpose();
+  for (const int i : held) covariance(i, i) = 1 / prior[i];
+  Matrix information = inverse_of(covariance);
+  information.diagonal() -= prior;
+  for (const int i : held) {
+    information.row(i).setZero();
+    information.col(i).setZero();
   }
-  std::vector<std::string> names;
-  for (Index k = 0; k < d; ++k) {
-    if (seen.row(k).squaredNorm() < 1 - 1e-4) names.push_back(std::to_string(k));
-  }
-  if (names.empty()) return;
-  warnings.push_back(fmt::format(
-      "the sensors cannot tell the state{0} {1}, whose estimate{0} only follow{2} the model from a "
-      "guess; add a sensor, or leave {3} out of the model",
-      names.size() == 1 ? "" : "s", in_words(names), names.size() == 1 ? "s" : "",
-      names.size() == 1 ? "it" : "them"));
+  return information;
 }
 
-/// Ljung and Box's test.
-Whiteness whiteness_of(const Matrix& innovations) {
-  Whiteness result;
-  for (const auto& row : innovations.rowwise()) {
-    std::vector<double> present;
-    std::ranges::copy_if(row, std::back_inserter(present), [](double e) { return !std::isnan(e); });
-    const auto values = Vector::Map(present.data(), std::ssize(present));
-    const Index size = values.size(), lags = std::min(kWhitenessLags, size / 5);
-    const double power = values.squaredNorm();
-    if (lags < 1 || power == 0) continue;
-    double statistic = 0, memory = 1;
-    for (Index lag = 1; lag <= lags; ++lag) {
-      const double correlation = values.head(size - lag).dot(values.tail(size - lag)) / power;
-      statistic += correlation * correlation / static_cast<double>(size - lag);
-      memory += 2 * std::abs(correlation);
-    }
-    // The cube root of a chi-square is nearly normal.
-    const double variance = 2.0 / (9.0 * static_cast<double>(lags));
-    const double root =
-        std::cbrt(statistic * static_cast<double>(size * (size + 2)) / static_cast<double>(lags));
-    const bool white = root - 1 + variance < kWhitenessDeviations * std::sqrt(variance);
-    result.is_white = result.is_white && white;
-    result.inflation =
-        std::max(result.inflation, power / static_cast<double>(size) * (white ? 1 : memory));
+Posterior posterior(const Model& model, const Matrix& information, const Prior& prior) {
+  const int n = model.parameter_count();
+  Vector precision(n);
+  prior.write_precision(model.parameters(), precision);
+  Vector weak = kWeakPrior * precision;
+  for (int i = 0; i < n && !is_network(model); ++i) {
+    if (model.role(i) == Role::weight) precision[i] = weak[i];
   }
+  // Whether the samples determine a value is judged against the prior. Its error is theirs alone.
+  const Matrix judged = inverse_of(information + Matrix(precision.asDiagonal()));
+  const Matrix covariance = inverse_of(information + Matrix(weak.asDiagonal()));
+  Posterior result{.correlations =
+                       std::vector<double>(static_cast<std::size_t>(n) * n, std::nan(""))};
+  for (int i = 0; i < n; ++i) {
+    const bool held = std::ranges::count(prior.held, i) > 0;
+    const double from_prior = judged.col(i).cwiseAbs2().dot(precision);
+    const bool identified =
+        !held && from_prior < kMostFromPrior * judged(i, i) && covariance(i, i) * precision[i] < 1;
+    const double error =
+        std::hypot(std::sqrt(covariance(i, i)), kIntegratorError * model.parameters()[i]);
+    result.estimates.push_back({model.parameter_name(i), model.parameters()[i],
+                                identified ? error
+                                : held     ? 0
+                                           : HUGE_VAL,
+                                identified});
+    for (int j = 0; j <= i && identified; ++j) {
+      if (!result.estimates[j].identified) continue;
+      result.correlations[i * n + j] = result.correlations[j * n + i] =
+          covariance(i, j) / std::sqrt(covariance(i, i) * covariance(j, j));
+    }
+  }
+  warn_of_confounding(model, result.estimates, judged, result.warnings);
   return result;
 }
 

@@ -1,44 +1,34 @@
 #pragma once
 
-// How far estimates can be trusted, and what to tell the user where they cannot.
+// How sure the parameters are.
 
 #include <string>
 #include <vector>
 
-#include "estimate/information/gram_inverse.hpp"
+#include "estimate/prior.hpp"
 #include "flexplore/estimate.hpp"
-#include "plant/dynamics.hpp"
-#include "plant/sensors.hpp"
 
 namespace flexplore::detail {
 
-/// All of M^-1.
-Matrix covariance_of(GramInverse& information);
+/// The share of the prior's precision that is left where only the samples should count. It keeps
+/// what they do not show in its place.
+constexpr double kWeakPrior = 1e-2;
+/// A parameter is identified if the prior accounts for less than this share of its variance.
+constexpr double kMostFromPrior = 0.2;
 
-/// The model's parameters with their errors. One is identified if the prior, whose precision
-/// `covariance` includes, accounts for little of its variance. A held one has no error.
-std::vector<ParameterEstimate> estimates_from(const Model& model, const Matrix& covariance,
-                                              VectorIn prior, const std::vector<int>& held);
+/// M without its prior, and without the held parameters. `doubt` is empty, or how far theta moves
+/// with one standard error of something else that is estimated.
+Matrix information_in(GramInverse& gram, const std::vector<int>& held, const Vector& doubt = {});
 
-/// Names the parameters that are not identified, together if they can stand in for each other.
-void warn_of_confounding(const std::vector<ParameterEstimate>& estimates, const Matrix& covariance,
-                         std::vector<std::string>& warnings);
-
-/// Names the states that no reading depends on, or only in a sum with others, at any of the points
-/// (x, u). The dynamics have the default delay line, and `spread` has the size of each state.
-void warn_of_hidden_states(Dynamics& dynamics, const Sensors& sensors, MatrixIn points,
-                           VectorIn spread, std::vector<std::string>& warnings);
-
-struct Whiteness {
-  bool is_white = true;
-  /// How much larger the variance of an estimate is than independent innovations of size 1 make it.
-  double inflation = 1;
+struct Posterior {
+  std::vector<ParameterEstimate> estimates{};
+  std::vector<double> correlations{};  ///< as in FitResult
+  std::vector<std::string> warnings{};
 };
 
-/// Tests innovations, a row for each sensor with NaN where there is none, for autocorrelation.
-Whiteness whiteness_of(const Matrix& innovations);
-
-/// "a", "a and b", "a, b and c".
-std::string in_words(const std::vector<std::string>& names);
+/// Laplace's approximation about the model's parameters, from the information of the samples. A
+/// held parameter has no error. The errors of the physical ones allow for any values of the
+/// weights.
+Posterior posterior(const Model& model, const Matrix& information, const Prior& prior);
 
 }  // namespace flexplore::detail

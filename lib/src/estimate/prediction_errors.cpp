@@ -1,32 +1,19 @@
 #include "estimate/prediction_errors.hpp"
 
 #include <algorithm>
-#include <array>
 #include <cmath>
-#include <limits>
+#include <numbers>
+#include <utility>
 
-#include "model/roles.hpp"
-#include "model/state.hpp"
-#include "model/state_space.hpp"
-#include "support/require.hpp"
+#include "estimate/evidence.hpp"
 
 namespace flexplore::detail {
 namespace {
 
-/// A physical constant is known to this share of itself, and a weight to this much.
-constexpr double kConstantDeviation = 0.5;
-constexpr double kWeightDeviation = 0.5;
-/// The built-in network's own part starts small, so that the linear part explains what it can.
-constexpr double kOutDeviation = 0.1;
-/// That part has been fitted already.
-constexpr double kFittedDeviation = 0.15;
-/// In one move, a parameter changes by at most this share of itself, or of its deviation.
-constexpr double kLongestMove = 0.5;
-
-/// The passes leave out the slope of the filter's gain, so their steps are not exact descent.
+/// A trial may cost this much more, as the steps are not exact descent.
 constexpr double kCostSlack = 3;
-constexpr int kMostHalvings = 3;
-constexpr double kSettledGain = 0.02;
+/// A row of the backward sweep, in samples of the filter.
+constexpr double kSweepCost = 0.5;
 
 constexpr double kMostNoiseShrinking = 0.1;
 constexpr double kMostNoiseGrowth = 1e4;
@@ -38,104 +25,73 @@ constexpr double kDisturbanceEvidence = 3;
 /// One that is expected keeps this many. From far below that, scoring would take many passes to
 /// find it, and meanwhile the errors would be much too small.
 constexpr double kLeastExpectedDisturbance = 0.1;
+/// In spreads. A disturbance below this is lost in rounding.
+constexpr double kNoDisturbance = 1e-12;
 constexpr double kMostSpreadGrowth = 3;
 /// A guess that is nearly right is off by this share of the spread.
 constexpr double kTrustedSpread = 0.01;
 constexpr int kNoiseSweeps = 12;
 
-constexpr std::array kRivalDelays{2.0, 5.0,  9.0, 0.0,  14.0, 3.5,  20.0,
-                                  7.0, 26.0, 1.0, 11.5, 17.0, 31.0, 23.0};
-constexpr double kRivalMargin = 8;
-
 }  // namespace
 
-Prior::Prior(const Model& model, const ParameterBounds& limits, int sensors,
-             const std::vector<double>& noise, double strength)
-    : origin(model.parameters()),
-      deviations(physical_sizes(model, origin)),
-      held(limits.fixed(model)),
-      bounds(limits),
-      noise_is_given(!noise.empty()),
-      least_noise(Vector::Zero(sensors)),
-      least_spread(Vector::Zero(model.states())) {
-  deviations =
-      (deviations.array() > 1e-100).select(kConstantDeviation * deviations, kWeightDeviation);
-  const auto network = StateSpace::of(model);
-  if (network) {
-    network->part(deviations, StateSpace::kOut).setConstant(kOutDeviation);
-    network->part(deviations, StateSpace::kLinear).setConstant(kFittedDeviation);
-  }
-  deviations /= std::sqrt(strength);
-  if (!noise_is_given) return;
-  require_size("noise", std::ssize(noise), sensors);
-  least_noise = Vector::Map(noise.data(), sensors).cwiseMax(1e-100).cwiseMin(1e100).cwiseAbs2();
+double rival_delay(const DelayLine& delay_line, int turn) {
+  const double share = std::fmod((turn + 1) * std::numbers::phi * std::numbers::phi, 1);
+  return delay_line.clamped(delay_line.first +
+                            share * share * (delay_line.longest() - delay_line.first));
 }
 
-void Prior::write_precision(VectorIn theta, VectorOut precision) const {
-  precision = deviations.cwiseMax((theta - origin).cwiseAbs()).cwiseAbs2().cwiseInverse();
-  for (const int i : held) precision[i] = 1e60;
-}
-
-void Prior::write_next(const Track::Belief& belief, GramInverse& information, VectorOut next) {
-  const Vector& theta = belief.at.theta;
-  next = theta + belief.step;
-  bounds.project(next, information);
-  const double moves =
-      ((next - theta).array().abs() / theta.array().abs().max(deviations.array())).maxCoeff();
-  if (moves > kLongestMove) next = theta + kLongestMove / moves * (next - theta);
-  for (const int i : held) next[i] = theta[i];
-  if (!can_be_parameters(next)) next = theta;
-  bounds.clamp(next);
-}
-
-void Prior::serialize(Archive& archive) {
-  for (Vector* part : {&origin, &deviations, &least_spread}) archive.numbers(*part);
-  require(deviations.minCoeff() > 0, "the deviation of a parameter is not positive");
-  // Given noise is this run's own, as its limits are.
-  Vector stored = least_noise;
-  archive.numbers(stored);
-  if (!noise_is_given) least_noise = stored;
-}
-
-Review::Review(const Plant& plant, Prior& prior, const GramInverse& shape, int jumps)
+PredictionErrors::PredictionErrors(const Plant& plant, Prior& prior, const GramInverse& shape,
+                                   Samples& samples, int jumps, int batch)
     : plant_(plant),
       prior_(prior),
+      samples_(samples),
       information_(shape),
-      track_(plant, information_, true),
-      trial_(track_.belief.at),
-      accepted_(trial_),
-      starts_(jumps, track_.tally.start),
+      score_(plant, samples.capacity()),
+      filter_(plant, information_, &score_),
+      steps_(plant.dynamics, batch),
+      accepted_(filter_.belief.at),
+      planned_(accepted_),
+      trial_(accepted_),
+      starts_(jumps, filter_.tally.start),
       next_starts_(starts_),
       precision_(prior.origin.size()),
-      change_(trial_.noise.size()) {}
+      change_(trial_.noise.size()),
+      noise_information_(Matrix::Zero(change_.size(), change_.size())) {}
 
-void Review::restart(const Hypothesis& hypothesis) {
+void PredictionErrors::restart(const Hypothesis& hypothesis) {
   trial_ = accepted_ = hypothesis;
-  accepted_samples_ = cursor_ = halvings_ = is_rival_ = known_jumps_ = 0;
+  accepted_samples_ = passes_ = cursor_ = is_rival_ = is_planned_ = known_jumps_ = 0;
 }
 
-void Review::trust_guesses(const Samples& samples) {
-  for (int t = 0; t < samples.size() && known_jumps_ < std::ssize(starts_); ++t) {
-    if (!samples[t].is_jump()) continue;
-    Track::Start& start = starts_[known_jumps_++];
+void PredictionErrors::trust_guesses() {
+  for (int t = 0; t < samples_.size() && known_jumps_ < std::ssize(starts_); ++t) {
+    if (!samples_[t].is_jump()) continue;
+    KalmanFilter::Start& start = starts_[known_jumps_++];
     start.theta = trial_.theta;
-    start.x = samples[t].point.head(start.x.size());
+    start.x = samples_[t].point.head(start.x.size());
     start.covariance = (kTrustedSpread * trial_.spread).cwiseAbs2().asDiagonal();
     start.sensitivity.setZero();
   }
 }
 
-void Review::inherit_starts(const Review& other) {
-  starts_ = other.starts_;
-  known_jumps_ = other.known_jumps_;
+void PredictionErrors::write_starts(Samples& copy) const {
+  const auto d = static_cast<int>(trial_.spread.size());
+  for (int t = 0, jump = 0; t < copy.size(); ++t) {
+    if (!copy[t].is_jump()) continue;
+    if (t >= first && jump < known_jumps_) {
+      copy.guess(t, d) = starts_[jump++].x;
+    } else if (t + 1 < copy.size() && !copy[t + 1].is_jump()) {
+      copy.guess(t, d) = copy[t + 1].point.head(d);
+    }
+  }
 }
 
-void Review::begin_pass(const Samples& samples, int first, const Base* base) {
-  Track::Belief& belief = track_.belief;
+void PredictionErrors::begin_pass() {
+  KalmanFilter::Belief& belief = filter_.belief;
   if (base != nullptr) {
     belief = base->belief;
     information_ = base->information;
-    track_.recentre(trial_.theta);
+    filter_.recentre(trial_.theta);
   } else {
     prior_.write_precision(trial_.theta, precision_);
     information_.restart(precision_);
@@ -145,181 +101,227 @@ void Review::begin_pass(const Samples& samples, int first, const Base* base) {
   belief.at = trial_;
   if (is_rival_ != 0) {
     belief.at.noise = accepted_.noise;
-    belief.at.delay = kRivalDelays.at(turn_);
+    belief.at.delay = rival_delay(plant_.dynamics.delay_line(), turn_);
   }
-  if (base == nullptr) track_.begin(samples[first].point.head(belief.x.size()));
-  track_.tally.clear();
+  if (base == nullptr) filter_.begin(samples_[first].point.head(belief.anchor.size()));
+  filter_.tally.clear();
+  score_.clear(belief.at.filtered_states());
   jumps_ = 0;
 }
 
-void Review::keep_start() {
-  if (jumps_ > 0 && jumps_ <= std::ssize(starts_)) next_starts_[jumps_ - 1] = track_.tally.start;
+void PredictionErrors::keep_start() {
+  if (jumps_ > 0 && jumps_ <= std::ssize(starts_)) next_starts_[jumps_ - 1] = filter_.tally.start;
 }
 
-void Review::take(const Samples::Sample& sample) {
-  if (!sample.is_jump()) return void(track_.take(sample));
-  keep_start();
-  track_.take(sample, jumps_ < known_jumps_ ? &starts_[jumps_] : nullptr);
-  ++jumps_;
+/// Each step is linearised at the state that the last pass has found before it.
+void PredictionErrors::linearize_from(int index, int count) {
+  const Eigen::Index d = trial_.spread.size();
+  for (int i = 0; i < count; ++i) {
+    const Samples::Sample sample = samples_[index + i];
+    steps_.points.row(i) = sample.point.transpose();
+    auto state = steps_.points.row(i).head(d).transpose();
+    i == 0 ? state = filter_.belief.state() : state = samples_[index + i - 1].point.head(d);
+    steps_.durations[i] = sample.is_jump() ? plant_.dynamics.dt() : sample.duration;
+  }
+  steps_.compute(plant_.dynamics, count, plant_.dynamics.delay_line().open);
 }
 
-bool Review::work(const Samples& samples, int first, const Base* base, int budget) {
-  for (bool active = false; budget > 0; --budget) {
-    if (cursor_ == 0) begin_pass(samples, first, base);
-    if (cursor_ == 0 || !active) track_.activate();
-    active = true;
-    take(samples[std::min(first + cursor_++, samples.size() - 1)]);
-    if (cursor_ == accepted_samples_) is_rival_ != 0 ? judge_rival() : judge_trial();
-    if (cursor_ > 0 && first + cursor_ >= samples.size()) {
-      propose();
-      return true;
+bool PredictionErrors::sweep(double& budget) {
+  for (; budget > 0 && !score_.is_empty(); budget -= kSweepCost) score_.sweep_row();
+  return score_.is_empty();
+}
+
+bool PredictionErrors::filter_until(int count, double& budget) {
+  const auto d = static_cast<int>(trial_.spread.size());
+  while (cursor_ < count) {
+    if (cursor_ == 0) begin_pass();
+    if ((score_.needs_sweep() && !sweep(budget)) || budget <= 0) return false;
+    filter_.activate();
+    const auto batch = static_cast<int>(std::min<double>(
+        std::ceil(budget), std::min<int>(count - cursor_, std::ssize(steps_.durations))));
+    linearize_from(first + cursor_, batch);
+    for (int i = 0; i < batch && budget > 0 && !score_.needs_sweep(); ++i) {
+      const int t = first + cursor_++;
+      KalmanFilter::Hints hints{&steps_, i, nullptr, false, nullptr};
+      if (samples_[t].is_jump()) {
+        keep_start();
+        if (jumps_ < known_jumps_) hints.start = &starts_[jumps_];
+        if (t == 0 && has_first_state && prior_.first_state) hints.first = &*prior_.first_state;
+        ++jumps_;
+      }
+      hints.smooths_start = jumps_ > 0 && jumps_ <= std::ssize(starts_);
+      budget -= filter_.take(samples_[t], hints).linearized ? 2 : 1;
+      if (!samples_[t].is_jump() && is_rival_ == 0) samples_.guess(t, d) = filter_.belief.state();
+      if (innovations != nullptr) innovations->col(t) = filter_.innovations();
     }
   }
-  return false;
+  return true;
+}
+
+bool PredictionErrors::linearize(double& budget) {
+  if (first >= samples_.size() || !filter_until(samples_.size() - first, budget)) return false;
+  accepted_ = filter_.belief.at;
+  accepted_cost_ = filter_.tally.cost;
+  accepted_best_cost_ = filter_.tally.best_cost;
+  accepted_samples_ = std::exchange(cursor_, 0);
+  passes_ = std::min(passes_ + 1, 2);
+  keep_start();
+  starts_.swap(next_starts_);
+  known_jumps_ = std::min(jumps_, static_cast<int>(starts_.size()));
+  is_planned_ = 0;
+  if (after_pass) after_pass();
+  return true;
+}
+
+Objective::Verdict PredictionErrors::propose(double damping, double& budget) {
+  if (is_planned_ == 0) {
+    if (!sweep(budget)) return Verdict::paused;
+    planned_ = accepted_;
+    const double gain = plan_step() + plan_noise();
+    trial_ = planned_;
+    is_planned_ = 1;
+    is_rival_ = seeks_delay ? 1 : 0;
+    // The first pass has only guessed the starts.
+    return gain < tolerance && (passes_ > 1 || starts_.empty()) ? Verdict::converged
+                                                                : Verdict::good;
+  }
+  const double share = 1 / damping;
+  trial_.theta = accepted_.theta + share * (planned_.theta - accepted_.theta);
+  trial_.noise = accepted_.noise.array().pow(1 - share) * planned_.noise.array().pow(share);
+  trial_.delay = accepted_.delay + share * (planned_.delay - accepted_.delay);
+  // It may be the starts that are wrong.
+  if (damping * kSchedule.rise >= kSchedule.most) known_jumps_ = 0;
+  cursor_ = 0;
+  return Verdict::good;
 }
 
 /// A trial that is worse than the last on the same samples went too far. One that has only left
 /// the floor of a curved valley has not: the next step takes it back down.
-void Review::judge_trial() {
-  const Track::Tally& tally = track_.tally;
+Objective::Verdict PredictionErrors::evaluate(double& budget) {
+  const KalmanFilter::Tally& tally = filter_.tally;
+  const int count = std::min(accepted_samples_, samples_.size() - first);
+  if (is_rival_ != 0) {
+    if (!filter_until(count, budget)) return Verdict::paused;
+    is_rival_ = 0;
+    turn_ = (turn_ + 1) % (1 << 20);
+    if (tally.best_cost < accepted_best_cost_ - kEvidence) return Verdict::good;
+    cursor_ = 0;
+  }
+  if (!filter_until(count, budget)) return Verdict::paused;
   const double worse = std::min(tally.cost - accepted_cost_, tally.best_cost - accepted_best_cost_);
-  if (worse <= kCostSlack || halvings_ == kMostHalvings) return;
-  // It may be the starts that are wrong.
-  if (++halvings_ == kMostHalvings) known_jumps_ = 0;
-  trial_.theta = (trial_.theta + accepted_.theta) / 2;
-  trial_.noise = trial_.noise.cwiseProduct(accepted_.noise).cwiseSqrt();
-  trial_.delay = (trial_.delay + accepted_.delay) / 2;
-  cursor_ = 0;
+  // A wider guess costs up to this at each jump, whatever the step is worth.
+  const double widening =
+      2 * (trial_.spread.array() / accepted_.spread.array()).max(1.0).log().sum();
+  return worse <= kCostSlack + jumps_ * widening ? Verdict::good : Verdict::bad;
 }
 
-/// A rival that wins goes on as the trial.
-void Review::judge_rival() {
-  is_rival_ = 0;
-  turn_ = (turn_ + 1) % static_cast<int>(kRivalDelays.size());
-  if (!(track_.tally.best_cost < accepted_best_cost_ - kRivalMargin)) cursor_ = 0;
-}
-
-void Review::propose() {
-  Track::Belief& belief = track_.belief;
-  const Track::Tally& tally = track_.tally;
-  trial_ = accepted_ = belief.at;
-  accepted_cost_ = tally.cost;
-  accepted_best_cost_ = tally.best_cost;
-  accepted_samples_ = std::exchange(cursor_, 0);
-  keep_start();
-  starts_.swap(next_starts_);
-  known_jumps_ = std::min(jumps_, static_cast<int>(starts_.size()));
-  halvings_ = 0;
-  is_rival_ = seeks_delay ? 1 : 0;
-  gain_ = 0;
-
-  if (plant_.dynamics.delay_line().open && learns) {
+/// Returns what it promises to gain, for each parameter.
+double PredictionErrors::plan_step() {
+  const KalmanFilter::Tally& tally = filter_.tally;
+  planned_.spread = (tally.squares / std::max(tally.samples, 1.0))
+                        .cwiseSqrt()
+                        .cwiseMin(kMostSpreadGrowth * accepted_.spread)
+                        .cwiseMax(prior_.least_spread);
+  if (!learns) return 0;
+  double moved = 0;
+  if (const DelayLine& delay_line = plant_.dynamics.delay_line(); delay_line.open) {
+    // The slope in the delay holds within one step.
     const double move = std::clamp(tally.delay_score / (tally.delay_information + 1), -1.0, 1.0);
-    belief.at.delay += move;
-    track_.activate();
-    trial_.delay = belief.at.delay = plant_.dynamics.delay_line().delay;
-    const double moved = trial_.delay - accepted_.delay;
-    belief.step -= moved * tally.theta_by_delay;
-    belief.x += moved * belief.sensitivity.bottomRows(1).transpose();
-    gain_ += moved * moved * tally.delay_information;
+    if (std::isfinite(move)) planned_.delay = delay_line.clamped(accepted_.delay + move);
+    moved = planned_.delay - accepted_.delay;
   }
-  if (learns) {
-    prior_.write_next(belief, information_, trial_.theta);
-    precision_ = trial_.theta - accepted_.theta;
-    gain_ += information_.squared_length(precision_);
-  }
-  propose_noise();
-  trial_.spread = (tally.squares / tally.samples)
-                      .cwiseSqrt()
-                      .cwiseMin(kMostSpreadGrowth * accepted_.spread)
-                      .cwiseMax(prior_.least_spread);
+  precision_ = filter_.belief.step - moved * tally.theta_by_delay;
+  prior_.write_next(accepted_.theta, precision_, information_, planned_.theta);
+  precision_ = planned_.theta - accepted_.theta + moved * tally.theta_by_delay;
+  return information_.squared_length(precision_) / static_cast<double>(precision_.size()) +
+         moved * moved * tally.delay_information;
 }
 
-/// Maximises the quadratic model of the likelihood within bounds, by coordinates.
-void Review::propose_noise() {
-  const Track::Tally& tally = track_.tally;
-  const Eigen::Index sensors = prior_.least_noise.size();
+double PredictionErrors::significance(Eigen::Index index) const {
+  return planned_.noise[index] * std::sqrt(noise_information_(index, index));
+}
+
+/// Maximises the quadratic model of the likelihood within bounds, by coordinates. Returns what
+/// that promises to gain.
+double PredictionErrors::plan_noise() {
+  const Eigen::Index p = accepted_.sensors(), d = accepted_.spread.size();
+  const Eigen::Index count = p + accepted_.filtered_states();
   const Vector& noise = accepted_.noise;
+  score_.write_information(noise_information_);
   change_.setZero();
   for (int sweep = 0; sweep < kNoiseSweeps; ++sweep) {
-    for (Eigen::Index i = prior_.noise_is_given ? sensors : 0; i < noise.size(); ++i) {
-      const double information = tally.noise_information(i, i);
+    for (Eigen::Index i = prior_.noise_is_given ? p : 0; i < count; ++i) {
+      const double information = noise_information_(i, i);
       if (!(information > 0)) continue;
       const double root = std::sqrt(information);
-      const bool expected = i >= sensors && expects_disturbances;
-      const bool doubted = i >= sensors && doubts_disturbances && !expected;
+      const bool expected = i >= p && i < p + d && prior_.expects_disturbances;
+      const bool doubted = i >= p && !expected;
       const double score =
-          tally.noise_score[i] - tally.noise_information.col(i).dot(change_) -
+          score_.score(i) - noise_information_.col(i).dot(change_) -
           (doubted ? std::max(kDisturbanceEvidence - noise[i] * root, 0.0) * root : 0);
       const double wanted = std::max(noise[i] + change_[i] + score / information,
                                      expected ? kLeastExpectedDisturbance / root : 0);
-      const double spread = i < sensors ? 0 : accepted_.spread[i - sensors];
-      const double least = std::max(kMostNoiseShrinking * noise[i],
-                                    i < sensors ? prior_.least_noise[i] : 1e-24 * spread * spread);
-      const double most = i < sensors ? kMostNoiseGrowth * noise[i] : spread * spread;
+      const double spread = i < p ? 0 : accepted_.spread[(i - p) % d];
+      const double least =
+          std::max(kMostNoiseShrinking * noise[i],
+                   i < p ? prior_.least_noise[i] : std::pow(kNoDisturbance * spread, 2));
+      const double most = i < p ? kMostNoiseGrowth * noise[i] : spread * spread;
       change_[i] = std::max(std::min(wanted, most), least) - noise[i];
     }
   }
-  trial_.noise = (noise + change_).cwiseMax(1e-200).cwiseMin(1e100);
-  if (prior_.noise_is_given) trial_.noise.head(sensors) = prior_.least_noise;
-  for (Eigen::Index i = 0; i < noise.size(); ++i) {
-    // The noise need not be known as closely as theta.
-    gain_ += 0.1 * change_[i] * tally.noise_information.col(i).dot(change_);
+  planned_.noise = (noise + change_).cwiseMax(1e-200).cwiseMin(1e100);
+  if (prior_.noise_is_given) planned_.sensor_noise() = prior_.least_noise;
+
+  // A drifting load shows first as a disturbance. Until one does, the filter is spared the loads.
+  bool disturbed = false;
+  for (Eigen::Index i = p; i < count; ++i) disturbed = disturbed || significance(i) > 1;
+  if (!disturbed) planned_.drifts().setZero();
+  if (disturbed && count == p + d) return HUGE_VAL;
+  double slope = 0, curvature = 0;
+  for (Eigen::Index i = 0; i < count; ++i) {
+    slope += 2 * score_.score(i) * change_[i];
+    curvature += change_[i] * noise_information_.col(i).dot(change_);
   }
+  // The noise need not be known as closely as theta.
+  return 0.1 * std::max(slope - curvature, curvature);
 }
 
-bool Review::settle(const Samples& samples, int most_passes) {
-  seeks_delay = false;
-  is_rival_ = 0;
-  for (int pass = 0; pass < most_passes; ++pass) {
-    work(samples, 0, nullptr, std::numeric_limits<int>::max());
-    if (pass > 0 && gain_ < kSettledGain) return true;
-  }
-  return false;
-}
-
-bool Review::settle_delay(const Samples& samples, int most_passes, bool thorough) {
-  work(samples, 0, nullptr, samples.size());
-  // A delay that is right leaves no slope.
-  const Track::Tally& tally = track_.tally;
-  const double slope = tally.delay_score * tally.delay_score / (tally.delay_information + 1);
-  if (!thorough && slope < kRivalMargin / 2) return true;
-  settle(samples, most_passes / 2);
-  for (int turn = 0; turn < std::ssize(kRivalDelays); ++turn) {
-    if (std::abs(kRivalDelays.at(turn) - accepted_.delay) < 1) continue;
-    turn_ = turn;
-    is_rival_ = 1;
-    work(samples, 0, nullptr, samples.size());
-  }
-  return settle(samples, most_passes);
-}
-
-Matrix Review::innovations(const Samples& samples, Matrix* states) {
-  Matrix all(plant_.sensors.size(), samples.size());
-  if (states != nullptr) states->resize(track_.belief.x.size(), samples.size());
-  begin_pass(samples, 0, nullptr);
-  track_.activate();
-  for (int t = 0; t < samples.size(); ++t) {
-    take(samples[t]);
-    all.col(t) = track_.innovations();
-    if (states != nullptr) states->col(t) = track_.belief.x;
-  }
-  return all;
-}
-
-void Review::serialize(Archive& archive) {
-  track_.belief.serialize(archive);
-  track_.tally.serialize(archive);
+/// That version kept a pass of another kind, which starts again.
+void PredictionErrors::skip_version_2(Archive& archive) {
+  const Eigen::Index d = trial_.spread.size(), noises = trial_.sensors() + d;
+  double number = 0;
+  const auto skip = [&](std::initializer_list<Eigen::Index> sizes) {
+    for (const Eigen::Index size : sizes) {
+      Vector values(size);
+      archive.numbers(values);
+    }
+  };
+  for (int i = 0; i < 6; ++i) archive.number(number);
+  skip({d, noises, trial_.theta.size(), noises * noises, d * noises, d * d * noises, d * d});
+  filter_.tally.start.serialize(archive);
   information_.serialize(archive);
   trial_.serialize(archive);
   accepted_.serialize(archive);
-  archive.number(accepted_cost_);
-  archive.number(accepted_best_cost_);
-  archive.integer(accepted_samples_, 0, 1 << 30);
-  archive.integer(cursor_, 0, 1 << 30);
-  archive.integer(halvings_, 0, kMostHalvings);
-  archive.integer(turn_, 0, static_cast<int>(kRivalDelays.size()) - 1);
-  archive.integer(is_rival_, 0, 1);
+  for (int i = 0; i < 2; ++i) archive.number(number);
+  for (int i = 0; i < 5; ++i) archive.integer(cursor_, 0, 1 << 30);
+  cursor_ = 0;
+}
+
+void PredictionErrors::serialize(Archive& archive) {
+  filter_.belief.serialize(archive);
+  if (archive.version() < 3) {
+    skip_version_2(archive);
+  } else {
+    filter_.tally.serialize(archive);
+    score_.serialize(archive);
+    information_.serialize(archive);
+    for (Hypothesis* part : {&accepted_, &planned_, &trial_}) part->serialize(archive);
+    for (double* cost : {&accepted_cost_, &accepted_best_cost_}) archive.number(*cost);
+    for (int* count : {&accepted_samples_, &cursor_}) archive.integer(*count, 0, samples_.size());
+    archive.integer(passes_, 0, 2);
+    archive.integer(turn_, 0, 1 << 20);
+    for (int* flag : {&is_rival_, &is_planned_}) archive.integer(*flag, 0, 1);
+  }
   const auto room = static_cast<int>(starts_.size());
   archive.integer(known_jumps_, 0, room);
   archive.integer(jumps_, 0, 1 << 30);

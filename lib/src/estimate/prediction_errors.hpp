@@ -1,99 +1,108 @@
 #pragma once
 
+#include <functional>
+
 #include "estimate/kalman_filter.hpp"
-#include "plant/parameter_bounds.hpp"
+#include "estimate/solver.hpp"
 
 namespace flexplore::detail {
 
-/// What is assumed before any sample.
-struct Prior {
-  /// About the model's present parameters. `strength` multiplies the precision.
-  Prior(const Model& model, const ParameterBounds& bounds, int sensors,
-        const std::vector<double>& noise, double strength = 1);
+/// The delay number `turn` of those that a search tries in an open line. Any first few cover the
+/// line evenly in the root of the delay, as multiples of the golden ratio do.
+double rival_delay(const DelayLine& delay_line, int turn);
 
-  /// The precision of each parameter. It yields to one that has moved further than expected.
-  void write_precision(VectorIn theta, VectorOut precision) const;
-  /// The next theta on the way to `belief`'s best: within the bounds, and not so far that the
-  /// linearisation is useless.
-  void write_next(const Track::Belief& belief, GramInverse& information, VectorOut next);
-  void serialize(Archive& archive);
-
-  Vector origin, deviations;
-  std::vector<int> held;
-  ParameterBounds bounds;
-  bool noise_is_given;
-  Vector least_noise;  ///< each sensor's variance, if that is given
-  Vector least_spread;
-};
-
-/// Goes over stored samples again and again, each time with a better hypothesis: Gauss-Newton for
-/// theta and the delay, and Fisher scoring for the noise. So what a filter got wrong while theta
-/// was far off does not stay in the estimate. Nothing allocates after construction.
-class Review {
+/// The prediction error method: the likelihood of a filter's innovations, over stored samples.
+///
+/// Each pass has a better hypothesis, by Gauss-Newton for theta and the delay, and by Fisher
+/// scoring for the noise. So what a filter got wrong while theta was far off does not stay in the
+/// estimate. The budget counts samples. Nothing allocates after construction.
+class PredictionErrors final : public Objective {
  public:
-  /// A track's knowledge at some sample, which stands for those before it.
+  /// The damping divides the step. The last try is taken whatever it costs, since the passes leave
+  /// out the slope of the filter's gain, and their steps are not exact descent.
+  static constexpr Solver::Schedule kSchedule{
+      .first = 1, .least = 1, .most = 16, .fall = 16, .rise = 2, .tries = 4};
+
+  /// A filter's knowledge at some sample, which stands for those before it.
   struct Base {
-    Track::Belief belief;
+    KalmanFilter::Belief belief;
     GramInverse information;
   };
 
-  /// The prior must outlive it. It refines the states at this many jumps.
-  Review(const Plant& plant, Prior& prior, const GramInverse& shape, int jumps = 32);
-  Review(const Review&) = delete;
-  Review& operator=(const Review&) = delete;
+  /// The prior and the samples must outlive it, and the passes improve the samples' guesses. It
+  /// refines the states at this many jumps, and linearises this many samples at once.
+  PredictionErrors(const Plant& plant, Prior& prior, const GramInverse& shape, Samples& samples,
+                   int jumps, int batch);
+  PredictionErrors(const PredictionErrors&) = delete;
+  PredictionErrors& operator=(const PredictionErrors&) = delete;
 
-  /// Forgets the passes so far, and starts the next from here.
+  /// Forgets the passes so far, and starts the next from here. So must the solver.
   void restart(const Hypothesis& hypothesis);
   /// After that: takes the guesses at the jumps to be nearly right.
-  void trust_guesses(const Samples& samples);
-  /// Or takes the states at the jumps from a review of the same samples.
-  void inherit_starts(const Review& other);
-  /// Takes up to `budget` of the samples from `first` on, which follow the base, or else the prior.
-  /// Returns true if a pass has just reached the last of them; track() then holds its result.
-  bool work(const Samples& samples, int first, const Base* base, int budget);
-  /// Whole passes over all samples until they gain nothing. Says whether that came to be.
-  bool settle(const Samples& samples, int most_passes);
-  /// The same from the best of several delays, if the delay line is open. Unless it is `thorough`,
-  /// it tries others only if the present one is not a minimum.
-  bool settle_delay(const Samples& samples, int most_passes, bool thorough);
+  void trust_guesses();
 
-  [[nodiscard]] Track& track() { return track_; }
-  /// Each sensor's innovations over one more pass, a column for each sample.
-  Matrix innovations(const Samples& samples, Matrix* states = nullptr);
+  bool linearize(double& budget) override;
+  Verdict propose(double damping, double& budget) override;
+  Verdict evaluate(double& budget) override;
 
+  /// When linearize has ended, this holds the result of a whole pass.
+  [[nodiscard]] KalmanFilter& filter() { return filter_; }
+  /// Gives the jumps in a copy of the samples the states that the last pass has found there. One
+  /// that it has not seen gets the guess of the sample after it.
+  void write_starts(Samples& copy) const;
+  /// Gives a hypothesis the parameters and the delay to which the last pass has pointed.
+  void write_step(Hypothesis& hypothesis) const {
+    hypothesis.theta = planned_.theta;
+    hypothesis.delay = planned_.delay;
+  }
+  /// The variance number `index` over its own error, as the last pass has found them.
+  [[nodiscard]] double significance(Eigen::Index index) const;
   void serialize(Archive& archive);
 
-  bool seeks_delay = false;         ///< every other pass tries a delay far from the present one
-  bool doubts_disturbances = true;  ///< off for the most likely noise, which gives safer errors
-  bool learns = true;               ///< off to estimate only the noise
-  /// For a plant that needs a controller: no disturbance falls far below what the data could show.
-  bool expects_disturbances = false;
+  // A pass takes the samples from `first` on. They follow the base, or else the prior.
+  int first = 0;
+  const Base* base = nullptr;
+
+  bool has_first_state = false;  ///< the first sample is the one that the prior speaks of
+  bool seeks_delay = false;      ///< each iteration also tries a delay far from the present one
+  bool learns = true;            ///< off to estimate only the noise
+  double tolerance = 0;          ///< a step that promises less than this in cost is the last
+  /// Null, or gets each sensor's innovations, a column for each sample.
+  Matrix* innovations = nullptr;
+  /// Called when a pass has just taken the last sample.
+  std::function<void()> after_pass;
 
  private:
-  void begin_pass(const Samples& samples, int first, const Base* base);
-  void take(const Samples::Sample& sample);
+  void begin_pass();
+  /// Goes on with the pass until it has taken this many samples. False if it has paused.
+  bool filter_until(int count, double& budget);
+  bool sweep(double& budget);
+  void linearize_from(int index, int count);
   void keep_start();
-  void judge_trial();
-  void judge_rival();
-  void propose();
-  void propose_noise();
+  double plan_step();
+  double plan_noise();
+  void skip_version_2(Archive& archive);
 
   Plant plant_;
   Prior& prior_;
+  Samples& samples_;
   GramInverse information_;
-  Track track_;
-  Hypothesis trial_, accepted_;
+  NoiseScore score_;
+  KalmanFilter filter_;
+  Linearization steps_;
+  /// That of the last whole pass, the undamped step from there, and the one being tried.
+  Hypothesis accepted_, planned_, trial_;
   double accepted_cost_ = 0, accepted_best_cost_ = 0;
-  int accepted_samples_ = 0;  ///< 0 if there is nothing to beat
-  int cursor_ = 0;            ///< the samples that this pass has taken
-  /// The states at the jumps, as the last accepted pass has found them, and as this one does.
-  std::vector<Track::Start> starts_, next_starts_;
+  int accepted_samples_ = 0;
+  int passes_ = 0;  ///< whole ones, counted up to two
+  int cursor_ = 0;  ///< the samples that this pass has taken
+  /// The states at the jumps, as the last whole pass has found them, and as this one does.
+  std::vector<KalmanFilter::Start> starts_, next_starts_;
   int known_jumps_ = 0, jumps_ = 0;
-  int halvings_ = 0;
-  int turn_ = 0;  ///< counts the rival delays round
-  int is_rival_ = 0;
-  double gain_ = 0;  ///< in cost, that the last proposal promised
+  int turn_ = 0;  ///< counts the rival delays
+  int is_rival_ = 0, is_planned_ = 0;
   Vector precision_, change_;
+  Matrix noise_information_;
 };
 
 }  // namespace flexplore::detail

@@ -29,7 +29,6 @@ std::vector<std::size_t> in_log_order(const Windows& windows) {
 
 Shooting::Shooting(Setup setup, const Log& log, Windows windows)
     : dynamics_(setup.dynamics),
-      sketch_(setup.sketch),
       sensors_(setup.sensors),
       model_(dynamics_.model()),
       log_(log),
@@ -87,7 +86,6 @@ void Shooting::measure_scales(const Setup& setup) {
     const auto noise = Vector::Map(setup.noise.data(), p_);
     scales_ = scales_.cwiseQuotient(noise).maxCoeff() * noise;
   }
-  if (setup.scales.size() > 0) scales_ = setup.scales;
 }
 
 void Shooting::guess_starts(const Trajectory& guess) {
@@ -326,9 +324,7 @@ Log Shooting::as_log(Content content) const {
     for (int k = 0; k <= windows_[w].steps; ++k) {
       const std::int64_t row = windows_[w].first + k, column = offsets_[w] + k;
       Vector values = log_.points().row(row);
-      if (content == Content::errors) {
-        values.head(p_) = 0 * values.head(p_) - errors_.col(column).cwiseProduct(scales_);
-      } else if (content == Content::outputs) {
+      if (content == Content::outputs) {
         seen.leftCols(d_) = points_.col(column).head(d_).transpose();
         seen.rightCols(m_) = seen_.col(column).transpose();
         sensors_.read(seen, output);

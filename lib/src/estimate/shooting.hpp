@@ -28,12 +28,9 @@ class Shooting final : public LeastSquaresProblem {
     const Trajectory* guess = nullptr;
     /// How many of the first parameters are values. By default all are.
     std::optional<int> learned{};
-    /// By default a column's scale is its error without a model, so the loss has no units.
-    Vector scales{};
-    /// If it is given, the scales are in this proportion.
+    /// A column's scale is its error without a model, so the loss has no units. If this is given,
+    /// the scales are in this proportion.
     std::vector<double> noise{};
-    /// Cheaper dynamics that are nearly the same, for the slopes of the forward sweep.
-    std::optional<Dynamics> sketch{};
   };
 
   /// The log must outlive it.
@@ -46,7 +43,7 @@ class Shooting final : public LeastSquaresProblem {
   /// By a forward sweep.
   void normal_equations(Vector& gradient, Matrix& curvature) override;
   /// Fits the first states alone, if they are estimated, and returns the loss.
-  double settle(VectorIn values, int iterations = 4);
+  double fit_starts(VectorIn values, int iterations = 4);
 
   // These describe the last call of loss().
 
@@ -54,25 +51,21 @@ class Shooting final : public LeastSquaresProblem {
   [[nodiscard]] std::vector<double> rmse(int skipped = 0) const;
   [[nodiscard]] const std::vector<double>& rmse_no_model() const { return rmse_no_model_; }
   [[nodiscard]] const Vector& scales() const { return scales_; }
-  /// Each window's part of the loss.
-  [[nodiscard]] const Vector& window_losses() const { return window_losses_; }
   /// The share of the windows that ran away.
   [[nodiscard]] double runaways() const;
-  /// The rows that the loss is the mean of, and how many of their errors are independent.
-  [[nodiscard]] double rows() const { return rows_; }
+  /// How many of the errors are independent.
   [[nodiscard]] double independent_errors() const;
   [[nodiscard]] Trajectory trajectory() const;
-  /// The windows' rows, each followed by a break: the readings, or else the simulated outputs or
-  /// the errors in their place.
-  enum class Content : std::uint8_t { readings, outputs, errors };
+  /// The windows' rows, each followed by a break: the readings, or else the simulated outputs.
+  enum class Content : std::uint8_t { readings, outputs };
   [[nodiscard]] Log as_log(Content content) const;
 
   /// How far the steps of other dynamics are from these at the simulated states, as a share of a
   /// step.
   [[nodiscard]] double distance_to(Dynamics other);
 
-  /// After normal_equations or settle: by what factor the usual window multiplies an error in its
-  /// first state, if it is simulated this many times as long.
+  /// After normal_equations or fit_starts: by what factor the usual window multiplies an error in
+  /// its first state, if it is simulated this many times as long.
   [[nodiscard]] double amplification(int lengths) const;
 
  private:
@@ -96,10 +89,9 @@ class Shooting final : public LeastSquaresProblem {
   /// dPhi/d(delay) at each point.
   Matrix delay_slopes(MatrixIn points, Dynamics::Durations durations);
 
-  class Sweep;  ///< in simulation_slopes.cpp
+  class Sweep;  ///< in shooting_slopes.cpp
 
   Dynamics dynamics_;
-  std::optional<Dynamics> sketch_;
   Sensors sensors_;
   Model model_;
   const Log& log_;

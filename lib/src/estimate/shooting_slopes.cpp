@@ -118,8 +118,7 @@ class Shooting::Sweep {
     }
     const Dynamics::Durations durations(s_.durations_.data() + first_, count_);
     by_state_.resize(count_ * d_, d_);
-    (s_.sketch_ && !s_.delay_is_free_ ? *s_.sketch_ : s_.dynamics_)
-        .jacobians(points_, durations, slopes(by_theta_, n_, count_ * d_), by_state_);
+    s_.dynamics_.jacobians(points_, durations, slopes(by_theta_, n_, count_ * d_), by_state_);
     // The other parameters' places are those of the delay and the first state.
     const auto unlearned = [&](Aligned& memory, Index columns) {
       slopes(memory, error_ + 1, columns).bottomRows(error_ + 1 - learned_).setZero();
@@ -223,7 +222,7 @@ void Shooting::normal_equations(Vector& gradient, Matrix& curvature) {
   own_share_ = 1;
 }
 
-double Shooting::settle(VectorIn values, int iterations) {
+double Shooting::fit_starts(VectorIn values, int iterations) {
   if (loss(values) == HUGE_VAL || !estimates_starts_) return loss(values);
   eliminated_at_.resize(0);
   for (int i = 0; i < iterations; ++i) {

@@ -2,7 +2,7 @@
 // function, needs a new Stream::kVersion, and Archive::version then tells the readers apart.
 // Version 2 added the timing, sensors, the inputs on their way, the nominal input, and what the
 // observer and the store await. Version 3 added a lost sample, the default's plan, the end stops,
-// the escape and the record of progress.
+// the escape, the record of progress, the samples of whole states, and the filter's loads.
 
 #include <fmt/format.h>
 #include <fmt/ranges.h>
@@ -105,11 +105,11 @@ void serialize_own_parts(const Options& options, Archive& archive) {
 
 void detail::Exploration::serialize(Stream& stream) {
   stream.expect("model", describe(model));
-  const std::string sensors = !estimator ? "none"
+  const std::string sensors = !has_sensors ? "none"
                               : options.measured.empty()
                                   ? "observe"
                                   : fmt::format("measured {}", fmt::join(options.measured, ","));
-  require(stream.version() >= 2 || !estimator, "the checkpoint comes from a run without sensors");
+  require(stream.version() >= 2 || !has_sensors, "the checkpoint comes from a run without sensors");
   if (stream.version() >= 2) stream.expect("set of sensors", sensors);
   stream.expect("policy", detail::name_of(options.policy));
   stream.expect("learner", describe(options.learner));
@@ -131,15 +131,22 @@ void detail::Exploration::serialize(Stream& stream) {
   recent.serialize(stream);
   information.serialize(stream);
   if (guard) guard->serialize(stream);
-  if (training) training->serialize(stream);
-  if (estimator) estimator->serialize(stream);
+  estimator->serialize(stream);
   policy->serialize(stream);
   delayed.serialize(stream);
-  if (stream.version() < 2) return;
-  stream.numbers(first_theta);
-  witnesses.serialize(stream);
-  limits.serialize(stream);
-  law.serialize(stream);
+  constexpr int kOlderInVersion2 = 48;
+  Transitions older(kOlderInVersion2, model.states(), delayed.columns());
+  if (stream.version() >= 2) {
+    stream.numbers(first_theta);
+    if (stream.version() == 2) {
+      Vector merits(kOlderInVersion2);
+      older.serialize(stream);
+      stream.numbers(merits);
+    }
+    limits.serialize(stream);
+    law.serialize(stream);
+  }
+  estimator->serialize_record(stream, older);
   if (stream.version() < 3) return;
   stream.integer(sample_lost, 0, 1);
   stops.serialize(stream);
@@ -176,6 +183,7 @@ void Explorer::restore(std::string_view checkpoint) {
     serialize_own_parts(s.options, before);
     throw;
   }
+  run->integrator_is_named = s.options.integrator.has_value();
   // The limits may have changed since the checkpoint.
   s.input = run->history.asked();
   run->limits.admit(s.input);

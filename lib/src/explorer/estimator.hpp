@@ -1,7 +1,11 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 
+#include "data/transitions.hpp"
+#include "estimate/experiment.hpp"
+#include "estimate/posterior.hpp"
 #include "flexplore/explorer.hpp"
 #include "plan/policies/policies.hpp"
 
@@ -10,33 +14,54 @@ namespace flexplore::detail {
 struct Exploration;
 class Stream;
 
-/// The way of a sample where readings are not the state: it estimates states and parameters
-/// together, and keeps the run's M as the information of the readings.
+/// Turns readings into a state to act on, better parameters, and information.
 class Estimator {
  public:
+  /// The record, to be fitted as a log would be.
+  struct Evidence {
+    Experiment experiment;
+    Hypothesis start;
+    /// False if the run knows more than the record does, and its own errors count.
+    bool gives_errors;
+  };
+
   virtual ~Estimator() = default;
 
-  [[nodiscard]] virtual int sensors() const = 0;
-  [[nodiscard]] virtual bool wraps(int sensor) const = 0;
+  [[nodiscard]] virtual const Sensors& sensors() const = 0;
   /// The policy of the options, going by the readings' information if it goes by any.
   virtual std::shared_ptr<Policy> make_policy(const Parts& parts) = 0;
 
   /// Takes the readings one period after the last.
-  virtual void follow(VectorIn reading, StepReport& report) = 0;
+  virtual void follow(VectorIn reading, const Feedback& feedback, StepReport& report) = 0;
   /// Takes readings that do not follow from the last.
   virtual void jump(VectorIn reading) = 0;
-  /// Does a step's share of the rest of the work, and tells the observer and the guard the result.
-  virtual void conclude() = 0;
+  /// Brings M up to date, with a step's share of any passes over earlier samples. Returns half of
+  /// what this step's sample has added to log det M.
+  virtual double add_information() = 0;
   /// False while the model cannot yet predict anything.
   [[nodiscard]] virtual bool can_plan() const = 0;
+  /// Whether a step that adds no information is a wasted one.
+  [[nodiscard]] virtual bool should_learn() const = 0;
 
   virtual void warm_start(const Log& log) = 0;
-  [[nodiscard]] virtual Vector noise_std() const = 0;
-  virtual Assessment assess() = 0;
+  [[nodiscard]] virtual Vector noise_variances() = 0;
+  /// As far as M tells, which takes the model and its timing to be right.
+  virtual Posterior own_posterior() = 0;
+  /// Nothing if there is too little to fit.
+  virtual std::optional<Evidence> evidence() = 0;
+
   virtual void serialize(Stream& stream) = 0;
+  /// Follows the rest of a checkpoint. Versions 1 and 2 had no record, but the latest transitions,
+  /// and these few older ones.
+  virtual void serialize_record(Stream& /*stream*/, const Transitions& /*older*/) {}
 };
 
-/// Weak, so that a program without sensors, such as a demo, need not compile what is behind it.
-[[gnu::weak]] std::unique_ptr<Estimator> make_estimator(Exploration& run);
+/// With fewer samples, the noise is not known.
+constexpr int kFewestSamples = 10;
+
+/// For readings that are the state.
+std::unique_ptr<Estimator> whole_state_estimator(Exploration& run);
+/// For those that are not.
+std::unique_ptr<Estimator> sensor_estimator(Exploration& run);
 
 }  // namespace flexplore::detail

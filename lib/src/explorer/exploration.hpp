@@ -2,14 +2,12 @@
 
 #include <optional>
 
-#include "estimate/delay_search.hpp"
 #include "estimate/information/purpose.hpp"
-#include "estimate/learners/training.hpp"
 #include "estimate/observer.hpp"
 #include "explorer/estimator.hpp"
 #include "explorer/progress.hpp"
-#include "explorer/witnesses.hpp"
 #include "flexplore/explorer.hpp"
+#include "model/state.hpp"
 #include "plan/limits/state_guard.hpp"
 #include "plan/policies/escape.hpp"
 
@@ -36,11 +34,30 @@ struct Exploration {
   /// Moves the parameters within their bounds.
   void keep_bounds();
 
-  void take_in(VectorIn x, const Feedback& feedback, StepReport& report);
-  void choose(VectorOut input, StepReport& report);
+  /// False if the model threw inside a user's policy or learner.
+  template <class Call>
+  bool survive(const Call& call) {
+    try {
+      return call();
+    } catch (const std::exception&) {
+      if (state_of(model).source->failure.empty()) throw;
+      return false;
+    }
+  }
+
+  // The parts of a step, in their order.
+  /// Says whether the reading has followed from the last.
+  bool estimate(VectorIn x, const Feedback& feedback, StepReport& report);
+  void note_progress(VectorIn x, bool follows, StepReport& report);
+  /// Writes what is added to the nominal input.
+  void choose(VectorOut input);
+  /// Makes that the whole input, within every limit.
+  void limit(VectorOut input, StepReport& report);
+
   void serialize(Stream& stream);
 
   Options options;  ///< with an integrator and a delay
+  bool has_sensors, integrator_is_named;
   Model model;
   Generator generator;
   InputLimits limits;
@@ -54,15 +71,11 @@ struct Exploration {
   std::unique_ptr<Purpose> purpose;  ///< null without a focus or a target
   std::unique_ptr<StateGuard> guard;
   EndStops stops;
-  // One of these is null.
-  std::unique_ptr<Training> training;
   std::unique_ptr<Estimator> estimator;
   std::shared_ptr<Policy> policy;
   std::optional<Escape> escape;  ///< for the policies that go by the model's promises
   std::optional<Progress> progress;
-  Transitions recent;  ///< for the noise, the delay, and the check of the timing
-  Witnesses witnesses;
-  std::optional<DelaySearch> delay_search;
+  Transitions recent;  ///< of whole states, for their noise and their delay
 
   std::int64_t steps = 0;
   int sample_lost = 0;   ///< 1 if the next reading does not follow from the last
@@ -73,14 +86,6 @@ struct Exploration {
   Vector bounded_theta;
   Vector last_nominal, last_added;
   Matrix point, features;
-
- private:
-  void follow(VectorIn x, const Feedback& feedback, StepReport& report);
-  bool learn(StepReport& report);
-  void note_progress(VectorIn x, bool follows, StepReport& report);
-  /// False if the model threw inside a user's policy or learner.
-  template <class Call>
-  bool survive(const Call& call);
 };
 
 }  // namespace detail

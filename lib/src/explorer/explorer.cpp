@@ -28,35 +28,15 @@ const Vector& Explorer::withdraw_input() {
 
 void Explorer::warm_start(MatrixIn points) {
   detail::Exploration& run = *state_->run;
-  const int d = run.model.states();
-  const int m = run.model.inputs();
-  if (run.estimator) {
-    const int p = run.estimator->sensors();
-    detail::require_shape("points", points, points.rows(), p + m);
-    Log log{{"", std::vector<std::string>(p), std::vector<std::string>(m)}};
-    for (Eigen::Index i = 0; i < points.rows(); ++i) {
-      log.times.push_back(static_cast<double>(i) * run.options.dt);
-      for (int j = 0; j < p + m; ++j) log.values.push_back(points(i, j));
-    }
-    run.estimator->warm_start(log);
-    return;
-  }
-  detail::require_shape("points", points, points.rows(), d + m);
-  detail::require(points.allFinite(), "points has a value that is not finite");
-  // Each point counts as if its input had been held for long, which suits every delay.
-  const detail::DelayLine& delay_line = run.delayed.delay_line();
-  Vector row = Vector::Constant(run.delayed.columns(), delay_line.first + delay_line.count);
-  Matrix rate(1, d);
+  const int p = reading_size(), m = run.model.inputs();
+  detail::require_shape("points", points, points.rows(), p + m);
+  detail::require(run.has_sensors || points.allFinite(), "points has a value that is not finite");
+  Log log{{"", std::vector<std::string>(p), std::vector<std::string>(m)}};
   for (Eigen::Index i = 0; i < points.rows(); ++i) {
-    row.head(d) = points.row(i).head(d);
-    row.segment(d, delay_line.count * m) =
-        points.row(i).tail(m).transpose().replicate(delay_line.count, 1);
-    run.delayed.predict(detail::as_row(row), rate);
-    run.delayed.features(detail::as_row(row), run.features);
-    if (!rate.allFinite() || !detail::GramInverse::can_take(run.features)) continue;
-    run.information.add(run.features);
-    run.training->remember(run.context(), row, rate.transpose());
+    log.times.push_back(static_cast<double>(i) * run.options.dt);
+    for (int j = 0; j < p + m; ++j) log.values.push_back(points(i, j));
   }
+  run.estimator->warm_start(log);
 }
 
 void Explorer::warm_start_from(const Log& log) {
@@ -68,10 +48,7 @@ void Explorer::warm_start_from(const Log& log) {
                   "the log has {} readings and {} inputs in a row, expected {} and {}",
                   log.columns.states.size(), log.columns.inputs.size(), reading_size(),
                   model().inputs());
-  if (has_sensors()) return state_->run->estimator->warm_start(log);
-  for (Eigen::Index i = 0; i < log.points().rows(); ++i) {
-    if (!log.points().row(i).hasNaN()) warm_start(log.points().row(i));
-  }
+  state_->run->estimator->warm_start(log);
 }
 
 void Explorer::next_state_into(VectorIn x, VectorIn u, VectorOut next) const {
@@ -87,11 +64,9 @@ std::int64_t Explorer::steps() const { return state_->run->steps; }
 const StepReport& Explorer::last_step() const { return state_->report; }
 Integrator Explorer::integrator() const { return state_->run->planned.integrator(); }
 double Explorer::delay() const { return state_->run->delay(); }
-bool Explorer::has_sensors() const { return state_->run->estimator != nullptr; }
+bool Explorer::has_sensors() const { return state_->run->has_sensors; }
 
-int Explorer::reading_size() const {
-  return has_sensors() ? state_->run->estimator->sensors() : model().states();
-}
+int Explorer::reading_size() const { return state_->run->estimator->sensors().size(); }
 
 std::vector<double> Explorer::state() const {
   const Vector x = state_->run->observer.state();

@@ -1,10 +1,11 @@
 // Checks the options and builds the explorer's parts.
 
 #include <algorithm>
-#include <numeric>
 
+#include "estimate/learners/training.hpp"
 #include "explorer/exploration.hpp"
 #include "explorer/purposes.hpp"
+#include "model/roles.hpp"
 #include "model/state.hpp"
 #include "model/state_space.hpp"
 #include "plan/policies/policies.hpp"
@@ -17,41 +18,44 @@ namespace {
 
 constexpr int kRecent = 256;
 
-bool has_sensors(const Options& options, const Model& model) {
+bool uses_sensors(const Options& options, const Model& model) {
   return !options.measured.empty() || model.outputs() > 0;
 }
 
-/// With sensors, the default learner gives way, and the built-in network measures every state.
-void settle_sensors(Options& options, const Model& model) {
+/// The default learner gives way to one that allows for sensors and their noise, and the built-in
+/// network measures every state.
+void resolve_sensors(Options& options, const Model& model) {
   if (options.measured.empty() && model.outputs() == 0 && StateSpace::of(model)) {
     for (int k = 0; k < model.states(); ++k) options.measured.push_back(k);
   }
-  if (!has_sensors(options, model)) {
-    require(options.noise.empty() && options.start.empty(),
+  const auto* adam = std::get_if<learner::Adam>(&options.learner);
+  const learner::Adam usual;
+  const bool is_default =
+      adam != nullptr && adam->learning_rate == usual.learning_rate && adam->batch == usual.batch;
+  if (!uses_sensors(options, model)) {
+    require(options.start.empty() && options.start_error.empty(),
             "{} needs sensors: give measured, or a model with the method observe",
-            options.noise.empty() ? "start" : "noise");
+            options.start.empty() ? "start_error" : "start");
+    if (is_default && !options.noise.empty() && !has_weights(model))
+      options.learner = learner::GaussNewton{};
     return;
   }
   require(options.measured.empty() || model.outputs() == 0,
           "the model's method observe says what the sensors read, so do not give measured");
   require(options.smoothing == 1, "smoothing is of no use with sensors, whose noise is filtered");
-  const auto* adam = std::get_if<learner::Adam>(&options.learner);
   if (adam != nullptr && adam->learning_rate == 0) return;
-  const learner::Adam usual;
-  if (adam != nullptr && adam->learning_rate == usual.learning_rate && adam->batch == usual.batch) {
-    options.learner = learner::GaussNewton{};
-  }
+  if (is_default) options.learner = learner::GaussNewton{};
   require(std::holds_alternative<learner::GaussNewton>(options.learner),
           "the learner {} needs the whole state; with sensors, use gauss-newton",
           name_of(options.learner));
 }
 
-Options settled(Options options, const Model& model) {
+Options resolved(Options options, const Model& model) {
   check_options(options);
   require_between("inputs", model.inputs(), 1, 1'000);
-  settle_sensors(options, model);
+  resolve_sensors(options, model);
   const auto obstacle_with = [&](Integrator integrator) {
-    return has_sensors(options, model) ? "" : obstacle_to(options, model, integrator);
+    return uses_sensors(options, model) ? "" : obstacle_to(options, model, integrator);
   };
   if (!options.integrator) {
     const Integrator remembered = remembered_integrator(model);
@@ -76,7 +80,7 @@ Options settled(Options options, const Model& model) {
 /// A reading depends on every parameter, through the states before it.
 Dynamics dynamics_for(const Options& options, const Model& model) {
   const Dynamics dynamics(model, *options.integrator, options.dt);
-  return has_sensors(options, model) ? dynamics.unpacked() : dynamics;
+  return uses_sensors(options, model) ? dynamics.unpacked() : dynamics;
 }
 
 DelayLine delay_line_for(const Delay& delay) {
@@ -94,14 +98,6 @@ GramInverse::Settings information_settings(const Options& options) {
           .share = !std::holds_alternative<learner::GaussNewton>(options.learner)};
 }
 
-/// The state that each reading is.
-std::vector<int> states_read(const Options& options, const Model& model) {
-  if (has_sensors(options, model)) return options.measured;
-  std::vector<int> all(model.states());
-  std::iota(all.begin(), all.end(), 0);
-  return all;
-}
-
 /// Signals, the paper's rules and a user's own policy play what they say.
 bool may_escape(const PolicyChoice& choice) {
   const auto* flex = std::get_if<policy::Flex>(&choice);
@@ -112,7 +108,9 @@ bool may_escape(const PolicyChoice& choice) {
 }  // namespace
 
 Exploration::Exploration(Model learned, const Options& given)
-    : options(settled(given, learned)),
+    : options(resolved(given, learned)),
+      has_sensors(uses_sensors(options, learned)),
+      integrator_is_named(given.integrator.has_value()),
       model(std::move(learned)),
       generator(options.seed),
       limits(model.inputs(), options.gamma, options.limits),
@@ -126,9 +124,8 @@ Exploration::Exploration(Model learned, const Options& given)
                   information_settings(options)),
       purpose(make_purpose(options, bounds, planned, information)),
       guard(StateGuard::make({planned, limits, history, law}, options.limits)),
-      stops(states_read(options, model)),
+      stops(has_sensors ? options.measured : every_state(model)),
       recent(kRecent, model.states(), delayed.columns()),
-      witnesses(model.states(), delayed.columns()),
       held_before(limits.rest()),
       first_theta(model.parameters()),
       theta_before(model.parameter_count()),
@@ -142,22 +139,13 @@ Exploration::Exploration(Model learned, const Options& given)
   bounds.clamp(bounded_theta);
   try {
     if (bounds.any()) model.set_parameters(bounded_theta);
-    if (has_sensors(options, model)) {
-      estimator = make_estimator(*this);
-      policy = estimator->make_policy(parts);
-    } else {
-      const Learning learning{options, delayed, information, bounds};
-      training = std::visit([&](const auto& choice) { return make_training(choice, learning); },
-                            options.learner);
-      policy = std::visit([&](const auto& choice) { return make_policy(choice, parts); },
-                          options.policy);
-      if (delayed.delay_line().open) delay_search.emplace(delayed, kRecent);
-    }
+    estimator = has_sensors ? sensor_estimator(*this) : whole_state_estimator(*this);
+    policy = estimator->make_policy(parts);
     if (may_escape(options.policy)) escape.emplace(limits);
-    const int readings = estimator ? estimator->sensors() : model.states();
-    std::vector<int> wrapping = estimator ? std::vector<int>() : options.angles;
-    for (int j = 0; estimator && j < readings; ++j) {
-      if (estimator->wraps(j)) wrapping.push_back(j);
+    const int readings = estimator->sensors().size();
+    std::vector<int> wrapping;
+    for (int j = 0; j < readings; ++j) {
+      if (estimator->sensors().wraps(j)) wrapping.push_back(j);
     }
     progress.emplace(readings, model.inputs(), wrapping);
   } catch (...) {

@@ -1,6 +1,5 @@
-// How the fitter finds a delay, and compares two timings.
+// How the fitter finds a delay to start from.
 
-#include <Eigen/Cholesky>
 #include <algorithm>
 #include <cmath>
 #include <utility>
@@ -14,13 +13,8 @@ namespace flexplore::detail {
 namespace {
 
 constexpr int kSingleSteps = 3000;
-constexpr int kLongestLoggedDelay = 64;
-/// What a delay promises to first order holds for those that differ by less than this.
-constexpr double kPromisedRows = 2.5;
-/// Losses that differ by less than this differ by the integrator's own error.
-constexpr double kLeastLoss = 1e-11;
 constexpr double kRoughTolerance = 2e-3;
-/// A comparison needs the spread of this many windows.
+/// Losses are compared on at least this many windows.
 constexpr int kComparedWindows = 8;
 
 }  // namespace
@@ -42,7 +36,7 @@ Solution Fitter::fit_with_delay(const Solution& from) const {
   bounded.sizes[n] = 1;
   Vector values(n + 1);
   values << from.theta.head(n), from.delay;
-  problem.settle(values);
+  problem.fit_starts(values);
   raw_units_.minimize(problem, values, bounded);
 
   // The loss has a kink at each whole delay, where the parameters may have stopped short.
@@ -50,29 +44,12 @@ Solution Fitter::fit_with_delay(const Solution& from) const {
   result.delay = values[n];
   values.conservativeResize(n);
   Shooting fixed(setup(result), task_->log, all);
-  fixed.settle(values);
+  fixed.fit_starts(values);
   result.converged = raw_units_.minimize(fixed, values, plain);
   result.theta.head(n) = values;
   fixed.loss(values);
   if (from.trajectory) result.trajectory = std::make_shared<Trajectory>(fixed.trajectory());
   return result;
-}
-
-/// The share of the loss that a Gauss-Newton step gains by moving the delay too.
-double Fitter::promise_of_delay(const Solution& from) const {
-  const int n = learned_;
-  Shooting problem(setup(from), task_->log, windows(from.horizon, from.delay));
-  Vector values(n + 1), gradient;
-  values << from.theta.head(n), from.delay;
-  const double loss = problem.settle(values, 1);
-  Matrix curvature;
-  problem.normal_equations(gradient, curvature);
-  curvature.diagonal() = (1 + 1e-10) * curvature.diagonal().cwiseMax(1e-200);
-  const Eigen::LLT<Eigen::Ref<Matrix>> factor(curvature);
-  if (factor.info() != Eigen::Success || problem.runaways() > 0) return 1;
-  const double slope = factor.matrixL().solve(gradient)[n];
-  if (slope > 0 && from.delay == 0) return 0;
-  return slope * slope / (2 * loss + kLeastLoss);
 }
 
 /// This finds a delay even where the wrong one has spoilt the parameters, but noise may hide it.
@@ -98,7 +75,7 @@ double Fitter::delay_by_single_steps(const Solution& from) const {
     }
   }
   Model(model_).set_parameters(from.theta);
-  DelaySearch(open, static_cast<int>(points.rows())).settle(open, {points, rates, durations});
+  DelaySearch(open, static_cast<int>(points.rows())).search(open, {points, rates, durations});
   return open.delay_line().delay;
 }
 
@@ -121,17 +98,15 @@ int Fitter::compared_horizon(const Solution& solution) const {
 
 double Fitter::loss(const Solution& solution) const {
   return Shooting(setup(solution), task_->log, cut(blocks_, compared_horizon(solution)))
-      .settle(solution.theta.head(learned_), 2);
+      .fit_starts(solution.theta.head(learned_), 2);
 }
 
-Solution Fitter::seek_delay(const Solution& from, double least_promise) const {
-  const bool stays = least_promise > 0 && promise_of_delay(from) < least_promise;
-  Solution best = stays ? from : fit_with_delay(from);
+Solution Fitter::seek_delay(const Solution& from) const {
+  Solution best = fit_with_delay(from);
   std::vector<double> tried{from.delay, best.delay};
   const double scanned = delay_by_scanning(from);
   for (const double delay : {from.trajectory ? scanned : delay_by_single_steps(from), scanned}) {
-    if ((stays && std::abs(from.delay - delay) < kPromisedRows) ||
-        std::ranges::any_of(tried, [&](double old) { return std::abs(old - delay) < 0.5; })) {
+    if (std::ranges::any_of(tried, [&](double old) { return std::abs(old - delay) < 0.5; })) {
       continue;
     }
     tried.push_back(delay);
@@ -140,27 +115,9 @@ Solution Fitter::seek_delay(const Solution& from, double least_promise) const {
     Solution anew = fitted;
     if (learned_ == start_.size()) anew.theta = start_;
     Solution rival = fit_with_delay(fit(loss(fitted) <= loss(anew) ? fitted : anew));
-    if (is_clearly_better(rival, best, 1, 0)) best = std::move(rival);
+    if (loss(rival) < loss(best)) best = std::move(rival);
   }
   return best;
-}
-
-bool Fitter::is_clearly_better(const Solution& rival, const Solution& other, double ratio,
-                               double standard_errors) const {
-  const Windows all = windows(std::min(compared_horizon(rival), compared_horizon(other)),
-                              std::max(rival.delay, other.delay));
-  const auto losses = [&](const Solution& solution) {
-    Shooting problem(setup(solution), task_->log, all);
-    problem.settle(solution.theta.head(learned_));
-    return problem.window_losses();
-  };
-  const Vector before = losses(other);
-  const Vector gains = before - losses(rival);
-  const double spread = (gains.array() - gains.mean()).matrix().norm();
-  // A gain of orders of magnitude needs no statistics, even if a few windows hold all of it.
-  const bool overwhelming = gains.sum() > 0.9 * before.sum();
-  return gains.sum() > (1 - ratio) * before.sum() + kLeastLoss &&
-         (overwhelming || gains.sum() > standard_errors * spread);
 }
 
 }  // namespace flexplore::detail

@@ -6,13 +6,15 @@
 
 #include "data/symptoms/symptoms.hpp"
 #include "estimate/linear_start.hpp"
+#include "estimate/prior.hpp"
+#include "fit/first_fit.hpp"
+#include "fit/refinement.hpp"
 #include "fit/scoring.hpp"
-#include "fit/timing_choice.hpp"
-#include "fit/uncertainty.hpp"
 #include "model/state.hpp"
 #include "model/state_space.hpp"
 #include "support/option_table.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore {
 namespace {
@@ -135,6 +137,10 @@ FitTask task_for(const Model& model, const Log& log, const FitOptions& options) 
     detail::require_size("noise", std::ssize(options.noise), sensors.size());
   if (!options.start.empty())
     detail::require_size("start", std::ssize(options.start), model.states());
+  detail::FirstState::from(options.start, options.start_error, model.states());
+  require(options.start_error.empty() || detail::can_refine(model),
+          "{} needs a model with physical parameters, and not too many",
+          detail::option("start_error"));
   bool gaps = false;
   for (const Log* each : {options.test, &log}) {
     if (each == nullptr) continue;
@@ -157,8 +163,9 @@ FitTask task_for(const Model& model, const Log& log, const FitOptions& options) 
           .horizon = options.horizon};
 }
 
-/// Divides the rows into those to fit, which it returns, and those to hold out.
-Windows divide(FitTask& task, detail::HeldOut& held, FitResult& result) {
+/// Divides the rows into those to fit first, which it returns, and those to hold out. `used` gets
+/// all of the log's own.
+Windows divide(FitTask& task, detail::HeldOut& held, Windows& used, FitResult& result) {
   const FitOptions& options = task.options;
   const Windows whole = examine(task.log, task, result.warnings);
   warn_of_wrapping(task, whole, result);
@@ -183,8 +190,10 @@ Windows divide(FitTask& task, detail::HeldOut& held, FitResult& result) {
   }
   fitted = thin(blocks_of(fitted), options.max_rows);
   held.blocks = thin(blocks_of(held.stretches), options.max_rows);
-  Windows used = fitted;
+  used = fitted;
   if (options.test == nullptr) used.insert(used.end(), held.blocks.begin(), held.blocks.end());
+  std::ranges::sort(used, {}, &Window::first);
+  if (task.estimates_starts && count_steps(used) <= options.max_rows) used = detail::joined(used);
   result.rows_used = count_rows(used);
   result.rows_held_out = count_rows(held.blocks);
   if (held.blocks.empty()) {
@@ -215,15 +224,14 @@ std::string failure_of(const detail::Fitter& fitter, const detail::Solution& sol
   const detail::Shooting::Setup setup = fitter.setup(solution);
   detail::Shooting simulation(setup, fitter.task().log,
                               fitter.windows(solution.horizon, solution.delay));
-  simulation.settle(solution.theta.head(setup.learned.value_or(0)));
+  simulation.fit_starts(solution.theta.head(setup.learned.value_or(0)));
   if (simulation.runaways() == 0) return {};
   return fmt::format(
-      "the simulation runs away in {:.0f}% of the fitted windows, even with the best parameters "
+      "the simulation runs away in {0:.0f}% of the fitted windows, even with the best parameters "
       "that were "
-      "found. Check the unit of time (--time-unit), the model's starting values, and the "
-      "integrator "
-      "(--integrator adaptive)",
-      std::ceil(100 * simulation.runaways()));
+      "found. Check the unit of time ({1}), the model's starting values, and the integrator ({2})",
+      std::ceil(100 * simulation.runaways()), detail::option("time_unit"),
+      detail::option("integrator", "adaptive"));
 }
 
 /// The log's rows as points z. Hidden states get a value at which most models are defined.
@@ -246,19 +254,28 @@ FitResult fit_and_score(Model& model, const Log& log, const FitOptions& options)
         "the columns are the outputs of the model's observe, so measured is not used");
   }
   detail::HeldOut held{options.test != nullptr ? *options.test : log, {}, {}};
-  Windows fitted = divide(task, held, result);
+  Windows used, fitted = divide(task, held, used, result);
   task.period = detail::usual_period(log, fitted);
 
   std::string& failure = detail::state_of(model).source->failure;
   failure.clear();
   const detail::Fitter fitter(task, std::move(fitted));
-  detail::Solution solution = fit_with_timing(fitter, result.warnings);
+  detail::Solution solution = first_fit(fitter);
+  if (detail::can_refine(model)) {
+    const detail::Refined refined = refine(fitter, used, solution, result);
+    const std::size_t warned = result.warnings.size();
+    score_fit(fitter, refined.fitted, held, result);
+    if (refined.has_load) result.warnings.resize(warned);
+    solution = refined.all;
+  } else {
+    score_fit(fitter, solution, held, result);
+    if (options.iterations > 0 && count_steps(used) > count_steps(fitter.blocks()))
+      solution = fitter.refit(used, solution);
+  }
   if (!solution.converged && options.iterations > 0) {
     result.warnings.push_back(
         fmt::format("the fit was still improving after {} iterations", options.iterations));
   }
-  assess_fit(fitter, solution, result);
-  score_fit(fitter, solution, held, result);
   result.horizon = solution.horizon;
   result.integrator = solution.integrator;
   result.delay = solution.delay;

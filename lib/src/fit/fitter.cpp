@@ -16,7 +16,6 @@ namespace {
 /// The shorter horizons only find a start for the next, so they get less work.
 constexpr int kStageRatio = 4, kStageRows = 10000, kStageIterations = 20;
 constexpr std::int64_t kRowsForValue = 300, kStageWindows = 8;
-constexpr double kStageTolerance = 1e-3;
 /// A step that gains less than this moves the parameters by a twentieth of their errors.
 constexpr double kLeastChiSquare = 0.0025;
 /// A network never stops gaining a little.
@@ -27,14 +26,13 @@ constexpr double kNearlyExact = 0.01;
 constexpr int kProbedRows = 500;
 /// Windows with estimated starts begin with this many readings for each state.
 constexpr int kReadingsForState = 6;
-/// They stop growing when a window has forgotten its start, when the next would make too much of
-/// it, or when the model can no longer follow.
-constexpr double kForgotten = 0.01, kExplosive = 1e4;
+/// They stop growing when a window has forgotten its start: longer ones show no more, and few long
+/// windows cannot run side by side. They also stop when the model can no longer follow, as in
+/// chaos.
+constexpr double kForgotten = 0.01;
 constexpr double kLostMisfit = 0.3, kLostRatio = 2.5;
-/// Autograd's time goes by the steps of the longest window.
-constexpr int kLongestSlowHorizon = 256;
 /// Short windows may say little, so a physical constant is kept within about this many times
-/// itself.
+/// itself. Without that, errors with few sensors on the proving ground are 17% larger.
 constexpr double kStageDeviation = 2;
 /// Estimated starts follow Levenberg-Marquardt steps much better than those of L-BFGS.
 constexpr int kDenseLimitWithStarts = 1000, kLargeRounds = 5;
@@ -103,6 +101,12 @@ Solution Fitter::start(Integrator integrator, double delay) const {
   Solution solution{.integrator = integrator, .delay = delay, .theta = start_};
   if (task_->estimates_starts)
     solution.trajectory = std::make_shared<Trajectory>(first_guess(solution));
+  return solution;
+}
+
+Solution Fitter::start_like(const Solution& timed) const {
+  Solution solution = start(timed.integrator, timed.delay);
+  solution.fresh = timed.fresh;
   return solution;
 }
 
@@ -181,12 +185,12 @@ Trajectory Fitter::starts_from(const Shooting::Setup& setup, const Log& log, Win
   for (Window& head : windows) head.steps = std::clamp(rows - 1, 0, head.steps);
   Shooting heads(setup, log, std::move(windows));
   // The second call knows how far off the readings are, and so how much the typical state counts.
-  heads.settle(values, kIterations);
-  heads.settle(values, kIterations);
+  heads.fit_starts(values, kIterations);
+  heads.fit_starts(values, kIterations);
   return heads.trajectory();
 }
 
-Fitter::Staged Fitter::run(const Stage& stage, const Solution& from, const Vector& other) const {
+Fitter::Staged Fitter::run(const Stage& stage, const Solution& from) const {
   const Windows all = windows(stage.horizon, from.delay);
   const auto rows = std::clamp<std::int64_t>(
       std::max<std::int64_t>(kRowsForValue * stage.learned, kStageWindows * stage.horizon),
@@ -194,77 +198,58 @@ Fitter::Staged Fitter::run(const Stage& stage, const Solution& from, const Vecto
   const Windows used = stage.is_last ? all : thin(all, rows);
   Shooting::Setup how = setup(from);
   how.learned = stage.learned;
-  if (stage.sketched) how.sketch = dynamics(from.under(Integrator::rk4));
-  std::optional<Shooting> problem(std::in_place, how, task_->log, used);
+  Shooting problem(how, task_->log, used);
   Vector values = from.theta.head(stage.learned);
   const bool network_ends = stage.is_last && stage.deviations.size() > 0;
-  double loss = stage.sketched ? problem->settle(values, 1)
-                : network_ends ? problem->settle(values, kNewStartIterations)
-                               : problem->settle(values);
-  // Noise can mislead short windows so far that the start was better.
-  if (other != from.theta) {
-    Shooting rival(how, task_->log, used);
-    if (rival.settle(other.head(stage.learned)) < loss) {
-      values = other.head(stage.learned);
-      problem.emplace(std::move(rival));
-    }
-  }
+  network_ends ? problem.fit_starts(values, kNewStartIterations) : problem.fit_starts(values);
 
   Staged result{from, 0, 0};
   MinimizeOptions options = limits(stage.horizon, stage.iterations, values);
   const bool starts = task_->estimates_starts;
-  if (starts && !stage.is_last) options.tolerance = kStageTolerance;
   if (starts && stage.is_last) {
     options.tolerance =
         network_ends ? kNetworkTolerance
-                     : std::max(options.tolerance, kLeastChiSquare / problem->independent_errors());
+                     : std::max(options.tolerance, kLeastChiSquare / problem.independent_errors());
   }
-  options.near =
-      stage.sketched || (starts && stage.horizon > shortest_horizon_ && !is_network(model_));
   const int rounds = starts && stage.learned > options.dense_limit ? kLargeRounds : 1;
   options.iterations = (options.iterations + rounds - 1) / rounds;
   for (int round = 0; round < rounds; ++round) {
-    loss = round == 0 ? problem->loss(values) : problem->settle(values);
+    const double loss = round == 0 ? problem.loss(values) : problem.fit_starts(values);
     if (stage.deviations.size() == 0) {
-      result.solution.converged = raw_units_.minimize(*problem, values, options);
+      result.solution.converged = raw_units_.minimize(problem, values, options);
       continue;
     }
     // The prior has the weight that it has against so many independent errors of this size.
-    const double weight = std::min(2 * loss, 1.0) / problem->independent_errors();
-    Decayed decayed(*problem, weight * stage.deviations.cwiseAbs2().cwiseInverse(), stage.origin);
+    const double weight = std::min(2 * loss, 1.0) / problem.independent_errors();
+    Decayed decayed(problem, weight * stage.deviations.cwiseAbs2().cwiseInverse(), stage.origin);
     result.solution.converged = minimize(decayed, values, options);
   }
-  result.loss = problem->settle(values, 1);
+  result.loss = problem.fit_starts(values, 1);
   result.solution.theta.head(stage.learned) = values;
   result.solution.horizon = stage.horizon;
   if (!starts) return result;
-  result.solution.trajectory = std::make_shared<Trajectory>(problem->trajectory());
+  result.solution.trajectory = std::make_shared<Trajectory>(problem.trajectory());
   result.misfit = std::sqrt(2 * result.loss / task_->sensors.size());
-  result.amplification = problem->amplification(1);
-  result.next_amplification = problem->amplification(kStageRatio);
+  result.amplification = problem.amplification(1);
+  result.next_amplification = problem.amplification(kStageRatio);
   return result;
 }
 
 int Fitter::longest_horizon() const {
-  const int longest = std::ranges::max(blocks_, {}, &Window::steps).steps;
-  const bool slow = model_.engine() != Engine::compiled;
-  return task_->horizon.value_or(slow ? std::min(longest, kLongestSlowHorizon) : longest);
+  return task_->horizon.value_or(std::ranges::max(blocks_, {}, &Window::steps).steps);
 }
 
 Fitter::Staged Fitter::grow(Stage stage, const Solution& from) const {
   const int longest = longest_horizon();
   stage.horizon = std::min(stage.horizon, longest);
-  Staged best = run(stage, from, from.theta);
+  Staged best = run(stage, from);
   const bool chooses = !task_->horizon;
   while (stage.horizon < longest) {
-    if (chooses && (best.amplification < kForgotten || best.next_amplification > kExplosive) &&
-        best.misfit < kLostMisfit) {
-      break;
-    }
+    if (chooses && best.amplification < kForgotten && best.misfit < kLostMisfit) break;
     // The last step may be a little longer, to reach the whole.
     stage.horizon =
         stage.horizon > longest / (kStageRatio + 2) ? longest : kStageRatio * stage.horizon;
-    Staged longer = run(stage, best.solution, from.theta);
+    Staged longer = run(stage, best.solution);
     if (chooses && longer.misfit > std::max(kLostMisfit, kLostRatio * best.misfit)) break;
     best = std::move(longer);
   }
@@ -274,45 +259,53 @@ Fitter::Staged Fitter::grow(Stage stage, const Solution& from) const {
 bool Fitter::is_nearly_exact(const Solution& draft) const {
   Shooting probe(setup(draft), task_->log,
                  thin(windows(shortest_horizon_, draft.delay), kProbedRows));
-  probe.settle(draft.theta.head(learned_), 2);
+  probe.fit_starts(draft.theta.head(learned_), 2);
   return probe.distance_to(dynamics(draft.under(Integrator::adaptive))) < kNearlyExact;
 }
 
-Solution Fitter::make_exact(const Solution& draft) const {
-  return run({.horizon = draft.horizon,
-              .is_last = true,
-              .learned = learned_,
-              .iterations = iterations_,
-              .sketched = true},
-             draft.under(Integrator::adaptive), draft.theta)
+Solution Fitter::refit(const Windows& blocks, const Solution& fitted) const {
+  Fitter other = *this;
+  other.blocks_ = blocks;
+  if (StateSpace::of(model_)) return other.refit_network(fitted);
+  return other
+      .run({.horizon = fitted.horizon,
+            .is_last = true,
+            .learned = learned_,
+            .iterations = iterations_},
+           fitted)
       .solution;
+}
+
+Fitter::Stage Fitter::first_stage(const Vector& theta) const {
+  Stage stage{.horizon = task_->estimates_starts ? shortest_horizon_ : 1,
+              .learned = learned_,
+              .iterations = std::min(iterations_, kStageIterations)};
+  if (task_->estimates_starts && !is_network(model_)) {
+    const Vector sizes = physical_sizes(model_, theta);
+    stage.deviations = (sizes.array() > 1e-100).select(kStageDeviation * sizes, 1e100);
+    stage.origin = theta;
+  }
+  return stage;
 }
 
 /// Long windows have many local minima, so the horizon grows in stages.
 Solution Fitter::fit(const Solution& from) const {
   if (StateSpace::of(model_)) return fit_network(from);
-  Stage stage{.learned = learned_, .iterations = std::min(iterations_, kStageIterations)};
   Solution result = from;
   if (iterations_ > 0 && is_network(model_)) {
     Shooting problem(setup(from), task_->log,
                      thin(windows(shortest_horizon_, from.delay), kRoughRows));
     result.theta = raw_units_.start(problem, from.theta);
   }
-  const Vector first = result.theta;
+  Stage stage = first_stage(result.theta);
   if (task_->estimates_starts) {
-    stage.horizon = shortest_horizon_;
-    if (!is_network(model_)) {
-      const Vector sizes = physical_sizes(model_, first);
-      stage.deviations = (sizes.array() > 1e-100).select(kStageDeviation * sizes, 1e100);
-      stage.origin = first;
-    }
     result = grow(stage, result).solution;
   } else {
     std::vector<int> horizons{task_->horizon.value_or(1)};
     while (horizons.back() > 1) horizons.push_back(std::max(1, horizons.back() / kStageRatio));
     for (; horizons.size() > 1; horizons.pop_back()) {
       stage.horizon = horizons.back();
-      result = run(stage, result, first).solution;
+      result = run(stage, result).solution;
     }
     result.horizon = horizons[0];
   }
@@ -320,7 +313,7 @@ Solution Fitter::fit(const Solution& from) const {
               .is_last = true,
               .learned = learned_,
               .iterations = iterations_},
-             result, task_->estimates_starts ? result.theta : first)
+             result)
       .solution;
 }
 

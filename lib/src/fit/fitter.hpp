@@ -11,6 +11,9 @@
 
 namespace flexplore::detail {
 
+/// The longest delay that is sought in a log, in rows.
+constexpr int kLongestLoggedDelay = 64;
+
 /// Parameters, with the timing under which they were fitted.
 struct Solution {
   [[nodiscard]] Solution under(Integrator other) const {
@@ -25,10 +28,10 @@ struct Solution {
   bool converged = false;
   bool fresh = false;  ///< as in DelayLine
   int horizon = 0;
-  /// Empty, or the parameters under another timing, which the errors must cover.
-  Vector rival{};
   /// Null where windows start at their readings.
   std::shared_ptr<const Trajectory> trajectory{};
+  /// For the built-in network: how far each learned parameter was expected to be from its origin.
+  Vector deviations{};
   /// Null, or the linear model from which the built-in network has grown.
   std::shared_ptr<const Solution> linear{};
 };
@@ -60,23 +63,24 @@ class Fitter {
   [[nodiscard]] const Vector& first_parameters() const { return start_; }
   /// Those under this timing, with a guess of the states.
   [[nodiscard]] Solution start(Integrator integrator, double delay) const;
+  [[nodiscard]] Solution start_like(const Solution& timed) const;
 
   /// The best parameters for the timing of `from`.
   [[nodiscard]] Solution fit(const Solution& from) const;
+  /// The same, but if that fits poorly, other starts are tried.
+  [[nodiscard]] Solution fit_with_restarts(const Solution& from) const;
   /// Whether steps of RK4 are nearly exact, for a solution that has them.
   [[nodiscard]] bool is_nearly_exact(const Solution& draft) const;
-  /// The last stage of a fit for such a solution, with the adaptive integrator.
-  [[nodiscard]] Solution make_exact(const Solution& draft) const;
+  /// The last stage of a fit again, on other blocks.
+  [[nodiscard]] Solution refit(const Windows& blocks, const Solution& fitted) const;
   /// Moves the delay too, to the nearest minimum.
   [[nodiscard]] Solution fit_with_delay(const Solution& from) const;
-  /// The same from several delays, wherever the log hints at one. The present one stays if moving
-  /// it promises to gain less than this share of the loss.
-  [[nodiscard]] Solution seek_delay(const Solution& from, double least_promise = 0) const;
+  /// The same from several delays, wherever the log hints at one.
+  [[nodiscard]] Solution seek_delay(const Solution& from) const;
 
-  /// Whether the rival's loss is below `ratio` times the other's, by this many standard errors of
-  /// the differences between their windows.
-  [[nodiscard]] bool is_clearly_better(const Solution& rival, const Solution& other, double ratio,
-                                       double standard_errors) const;
+  /// On windows that are short enough for there to be several.
+  [[nodiscard]] double loss(const Solution& solution) const;
+  [[nodiscard]] int compared_horizon(const Solution& solution) const;
 
   [[nodiscard]] Dynamics dynamics(const Solution& solution) const;
   /// For a simulation under this timing. The solution must outlive the call that takes it.
@@ -101,7 +105,6 @@ class Fitter {
     /// Empty, or how far each learned parameter is expected to be from `origin`.
     Vector deviations{}, origin{};
     int iterations = 0;
-    bool sketched = false;  ///< the slopes are those of RK4
   };
   struct Staged {
     Solution solution;
@@ -111,23 +114,23 @@ class Fitter {
     double amplification = 1, next_amplification = 1;
   };
 
-  /// It starts from `from`, or from the other parameters if those are better.
-  [[nodiscard]] Staged run(const Stage& stage, const Solution& from, const Vector& other) const;
+  [[nodiscard]] Fitter starting_at(const Vector& theta) const;
+  /// The shortest windows, for a fit from these parameters.
+  [[nodiscard]] Stage first_stage(const Vector& theta) const;
+  [[nodiscard]] Staged run(const Stage& stage, const Solution& from) const;
   /// Stages of growing windows, from that of `stage` on.
   [[nodiscard]] Staged grow(Stage stage, const Solution& from) const;
   [[nodiscard]] int longest_horizon() const;
   [[nodiscard]] MinimizeOptions limits(int horizon, int iterations, VectorIn values) const;
 
   // In delay_fit.cpp.
-  [[nodiscard]] int compared_horizon(const Solution& solution) const;
-  [[nodiscard]] double loss(const Solution& solution) const;
-  [[nodiscard]] double promise_of_delay(const Solution& from) const;
   [[nodiscard]] double delay_by_single_steps(const Solution& from) const;
   [[nodiscard]] double delay_by_scanning(const Solution& from) const;
 
   // In network_fit.cpp.
   class NetworkFit;
   [[nodiscard]] Solution fit_network(const Solution& from) const;
+  [[nodiscard]] Solution refit_network(const Solution& fitted) const;
 
   const FitTask* task_;
   Model model_;

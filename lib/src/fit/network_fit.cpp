@@ -119,7 +119,7 @@ class Fitter::NetworkFit {
   }
 
   [[nodiscard]] Staged improve(const Solution& from, const WeightPrior* prior = nullptr) const {
-    return fitter_.run(stage_for(from, prior), from, from.theta);
+    return fitter_.run(stage_for(from, prior), from);
   }
 
   /// Windows longer than the first have so few independent errors that the prior would take over.
@@ -131,7 +131,8 @@ class Fitter::NetworkFit {
     stage.horizon = solution.horizon;
     stage.is_last = true;
     stage.iterations = fitter_.iterations_;
-    return fitter_.run(stage, solution, solution.theta).solution;
+    solution.deviations = stage.deviations;
+    return fitter_.run(stage, solution).solution;
   }
 
   [[nodiscard]] Solution with_network(Solution solution, const Vector& theta) const {
@@ -204,7 +205,7 @@ class Fitter::NetworkFit {
     Shooting problem(setup, task_.log,
                      thin(fitter_.windows(solution.horizon, solution.delay), kJudgedRows));
     Candidate result{solution, prior};
-    result.loss = problem.settle(solution.theta.head(learned), kNewStartIterations);
+    result.loss = problem.fit_starts(solution.theta.head(learned), kNewStartIterations);
     result.solution.trajectory = std::make_shared<Trajectory>(problem.trajectory());
     result.errors = problem.independent_errors();
     for (const int i : network_.unread_weights(solution.theta.head(learned))) deviations[i] = 0;
@@ -244,7 +245,7 @@ class Fitter::NetworkFit {
     }
     Stage stage = stage_for(start, &kLoose);
     stage.origin = start.theta.head(stage.learned);
-    return fitter_.run(stage, start, start.theta).solution;
+    return fitter_.run(stage, start).solution;
   }
 
   /// A prior weighs as much as the errors at the start, so it is weighed again while they plunge.
@@ -315,6 +316,14 @@ class Fitter::NetworkFit {
   StateSpace network_;
   int states_, linear_size_;
 };
+
+Solution Fitter::refit_network(const Solution& fitted) const {
+  const auto learned = static_cast<int>(fitted.deviations.size());
+  Vector origin = fitted.theta.head(learned);
+  origin.tail(learned - StateSpace::of(model_).value().offset(StateSpace::kHidden)).setZero();
+  return run({fitted.horizon, true, learned, fitted.deviations, origin, iterations_}, fitted)
+      .solution;
+}
 
 Solution Fitter::fit_network(const Solution& from) const { return NetworkFit(*this).fit(from); }
 

@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -42,12 +43,12 @@ class Scorer {
   /// With estimated starts, each window's is fitted to its first rows, and the rest is a free run.
   Shooting run(const Windows& windows, int settle) {
     Shooting::Setup setup = setup_;
-    Trajectory settled;
+    Trajectory starts;
     if (solution_.trajectory || settle > 1) {
       if (!solution_.trajectory) typical_ = fitter_.first_guess(solution_);
       setup.guess = &typical_;
-      settled = Fitter::starts_from(setup, log_, windows, settle, values_);
-      setup.guess = &settled;
+      starts = Fitter::starts_from(setup, log_, windows, settle, values_);
+      setup.guess = &starts;
     }
     Shooting simulation(setup, log_, windows);
     simulation.loss(values_);
@@ -143,8 +144,8 @@ void score_fit(const Fitter& fitter, const Solution& solution, const HeldOut& he
   if (lost.empty()) return;
   result.warnings.push_back(fmt::format(
       "on the held-out rows the network predicts worse than its linear part alone: {}. Fit a log "
-      "that covers such inputs and states, or keep it linear with --bounds out_weight=0:0",
-      lost));
+      "that covers such inputs and states, or keep it linear with {}",
+      lost, option("bounds", "out_weight=0:0")));
 }
 
 }  // namespace flexplore::detail

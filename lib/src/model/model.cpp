@@ -1,7 +1,9 @@
 #include "flexplore/model.hpp"
 
+#include <algorithm>
 #include <cmath>
 #include <limits>
+#include <span>
 
 #include "model/state.hpp"
 #include "model/verify.hpp"
@@ -64,6 +66,29 @@ void Model::set_parameters(VectorIn theta) {
 std::string Model::parameter_name(int index) const {
   detail::require_between("the parameter's index", index, 0, state_->n - 1);
   return state_->source->parameter_name(index);
+}
+
+Role Model::role(int index) const {
+  detail::require_between("the parameter's index", index, 0, state_->n - 1);
+  return state_->roles[index];
+}
+
+std::vector<std::string> Model::names_with(Role role) const {
+  std::vector<std::string> names;
+  int next = 0;
+  for (const detail::Source::Tensor& tensor : state_->source->tensors()) {
+    if (tensor.offset < next) continue;  // It is tied to an earlier one.
+    next = tensor.offset + tensor.size;
+    const auto roles = std::span(state_->roles).subspan(tensor.offset, tensor.size);
+    if (std::ranges::count(roles, role) == tensor.size) {
+      names.push_back(tensor.name);
+      continue;
+    }
+    for (int i = 0; i < tensor.size; ++i) {
+      if (roles[i] == role) names.push_back(parameter_name(tensor.offset + i));
+    }
+  }
+  return names;
 }
 
 void Model::rate_into(VectorIn x, VectorIn u, VectorOut rate) const {

@@ -90,8 +90,7 @@ void Source::place_parameters() {
     } else {
       offset = tensors_[twin - layouts.begin()].offset;
     }
-    tensors_.push_back(
-        {name, static_cast<int>(layout.sizes.size()), offset, static_cast<int>(layout.count())});
+    tensors_.push_back({name, layout.sizes, offset, static_cast<int>(layout.count())});
     layouts.push_back(layout);
   }
 }
@@ -176,7 +175,7 @@ std::string Source::parameter_name(int index) const {
     return index >= tensor.offset && index < tensor.offset + tensor.size;
   });
   if (owner->size == 1) return owner->name;
-  Extents place = backend_.parameters()[owner - tensors_.begin()].tensor->layout().sizes;
+  Extents place = owner->shape;
   std::int64_t rest = index - owner->offset;
   for (auto axis = place.rbegin(); axis != place.rend(); ++axis) {
     const std::int64_t size = std::exchange(*axis, rest % *axis);
@@ -210,8 +209,11 @@ Recording Source::record() {
   }
 
   const Handle rates = backend_.watch(method_, z, recorder);
-  Recording recording{
-      {}, recorder.obstacle, recorder.branches, recorder.uses_float || single_precision()};
+  Recording recording{{},
+                      recorder.obstacle,
+                      recorder.branches,
+                      recorder.uses_float || single_precision(),
+                      recorder.hides_matrices};
   if (recorder.listens()) {
     graph.finish(rules::nodes_of(recorder.shadow.read(rates).values));
     recording.graph = std::move(graph);

@@ -20,8 +20,9 @@ struct Recording {
   std::optional<Graph> graph;
   /// Why the graph cannot be run. It may still show the sparsity.
   std::string obstacle;
-  bool branches = false;  ///< the forward pass takes another path at other points
-  bool rough = false;     ///< PyTorch computes some of it in float
+  bool branches = false;        ///< the forward pass takes another path at other points
+  bool rough = false;           ///< PyTorch computes some of it in float
+  bool hides_matrices = false;  ///< the graph does not show what is done with some learned matrix
 };
 
 /// Repeatable points in (0.1, 0.9), where most models are defined.
@@ -37,7 +38,8 @@ class Source {
   /// A trainable tensor, and its place in theta. Tied ones share a place.
   struct Tensor {
     std::string name;
-    int dimensions, offset, size;
+    Extents shape;
+    int offset, size;
   };
 
   /// Throws BadInput unless the method is a deterministic map from each row of z to a row of

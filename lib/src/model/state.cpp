@@ -1,4 +1,4 @@
-// Takes a module in, and chooses its engine.
+// Takes a module in, assigns the roles of its parameters, and chooses its engine.
 
 #include "model/state.hpp"
 
@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "model/differenced_engine.hpp"
+#include "model/roles.hpp"
 #include "model/verify.hpp"
 #include "support/require.hpp"
 #include "support/timing_note.hpp"
@@ -35,8 +36,12 @@ ModelState::ModelState(std::unique_ptr<Backend> module, const ModelOptions& opti
     require(std::isfinite(theta[i]), "the parameter {} is {}; it must be finite",
             source->parameter_name(i), theta[i]);
   }
-  choose_engine(options);
-  if (observation) choose_observation_engine();
+  const Recording forward = source->record();
+  const Recording observe = observation ? observation->record() : Recording{};
+  roles = assign_roles(*source, forward, observe, options);
+  least_sizes = find_least_sizes(*source, forward, roles);
+  choose_engine(forward, options);
+  if (observation) choose_observation_engine(observe);
   require(options.engine != Engine::compiled || reason.empty(), "the model cannot be compiled: {}",
           reason);
   share_parameters();
@@ -45,8 +50,7 @@ ModelState::ModelState(std::unique_ptr<Backend> module, const ModelOptions& opti
   if (!reason.empty()) cover_missing_derivatives();
 }
 
-void ModelState::choose_engine(const ModelOptions& options) {
-  const Recording recording = source->record();
+void ModelState::choose_engine(const Recording& recording, const ModelOptions& options) {
   branches = recording.branches;
   sparsity = recording.graph ? find_sparsity(*recording.graph) : full_sparsity(d, n);
   require(sparsity.width > 0,
@@ -66,8 +70,7 @@ void ModelState::choose_engine(const ModelOptions& options) {
   }
 }
 
-void ModelState::choose_observation_engine() {
-  const Recording recording = observation->record();
+void ModelState::choose_observation_engine(const Recording& recording) {
   branches = branches || recording.branches;
   const Sparsity dense = full_sparsity(observation->outputs(), n);
   observation_engine = observation->make_autograd_engine(dense);

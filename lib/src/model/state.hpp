@@ -23,6 +23,8 @@ struct ModelState {
   std::unique_ptr<Derivatives> observation_engine;  ///< of the same kind as the other
   int d, m, n;
   Vector theta;
+  std::vector<Role> roles;  ///< of each parameter
+  Vector least_sizes;       ///< see find_least_sizes
   std::optional<Timing> timing;
   Sparsity sparsity;
   std::unique_ptr<Derivatives> engine;
@@ -33,8 +35,8 @@ struct ModelState {
   Vector ones = Vector::Ones(d);
 
  private:
-  void choose_engine(const ModelOptions& options);
-  void choose_observation_engine();
+  void choose_engine(const Recording& recording, const ModelOptions& options);
+  void choose_observation_engine(const Recording& recording);
   void cover_missing_derivatives();
 };
 

@@ -20,10 +20,14 @@ std::array<StateSpace::Shape, StateSpace::kParts> StateSpace::shapes(int states,
 }
 
 std::optional<StateSpace> StateSpace::of(const Model& model) {
-  const std::vector<Source::Tensor>& tensors = state_of(model).source->tensors();
+  return of(*state_of(model).source, model.states(), model.inputs());
+}
+
+std::optional<StateSpace> StateSpace::of(const Source& source, int states, int inputs) {
+  const std::vector<Source::Tensor>& tensors = source.tensors();
   if (tensors.size() != kParts) return std::nullopt;
   StateSpace found;
-  found.shapes_ = shapes(model.states(), model.inputs(), tensors[kHiddenBias].size);
+  found.shapes_ = shapes(states, inputs, tensors[kHiddenBias].size);
   for (std::size_t i = 0; i < kParts; ++i) {
     const auto& [name, rows, columns] = found.shapes_[i];
     if (tensors[i].name != name || tensors[i].size != rows * std::max(columns, 1)) {

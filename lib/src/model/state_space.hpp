@@ -9,6 +9,8 @@
 
 namespace flexplore::detail {
 
+class Source;
+
 /// The parts of the built-in network in theta. With s = (z - offset) / spread,
 ///
 ///     f = rate * spread * (linear s + bias + out tanh(hidden s + hidden bias)).
@@ -41,6 +43,7 @@ class StateSpace {
 
   /// Nothing for any other model.
   static std::optional<StateSpace> of(const Model& model);
+  static std::optional<StateSpace> of(const Source& source, int states, int inputs);
 
   [[nodiscard]] Weights part(Vector& theta, Part which) const;
   /// Where a part begins in theta.

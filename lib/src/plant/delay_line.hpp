@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 
 #include "flexplore/timing.hpp"
@@ -34,6 +35,11 @@ struct DelayLine {
   /// How many of the newest inputs must be known for a transition to be of use.
   [[nodiscard]] int depth() const { return static_cast<int>(std::ceil(delay)) + 1; }
   [[nodiscard]] int longest() const { return first + count - 2; }
+  /// The nearest delay that the rows of an open line can serve.
+  [[nodiscard]] double clamped(double wanted) const {
+    return std::clamp<double>(wanted, first + (hold == InputHold::linear || fresh ? 1 : 0),
+                              longest());
+  }
 
   [[nodiscard]] int columns(int states, int inputs) const {
     return states + count * inputs + (open ? 1 : 0);

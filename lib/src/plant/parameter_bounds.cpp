@@ -74,7 +74,9 @@ void ParameterBounds::warn(const Model& model, std::vector<std::string>& warning
   std::string names;
   for (const int i : bounded_) {
     const double value = model.parameters()[i];
-    if (low_[i] == high_[i] || (value != low_[i] && value != high_[i])) continue;
+    if (low_[i] == high_[i] || (value != low_[i] && value != high_[i]) ||
+        model.role(i) == Role::weight)
+      continue;
     names += fmt::format("{}{} ({})", names.empty() ? "" : ", ", model.parameter_name(i), value);
   }
   if (names.empty()) return;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <numeric>
 #include <vector>
 
 #include "compiled/derivatives.hpp"
@@ -52,5 +53,12 @@ class Sensors {
   std::shared_ptr<Pass> pass_;
   mutable Matrix seeds_, point_, outputs_, by_theta_, by_state_;
 };
+
+/// `measured` for readings of the whole state.
+inline std::vector<int> every_state(const Model& model) {
+  std::vector<int> all(model.states());
+  std::iota(all.begin(), all.end(), 0);
+  return all;
+}
 
 }  // namespace flexplore::detail

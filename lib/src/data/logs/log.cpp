@@ -15,19 +15,23 @@
 #include "data/logs/units.hpp"
 #include "support/lines.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore {
 namespace detail {
 namespace {
 
 void check_log_options(const LogColumns& columns, const LogOptions& options) {
-  if (options.dt) require_positive("--dt", *options.dt);
+  if (options.dt) require_positive(option("dt"), *options.dt);
   require(!columns.time.empty() || options.dt,
-          "no time column is named; name one with --time, or give the step with --dt");
+          "no time column is named; name one with {}, or give the step with {}", option("time"),
+          option("dt"));
   if (options.time_unit.empty()) return;
   require(find_time_unit(options.time_unit) != nullptr,
-          "--time-unit is {}; it must be ns, us, ms, s, min, h or d", quote(options.time_unit));
-  require(!columns.time.empty(), "--time-unit needs a time column; --dt is in seconds");
+          "{} is {}; it must be ns, us, ms, s, min, h or d", option("time_unit"),
+          quote(options.time_unit));
+  require(!columns.time.empty(), "{} needs a time column; {} is in seconds", option("time_unit"),
+          option("dt"));
 }
 
 template <class Value>

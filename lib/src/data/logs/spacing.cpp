@@ -6,6 +6,7 @@
 
 #include "data/logs/faults.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -186,7 +187,8 @@ void replace_times(Sheet& sheet, double dt) {
   const double doubt =
       usual * static_cast<double>(stretches.size()) / static_cast<double>(sheet.rows());
   if (printed > 0 && std::abs(printed - dt) > kTolerance * dt + doubt) {
-    sheet.warn(fmt::format("--dt is {}, but the time column rises by {:.4g} a row", dt, printed));
+    sheet.warn(fmt::format("{} is {}, but the time column rises by {:.4g} a row", option("dt"), dt,
+                           printed));
   }
   space_evenly(sheet, stretches, dt);
 }
@@ -211,17 +213,17 @@ void undo_rounding(Sheet& sheet) {
     space_evenly(sheet, stretches, step);
     sheet.warn(fmt::format(
         "the times were rounded to {:.3g} when printed, so the rows are taken as {:.6g} apart; "
-        "--dt sets that step",
-        tick, step));
+        "{} sets that step",
+        tick, step, option("dt")));
     return;
   }
   // A few repeats only break the log. Many leave only the steps that were rounded up.
   constexpr std::size_t kOneIn = 10;
   require(!repeats || kOneIn * steps.shorts < steps.shorts + steps.longs,
           "{}: {} of {} rows repeat the time of the row before, as if it was rounded when printed, "
-          "and no even step explains them; print more digits, or give the step with --dt (about "
+          "and no even step explains them; print more digits, or give the step with {} (about "
           "{:.3g})",
-          sheet.name, steps.shorts, sheet.rows(), step);
+          sheet.name, steps.shorts, sheet.rows(), option("dt"), step);
 }
 
 }  // namespace flexplore::detail

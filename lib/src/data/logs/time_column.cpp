@@ -6,6 +6,7 @@
 
 #include "data/logs/text.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -141,24 +142,26 @@ long double TimeColumn::choose_unit(long double typical) {
   if (kind_ != Stamp::Kind::short_clock) {
     require(
         given_ == nullptr || given_->seconds == 1,
-        "{}: --time-unit is {}, but the time is {}, which has its own unit", sheet_.name,
-        given_ != nullptr ? given_->symbol : "",
+        "{}: {} is {}, but the time is {}, which has its own unit", sheet_.name,
+        option("time_unit"), given_ != nullptr ? given_->symbol : "",
         paired_ ? "in seconds and nanoseconds" : kStampKinds.at(static_cast<std::size_t>(kind_)));
     return 1;
   }
   if (given_ != nullptr) {
     require(given_->seconds == 1 || given_->seconds == 60,
-            "{}: for times such as 12:30, --time-unit is that of the last part: min or s",
-            sheet_.name);
+            "{}: for times such as 12:30, {} is that of the last part: min or s", sheet_.name,
+            option("time_unit"));
     return given_->seconds;
   }
   const auto has_fraction = [](long double stamp) { return stamp != std::floor(stamp); };
   if (std::ranges::any_of(stamps_, has_fraction)) return 1;
   const bool hours = std::ranges::max(stamps_) <= kDay / 60;
   sheet_.warn(hours ? "times such as 12:30 are read as hours and minutes; for minutes and seconds, "
-                      "give --time-unit s"
+                      "give " +
+                          option("time_unit", "s")
                     : "times such as 32:30 are read as minutes and seconds; for hours and minutes, "
-                      "give --time-unit min");
+                      "give " +
+                          option("time_unit", "min"));
   return hours ? 60 : 1;
 }
 
@@ -167,17 +170,17 @@ long double TimeColumn::unit_of_numbers(long double typical) {
   const TimeUnit* since_1970 = epoch_unit(typical);
   // No model has its rates per nanosecond and its log stamped by the calendar.
   if (since_1970 != nullptr && since_1970->symbol == "ns") {
-    sheet_.warn(
-        "the time is read as nanoseconds since 1970, and turned into seconds; --time-unit names "
-        "the unit");
+    sheet_.warn(fmt::format(
+        "the time is read as nanoseconds since 1970, and turned into seconds; {} names the unit",
+        option("time_unit")));
     return since_1970->seconds;
   }
   if (options_.dt) return 1;
   const auto warn = [&](std::string_view evidence, std::string_view symbol) {
     sheet_.warn(fmt::format(
         "the time {0}, and is used as it is, so the model's rates are per {1}; for rates per "
-        "second, give --time-unit {1}",
-        evidence, symbol));
+        "second, give {2}",
+        evidence, symbol, option("time_unit", symbol)));
   };
   if (since_1970 != nullptr) {
     warn(fmt::format("looks like {} since 1970", since_1970->symbol), since_1970->symbol);

@@ -6,6 +6,7 @@
 
 #include "data/symptoms/readings.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -169,7 +170,10 @@ std::vector<bool> find_dead_sensors(const Log& log, std::vector<std::string>& wa
 
   const auto diagnose = [&](int column) -> std::string {
     const ReadingSpread& spread = spreads[column];
-    const char* remedy = "Check the sensor, or leave the column out with --output and --states";
+    // In C++, only `measured` says that there are fewer columns than states.
+    const std::string remedy =
+        fmt::format("Check the sensor, or leave the column out with {} and {}", option("output"),
+                    option(front_end() == FrontEnd::library ? "measured" : "states"));
     if (spread.count == 0) return fmt::format("has no readings. {}", remedy);
     if (is_still(spread)) {
       return fmt::format("never changes: it always reads {:g}. {}", spread.low + 0.0, remedy);

@@ -10,6 +10,7 @@
 #include <utility>
 
 #include "data/symptoms/readings.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -238,9 +239,9 @@ std::vector<std::size_t> find_jumps(const Log& log, const std::vector<JumpWitnes
   if (rows.empty()) return rows;
   warnings.push_back(fmt::format(
       "the log jumps in {} {} time {:.10g}, as if a new run began, so it was cut there. If a "
-      "column numbers the runs, name it with --run; or give each run as a file of its own",
+      "column numbers the runs, name it with {}; or give each run as a file of its own",
       names, ends.size() == 1 ? "at" : fmt::format("at {} places, first at", ends.size()),
-      log.times[ends.front()]));
+      log.times[ends.front()], option("run")));
   return rows;
 }
 

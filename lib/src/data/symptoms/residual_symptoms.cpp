@@ -14,6 +14,7 @@
 
 #include "data/symptoms/readings.hpp"
 #include "data/symptoms/symptoms.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -242,8 +243,9 @@ std::vector<std::string> residual_symptoms(const Log& residuals,
         "the residuals of {} still follow the input {}: it explains {:.0f}% of their variance, so "
         "the model misses part of its effect and the parameters may be biased. Try {}{}adding what "
         "the model lacks, such as friction, a saturation or a further state",
-        names.states[i], followed, 100 * largest, tried.estimated_delay ? "" : "--delay auto, or ",
-        tried.linear_hold ? "" : "--input-hold linear, or "));
+        names.states[i], followed, 100 * largest,
+        tried.estimated_delay ? "" : option("delay", "auto") + ", or ",
+        tried.linear_hold ? "" : option("input_hold", "linear") + ", or "));
   }
   return warnings;
 }

@@ -8,6 +8,7 @@
 #include "data/symptoms/speed_check.hpp"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <array>
@@ -16,6 +17,7 @@
 #include <string_view>
 
 #include "support/angles.hpp"
+#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -264,13 +266,14 @@ std::string cause_of_speed_factor(double factor, const std::string& position,
   struct Cause {
     double factor;
     std::string_view text;
+    std::string_view time_unit{};
   };
   static constexpr std::array kCauses{
-      Cause{1e3, "If the time is in milliseconds, give --time-unit ms"},
-      Cause{1e6, "If the time is in microseconds, give --time-unit us"},
-      Cause{1e9, "If the time is in nanoseconds, give --time-unit ns"},
-      Cause{1 / 60.0, "If the time is in minutes, give --time-unit min"},
-      Cause{1 / 3600.0, "If the time is in hours, give --time-unit h"},
+      Cause{1e3, "If the time is in milliseconds, give {2}", "ms"},
+      Cause{1e6, "If the time is in microseconds, give {2}", "us"},
+      Cause{1e9, "If the time is in nanoseconds, give {2}", "ns"},
+      Cause{1 / 60.0, "If the time is in minutes, give {2}", "min"},
+      Cause{1 / 3600.0, "If the time is in hours, give {2}", "h"},
       Cause{60, "{1} may be per minute"},
       Cause{kDegrees, "{1} may be in degrees and {0} in radians"},
       Cause{1 / kDegrees, "{0} may be in degrees and {1} in radians"},
@@ -280,12 +283,14 @@ std::string cause_of_speed_factor(double factor, const std::string& position,
   const auto distance = [&](const Cause& cause) { return std::abs(factor / cause.factor - 1); };
   const Cause& nearest = *std::ranges::min_element(kCauses, {}, distance);
   if (distance(nearest) > 2 * kSpeedTolerance) {
-    return "Check the gear ratio, the units, and the time (--time-unit, --dt)";
+    return fmt::format("Check the gear ratio, the units, and the time ({}, {})",
+                       option("time_unit"), option("dt"));
   }
-  return fmt::format(fmt::runtime(nearest.text), position, speed);
+  return fmt::format(fmt::runtime(nearest.text), position, speed,
+                     option("time_unit", nearest.time_unit));
 }
 
-std::string flags_without_column(const Log& log, int column, const SensorLayout& layout) {
+std::string options_without_column(const Log& log, int column, const SensorLayout& layout) {
   std::string names, states;
   bool leading = true;
   for (int j = 0, kept = 0; j < std::ssize(layout.measured); ++j) {
@@ -294,8 +299,11 @@ std::string flags_without_column(const Log& log, int column, const SensorLayout&
     states += fmt::format("{}{}", kept == 0 ? "" : ",", layout.measured[j]);
     leading = layout.measured[j] == kept++ && leading;
   }
-  return fmt::format("leave {} out with --output {} --states {}{}", log.columns.states[column],
-                     names, layout.states, leading ? "" : " --measured " + states);
+  std::vector given{option("output", names), option("states", std::to_string(layout.states))};
+  // The command and Python take the columns for the first states, unless they are told otherwise.
+  if (!leading || front_end() == FrontEnd::library) given.push_back(option("measured", states));
+  return fmt::format("leave {} out with {}", log.columns.states[column],
+                     fmt::join(given, option_separator()));
 }
 
 }  // namespace
@@ -307,7 +315,7 @@ void check_speed(const Log& log, const RowSpans& runs, const SpeedPair& pair, bo
   const SpeedVerdict verdict = judge_all_lengths(record);
   const std::string &position = log.columns.states[pair.position],
                     &speed = log.columns.states[pair.speed];
-  const std::string remedy = flags_without_column(log, pair.speed, layout);
+  const std::string remedy = options_without_column(log, pair.speed, layout);
 
   const double factor = 1 / std::abs(verdict.scale);
   if (verdict.lasting && verdict.misfit > kDisagreement && verdict.lag == 0) {
@@ -338,7 +346,7 @@ void check_speed(const Log& log, const RowSpans& runs, const SpeedPair& pair, bo
         "that biases the parameters. Log it without the filter, or {}",
         late ? speed : position, late ? position : speed, std::abs(verdict.lag),
         std::abs(verdict.lag) / record.period,
-        late ? remedy : flags_without_column(log, pair.position, layout)));
+        late ? remedy : options_without_column(log, pair.position, layout)));
   }
 }
 

@@ -1,4 +1,4 @@
-// Levenberg-Marquardt over a store of transitions, as a task that pauses and resumes.
+// The one-step errors of a store of transitions, as an objective that pauses and resumes.
 
 #include <cmath>
 
@@ -6,6 +6,7 @@
 #include "estimate/learners/training.hpp"
 #include "estimate/learners/weighting.hpp"
 #include "estimate/learners/work_costs.hpp"
+#include "estimate/solver.hpp"
 #include "model/state.hpp"
 #include "support/memory.hpp"
 #include "support/require.hpp"
@@ -18,12 +19,9 @@ constexpr double kLargestResidual = 1e100;
 /// Of a step's budget, choosing what to drop from a full store leaves at least this for the rest.
 constexpr double kLeastShareForFitting = 0.5;
 
-// A failed step raises the damping, and is tried again.
-constexpr double kLeastDamping = 1e-2;
-constexpr double kMostDamping = 1e30;
-constexpr double kDampingAfterSuccess = 3;
-constexpr double kDampingAfterFailure = 4;
-constexpr int kMostTries = 5;
+/// The damping is a precision, in units of each parameter's stiffness.
+constexpr Solver::Schedule kOnlineSchedule{
+    .first = 1, .least = 1e-2, .most = 1e30, .fall = 3, .rise = 4, .tries = 5};
 /// At a minimum, rounding alone rejects a step. More damping would not help then.
 constexpr double kRounding = 1e-10;
 
@@ -34,7 +32,7 @@ int points_at_once(const Dynamics& dynamics) {
   return batched ? std::max(1, kRowsAtOnce / dynamics.feature_width()) : 1;
 }
 
-class GaussNewton final : public Training {
+class GaussNewton final : public Training, Objective {
  public:
   GaussNewton(int capacity, const Learning& parts)
       : information_(parts.information),
@@ -68,15 +66,9 @@ class GaussNewton final : public Training {
   void conclude(const Context& context, MatrixIn /*features*/) override {
     const double budget = costs_.budget(std::min(static_cast<double>(context.step), memory_));
     const int weighed = store_.place_newest(context);
-    double spent = std::min(costs_.weigh(weighed), (1 - kLeastShareForFitting) * budget);
-    for (bool begun = false; spent < budget;) {
-      if (phase_ == kBegin && std::exchange(begun, true)) break;
-      spent += phase_ == kBegin        ? begin(context)
-               : phase_ == kAccumulate ? accumulate()
-               : phase_ == kCatchUp    ? catch_up()
-               : phase_ == kEvaluate   ? evaluate(context.model, budget - spent)
-                                       : invert();
-    }
+    double left = budget - std::min(costs_.weigh(weighed), (1 - kLeastShareForFitting) * budget);
+    unused_ = &context;
+    while (solver_.advance(*this, left) != Solver::Status::paused) enter(kBegin);
   }
 
   void remember(const Context& context, VectorIn z, VectorIn rate) override {
@@ -86,12 +78,14 @@ class GaussNewton final : public Training {
     weighting_.scaling.trust();
     late_ = 0;
     enter(kBegin);
+    solver_.phase = Solver::kLinearize;
   }
 
   void serialize(Archive& archive) override {
     store_.serialize(archive);
     archive.integer(phase_, kBegin, kEvaluate);
-    archive.integer(tries_, 0, kMostTries);
+    solver_.phase = std::max(phase_ - kCatchUp, 0);
+    archive.integer(solver_.tries, 0, kOnlineSchedule.tries);
     archive.integer(late_, 0, store_.waiting().size());
     archive.integer(block_, 0, static_cast<int>(equations_.factors.size()) - 1);
     const bool inverting = phase_ == kRefresh || phase_ == kSolve;
@@ -100,7 +94,7 @@ class GaussNewton final : public Training {
         inverting ? equations_.factors[block_].size() - 1 : std::max(0, store_.kept().size() - 1));
     require(phase_ == kBegin || store_.kept().size() > 0, "the store is empty");
     Weighting& w = weighting_;
-    for (double* value : {&damping_, &loss_, &trial_loss_, &w.count}) archive.number(*value);
+    for (double* value : {&solver_.damping, &loss_, &trial_loss_, &w.count}) archive.number(*value);
     for (Vector* values : {&w.origin, &trial_, &equations_.descent, &w.prior, &w.sensitivity,
                            &w.weights, &w.residual_squares, &w.rate_squares}) {
       archive.numbers(*values);
@@ -122,16 +116,27 @@ class GaussNewton final : public Training {
     block_ = cursor_ = 0;
   }
 
+  /// A control step begins at most one iteration.
+  bool linearize(double& budget) override {
+    while (budget > 0 && phase_ != kSolve) {
+      if (phase_ == kBegin && unused_ == nullptr) return false;
+      budget -= phase_ == kBegin        ? begin(*std::exchange(unused_, nullptr))
+                : phase_ == kAccumulate ? accumulate()
+                : phase_ == kRefresh    ? invert(0)
+                                        : catch_up();
+    }
+    return phase_ == kSolve;
+  }
+
   double begin(const Context& context) {
     dynamics_.set_delay(latest_.delay_line().delay);
     const int admitted = store_.waiting().size();
     store_.admit(context);
     if (store_.kept().size() == 0) return 0;
-    if (weighting_.follow_units(store_)) damping_ = 1;
+    if (weighting_.follow_units(store_)) solver_.damping = kOnlineSchedule.first;
     weighting_.begin_pass(store_, largest_block_);
     equations_.clear(weighting_.centring());
     loss_ = 0;
-    tries_ = 0;
     enter(kAccumulate);
     return costs_.predict(admitted);
   }
@@ -175,16 +180,16 @@ class GaussNewton final : public Training {
   }
 
   /// Inverts one more column: of M for the explorer, then of the damped M for the step.
-  double invert() {
+  double invert(double damping) {
     const int i = information_.blocks()[block_].parameters[cursor_];
-    const double damping = phase_ == kSolve ? damping_ * weighting_.stiffness(i) : 0;
-    equations_.invert_column(block_, weighting_.prior[i] + damping, cursor_);
+    const double shift = damping > 0 ? damping * weighting_.stiffness(i) : 0;
+    equations_.invert_column(block_, weighting_.prior[i] + shift, cursor_);
     const double cost = WorkCosts::invert(cursor_);
     if (++cursor_ < equations_.factors[block_].size()) return cost;
     cursor_ = 0;
     if (++block_ < std::ssize(equations_.factors)) return cost;
     if (phase_ == kSolve) {
-      propose(dynamics_.model().parameters());
+      enter(kEvaluate);
       return cost;
     }
     information_.replace(equations_.factors, weighting_.weights, weighting_.prior,
@@ -206,29 +211,31 @@ class GaussNewton final : public Training {
     return costs_.update();
   }
 
-  void propose(VectorIn theta) {
+  Verdict propose(double damping, double& budget) override {
+    while (budget > 0 && phase_ == kSolve) budget -= invert(damping);
+    if (phase_ == kSolve) return Verdict::paused;
+    const Vector& theta = dynamics_.model().parameters();
     trial_.setZero();
     scratch_ = weighting_.prior.cwiseProduct(weighting_.deviation(theta));
     equations_.add_step(scratch_, trial_);
     weighting_.centring().to_raw(trial_);
     trial_ += theta;
     bounds_.project(trial_, information_);
-    if (can_be_parameters(trial_)) {
-      trial_loss_ = weighting_.penalty(trial_);
-      enter(kEvaluate);
-    } else {
+    if (!can_be_parameters(trial_)) {
       trial_ = theta;
-      reject();
+      return reject();
     }
+    trial_loss_ = weighting_.penalty(trial_);
+    return Verdict::good;
   }
 
   /// Scores the trial on part of the store. The model keeps its weights until the trial has won.
-  double evaluate(Model& model, double allowance) {
+  Verdict evaluate(double& budget) override {
+    Model model = dynamics_.model();
     const Transitions& kept = store_.kept();
     scratch_ = model.parameters();
     bool hopeless = !try_parameters(model, trial_);
-    double cost = 0;
-    while (!hopeless && cursor_ < kept.size() && cost < allowance) {
+    while (!hopeless && cursor_ < kept.size() && budget > 0) {
       const int count = std::min(kRowsAtOnce, kept.size() - cursor_);
       dynamics_.predict(kept.points().middleRows(cursor_, count), predicted_.topRows(count));
       for (const GramInverse::Block& block : information_.blocks()) {
@@ -242,23 +249,17 @@ class GaussNewton final : public Training {
       }
       hopeless = !(trial_loss_ <= loss_);
       cursor_ += count;
-      cost += costs_.predict(count);
+      budget -= costs_.predict(count);
     }
-    if (!hopeless && cursor_ == kept.size()) {
-      damping_ = std::max(damping_ / kDampingAfterSuccess, kLeastDamping);
-      enter(kBegin);
-      return cost;
-    }
+    if (!hopeless && cursor_ == kept.size()) return Verdict::good;
     model.set_parameters(scratch_);
-    if (hopeless) reject();
-    return cost;
+    return hopeless ? reject() : Verdict::paused;
   }
 
-  void reject() {
-    const bool converged = std::abs(trial_loss_ - loss_) <= kRounding * loss_;
-    if (!converged) damping_ = std::min(damping_ * kDampingAfterFailure, kMostDamping);
-    trial_loss_ = 0;
-    enter(converged || ++tries_ >= kMostTries ? kBegin : kSolve);
+  Verdict reject() {
+    enter(kSolve);
+    const double change = std::exchange(trial_loss_, 0) - loss_;
+    return std::abs(change) <= kRounding * loss_ ? Verdict::converged : Verdict::bad;
   }
 
   GramInverse& information_;
@@ -270,8 +271,10 @@ class GaussNewton final : public Training {
   double memory_;  ///< in transitions
   int width_, chunk_, largest_block_ = 0;
 
-  int phase_ = kBegin, block_ = 0, cursor_ = 0, tries_ = 0, late_ = 0;
-  double damping_ = 1, loss_ = 0, trial_loss_ = 0;
+  Solver solver_{kOnlineSchedule};
+  const Context* unused_ = nullptr;  ///< this step's, until an iteration has begun with it
+  int phase_ = kBegin, block_ = 0, cursor_ = 0, late_ = 0;
+  double loss_ = 0, trial_loss_ = 0;
   Weighting weighting_;
   Vector trial_;
   NormalEquations equations_;

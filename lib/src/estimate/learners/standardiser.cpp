@@ -123,7 +123,8 @@ void Standardiser::measure_features(const Matrix& values) {
       const double rms = std::hypot(mean, deviation);
       // Stretching a feature that suits the units already would only make them saturate as soon as
       // the plant leaves the sample's range. One that the user has shaped, such as a cosine, may
-      // vary little.
+      // vary little. Stretching all makes errors 6% larger on the proving ground, and more than
+      // twice as large on the paper's arm.
       const bool left = rms < kLargestOrdinary && (shaped ? rms : deviation) > kSmallestOrdinary;
       const bool varies = deviation > 1e-9 * std::abs(mean);
       for (int o = 0; o < trained.layer.outputs; ++o) {

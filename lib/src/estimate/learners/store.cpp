@@ -18,6 +18,9 @@ Store::Store(int capacity, Dynamics& dynamics, double forgetting)
       kept_(capacity, dynamics.model().states(), dynamics.columns()),
       waiting_(kMostWaiting, dynamics.model().states(), dynamics.columns()),
       places_(kMostWaiting, kUndecided),
+      kept_instruments_(Matrix::Zero(capacity, dynamics.model().states())),
+      waiting_instruments_(Matrix::Zero(kMostWaiting, dynamics.model().states())),
+      previous_(1, dynamics.model().states(), dynamics.columns()),
       born_(Vector::Zero(capacity)),
       z_(dynamics.columns()),
       rate_(dynamics.model().states()),
@@ -31,7 +34,11 @@ double Store::relevance(int row) const {
 }
 
 void Store::offer(VectorIn z, VectorIn rate) {
-  places_[waiting_.push(z, rate)] = kUndecided;
+  const int row = waiting_.push(z, rate);
+  places_[row] = kUndecided;
+  if (previous_.size() == 0) previous_.push(z, rate);
+  waiting_instruments_.row(row) = previous_.points().row(0).head(rate.size());
+  previous_.push(z, rate);
   ++offered_;
 }
 
@@ -43,12 +50,14 @@ int Store::place_newest(const Context& context) {
 }
 
 int Store::choose_place(const Context& context, int waiting_row) {
+  const Eigen::Index rest = z_.size() - rate_.size();
   std::array<int, kRivals> rows{};
   for (int i = 0; i < kRivals; ++i) {
     rows[i] = context.generator.below(kept_.size());
-    rivals_.row(i) = kept_.points().row(rows[i]);
+    rivals_.row(i) << kept_instruments_.row(rows[i]), kept_.points().row(rows[i]).tail(rest);
   }
-  rivals_.row(kRivals) = waiting_.points().row(waiting_row);
+  rivals_.row(kRivals) << waiting_instruments_.row(waiting_row),
+      waiting_.points().row(waiting_row).tail(rest);
   dynamics_.features(rivals_, features_);
   const int width = dynamics_.feature_width();
   const auto worth = [&](int i) {
@@ -84,6 +93,7 @@ void Store::admit(const Context& context) {
       if (place == kNowhere) continue;
       kept_.set(place, z_, rate_);
     }
+    kept_instruments_.row(place) = waiting_instruments_.row(i);
     born_[place] = now_ - waiting_.size() + age + 1;
   }
   waiting_.clear();
@@ -98,6 +108,16 @@ void Store::serialize(Archive& archive) {
   for (int i = 0; i < waiting_.size() && archive.version() >= 2; ++i) {
     archive.integer(places_[i], kUndecided, kept_.size() - 1);
   }
+  if (archive.version() >= 3) {
+    archive.numbers(kept_instruments_.topRows(kept_.size()));
+    archive.numbers(waiting_instruments_.topRows(waiting_.size()));
+    previous_.serialize(archive);
+    return;
+  }
+  // Older versions kept no instruments, so each of their transitions is judged at its own state.
+  kept_instruments_.topRows(kept_.size()) = kept_.points().leftCols(rate_.size());
+  waiting_instruments_.topRows(waiting_.size()) = waiting_.points().leftCols(rate_.size());
+  previous_.clear();
 }
 
 }  // namespace flexplore::detail

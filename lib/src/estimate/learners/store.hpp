@@ -10,6 +10,10 @@ namespace flexplore::detail {
 
 /// A bounded store of transitions that keeps the informative ones. New transitions wait outside
 /// until admit is called, so that a pass over the store can span several steps.
+///
+/// The noise of a state is also in the rate that is measured from there. Keeping the states that
+/// look most extreme would keep that noise with one sign, and bias the fit. So a transition's worth
+/// is judged at an instrument: its own inputs, and the state of the transition before it.
 class Store {
  public:
   /// The dynamics must outlive it.
@@ -41,6 +45,8 @@ class Store {
   double forgetting_;
   Transitions kept_, waiting_;
   std::vector<int> places_;  ///< of each waiting transition: a kept row, or a Place
+  Matrix kept_instruments_, waiting_instruments_;  ///< the states at which they are judged
+  Transitions previous_;                           ///< the last one that was offered, if known
   Vector born_;
   double offered_ = 0, now_ = 0;
   Vector z_, rate_;

@@ -38,8 +38,8 @@ struct Weighting {
   Scaling scaling;
   std::optional<double> regularization;
   Vector origin, prior;
-  Vector physical;     ///< 1 for a physical constant, and 0 for a network's weight
-  Vector sensitivity;  ///< the recent peak of each parameter's effect on the rates
+  Vector least_size;   ///< at which each parameter's value shows its unit
+  Vector sensitivity;  ///< each parameter's effect on the rates
   Vector weights, residual_squares, rate_squares;
   double count = 0;  ///< the sum of the relevances
 

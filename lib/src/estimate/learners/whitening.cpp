@@ -19,12 +19,16 @@ constexpr int kMeasured = 16;  ///< transitions that show the size of the featur
 /// M starts with this share of a transition. It damps the steps along what the data say little
 /// about, and along what M is wrong about because the weights have moved.
 constexpr double kDamping = 0.25;
-/// The precision of the prior around the origin, in spreads, with the error taken as noise.
+/// The precision of the prior around the origin, in spreads, with the error taken as noise. Without
+/// it, a network's errors on the proving ground are 19% larger. Physical constants alone have none,
+/// since under heavy noise it would hold them back.
 constexpr double kDecay = 2;
 /// State bounds rest on how the first fits extrapolate. With them, this share of the signal counts
-/// as noise at first.
+/// as noise at first. Without that, the paper's cartpole is outside its bounds for up to an eighth
+/// of a run, where it otherwise never is.
 constexpr double kDoubtedShare = 0.25;
 /// M starts again if a unit has changed by this factor, or the weights by this RMS in spreads.
+/// Without the second, the error on the paper's arm is 37% larger.
 constexpr double kUnitsChanged = 2, kWeightsMoved = 0.6;
 // A spread is at least this share of the change by which a parameter alone would explain the rates.
 // A physical constant's start shows its unit, unless it is only a placeholder.
@@ -40,10 +44,11 @@ Whitening::Whitening(Dynamics& dynamics, GramInverse& information, const Options
     : dynamics_(dynamics),
       information_(information),
       forgetting_(options.forgetting),
-      doubts_(has_state_bounds(options.limits)),
+      decay_(has_weights(dynamics.model()) ? kDecay : 0),
+      doubted_share_(has_state_bounds(options.limits) ? kDoubtedShare : 0),
       scaling_(dynamics),
-      physical_(physical_sizes(dynamics.model(), Vector::Ones(information.prior().size()))),
-      spreads_(Vector::Ones(physical_.size())),
+      least_size_(least_sizes(dynamics.model())),
+      spreads_(Vector::Ones(least_size_.size())),
       sizes_(spreads_),
       anchor_(dynamics.model().parameters()),
       weights_(Vector::Zero(information.weights().size())),
@@ -112,8 +117,8 @@ void Whitening::measure_spreads(const Transitions& memory) {
 }
 
 double Whitening::own_size(Index i) const {
-  const double size = physical_[i] * std::abs(scaling_.origin()[i]);
-  return size > 1e-30 ? size : 0;
+  const double size = std::abs(scaling_.origin()[i]);
+  return size > 1e-30 && size >= least_size_[i] ? size : 0;
 }
 
 double Whitening::alone(Index i) const {
@@ -124,9 +129,7 @@ bool Whitening::is_out_of_date(const Transitions& memory) {
   const bool replaced = scaling_.update(memory);
   const bool first = weights_.isZero(0);
   measure_weights();
-  // The peaks must not keep the large weights of a run's quiet start.
   const bool reweighted = first || differ(weights_, information_.weights());
-  if (reweighted) sensitivity_.setZero();
   measure_spreads(memory);
   scratch_ = dynamics_.model().parameters() - anchor_;
   information_.centring().to_centred(scratch_);
@@ -172,14 +175,13 @@ double Whitening::whiten(double loss, VectorOut gradient) {
   const double residuals = count_ * static_cast<double>(weights_.size());
   const Centring& centring = information_.centring();
   // The error stands for the noise, so the prior lets go of a model that fits.
-  double noise = loss;
-  if (doubts_)
-    noise += kDoubtedShare * early_doubt(static_cast<int>(gradient.size()), scaling_.transitions());
+  const double doubt = early_doubt(static_cast<int>(gradient.size()), scaling_.transitions());
+  const double decay = decay_ * (loss + doubted_share_ * doubt);
   scratch_ = dynamics_.model().parameters() - scaling_.origin();
   centring.to_centred(scratch_);
   centring.pull_back(gradient);
-  scratch_ = (residuals / 2) * gradient.array() +
-             (kDecay * noise) * scratch_.array() / spreads_.array().square();
+  scratch_ =
+      (residuals / 2) * gradient.array() + decay * scratch_.array() / spreads_.array().square();
   information_.to_white(scratch_, gradient);
   // No step can remove more than the whole error. One that promises to has met a part of M that is
   // out of date.
@@ -201,6 +203,9 @@ void Whitening::colour(VectorOut step, double longest) {
 
 void Whitening::serialize(Archive& archive) {
   scaling_.serialize(archive);
+  // A run goes on under the prior that it began with, and in version 2 every model had one.
+  archive.version() >= 3 ? archive.number(decay_) : void(decay_ = kDecay);
+  require_between("the checkpoint's decay", decay_, 0, kDecay);
   archive.number(count_);
   archive.integer(to_add_, 0, std::numeric_limits<int>::max());
   archive.integer(added_, 0, to_add_);

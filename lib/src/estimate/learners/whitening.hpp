@@ -21,7 +21,6 @@ class Whitening {
   bool follow(VectorIn z, VectorIn rate, const Transitions& memory);
   /// The same for a transition that the weights fit already, outside the control loop.
   void follow_learned(VectorIn z, VectorIn rate, const Transitions& memory);
-  [[nodiscard]] bool has_network() const { return scaling_.has_network(); }
 
   /// Replaces the gradient of a batch's mean weighted square error with the step back that it and
   /// the prior ask for. Returns the mean square of the entries of a step that removes the whole
@@ -50,11 +49,11 @@ class Whitening {
   Dynamics& dynamics_;
   GramInverse& information_;
   double forgetting_;
-  bool doubts_;  ///< the first fits, on which a state guard relies
+  double decay_, doubted_share_;
   Scaling scaling_;
   double count_ = 0;            ///< the transitions in M
   int to_add_ = 0, added_ = 0;  ///< of the memory, since M started again
-  Vector physical_;             ///< 1 for a physical constant
+  Vector least_size_;           ///< at which each parameter's value shows its unit
   Vector spreads_;              ///< how far each parameter may be expected to move
   Vector sizes_;                ///< what the length of its step is held against
   Vector anchor_;               ///< theta when M started again

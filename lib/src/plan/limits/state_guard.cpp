@@ -49,17 +49,17 @@ StateGuard::StateGuard(const Planning& planning, Vector low, Vector high, int ho
       distances_(Matrix::Zero(low_.size(), kLastingReadings)),
       errors_(room_),
       offsets_(low_.size(), low_.size()),
-      backup_(planning.limits.least().replicate(1, horizon)),
-      next_backup_(backup_),
+      search_(planning.limits, kPlans, horizon, true),
+      next_backup_(search_.kept),
       margins_(Matrix::Zero(horizon + 1, low_.size())),
-      plans_(kPlans, horizon, planning),
+      paths_(kPlans, horizon, planning),
       disturbed_(static_cast<int>(low_.size()) + 1, horizon, planning),
       bias_(Matrix::Zero(disturbed_.count(), low_.size())),
       starts_(disturbed_.count(), planning.dynamics.columns()),
       predicted_(1, low_.size()),
       features_(planning.dynamics.model().parameter_count(), planning.dynamics.feature_width()),
-      trial_(1, low_.size() + backup_.rows()),
-      fallback_(backup_.rows()) {
+      trial_(1, low_.size() + search_.kept.rows()),
+      fallback_(search_.kept.rows()) {
   for (int k = 0; k < low_.size(); ++k) {
     if (std::isfinite(low_[k]) || std::isfinite(high_[k])) bounded_.push_back(k);
   }
@@ -79,15 +79,12 @@ void StateGuard::doubt(MatrixIn state_root, VectorIn rate_variances) {
 
 void StateGuard::prepare(Information& information, VectorIn x, bool familiar, double delay) {
   const int d = static_cast<int>(x.size());
-  const int horizon = plans_.horizon();
-  for (int c = 0; c <= d; ++c) {
-    disturbed_.plan(c) = backup_;
-    if (c < d) bias_(c, c) = std::sqrt(errors_[c]);
-  }
+  const int horizon = paths_.horizon();
+  bias_.diagonal() = errors_.cwiseSqrt();
   starts_.leftCols(d).rowwise() = x.transpose();
   if (estimated_) starts_.topLeftCorner(d, d) += offsets_;
   planning_.history.play_out(planning_.dynamics, delay, starts_, &bias_);
-  disturbed_.roll_out(starts_.leftCols(d), bias_);
+  disturbed_.roll_out(search_.kept, starts_.leftCols(d), bias_);
   // exp(gain) is the factor by which the predictive deviation exceeds that of familiar points.
   planning_.dynamics.features(disturbed_.at((horizon + 1) / 2).middleRows(d, 1), features_);
   const double novelty =
@@ -119,15 +116,15 @@ void StateGuard::prepare(Information& information, VectorIn x, bool familiar, do
 
 double StateGuard::violation(int k, int ahead, double value) const {
   if (!std::isfinite(value)) return HUGE_VAL;
-  const double margin = margins_(std::min(ahead, plans_.horizon()), k);
+  const double margin = margins_(std::min(ahead, paths_.horizon()), k);
   const double excess = std::max(low_[k] - value, value - high_[k]) + margin;
   return excess > 0 ? (excess / room_[k]) * (1 + excess / room_[k]) : 0;
 }
 
-double StateGuard::violation(const Plans& plans, int c) const {
+double StateGuard::violation(const Trajectories& paths, int c) const {
   double sum = 0;
   for (const int k : bounded_) {
-    for (int t = 1; t <= plans.horizon(); ++t) sum += violation(k, t, plans.at(t)(c, k));
+    for (int t = 1; t <= paths.horizon(); ++t) sum += violation(k, t, paths.at(t)(c, k));
   }
   return sum;
 }
@@ -145,36 +142,29 @@ void StateGuard::add_excesses(MatrixIn points, VectorOut sums) const {
   }
 }
 
-std::pair<int, double> StateGuard::search(Generator& generator, VectorIn x,
-                                          const VectorOut* first) {
-  plans_.draw(generator, backup_, true);
+PlanSearch::Choice StateGuard::search(Generator& generator, VectorIn x, const VectorOut* first) {
+  search_.propose_stretches(generator);
   // Doing as little as possible is always among the plans.
   fallback_.setZero();
   planning_.limits.confine(fallback_);
-  plans_.plan(kPlans - 1).colwise() = fallback_;
+  search_.candidate(kPlans - 1).colwise() = fallback_;
   if (first != nullptr) {
-    for (int c = 0; c < kPlans; ++c) plans_.plan(c).col(0) = *first;
+    for (int c = 0; c < kPlans; ++c) search_.candidate(c).col(0) = *first;
   }
-  plans_.roll_out(x);
+  paths_.roll_out(search_.candidates, x);
 
   // Among safe plans, the one that ends slowest and furthest inside leaves most room for later.
-  const int end = plans_.horizon();
-  std::pair best(HUGE_VAL, HUGE_VAL);
-  int chosen = kPlans - 1;
-  for (int c = 0; c < kPlans; ++c) {
-    std::pair score(violation(plans_, c), -HUGE_VAL);
+  const int end = paths_.horizon();
+  return search_.choose(PlanSearch::Ties::first, [&](int c, const PlanSearch::Score& /*best*/) {
+    const double risk = violation(paths_, c);
+    double outmost = -HUGE_VAL;
     for (const int k : bounded_) {
-      const double last = plans_.at(end)(c, k);
-      const double onward = last + 0.5 * end * (last - plans_.at(end - 1)(c, k));
-      score.second =
-          std::max(score.second, std::max(low_[k] - onward, onward - high_[k]) / room_[k]);
+      const double last = paths_.at(end)(c, k);
+      const double onward = last + 0.5 * end * (last - paths_.at(end - 1)(c, k));
+      outmost = std::max(outmost, std::max(low_[k] - onward, onward - high_[k]) / room_[k]);
     }
-    if (score.first < HUGE_VAL && score < best) {
-      best = score;
-      chosen = c;
-    }
-  }
-  return {chosen, best.first};
+    return PlanSearch::Score(risk, risk < HUGE_VAL ? outmost : 0);
+  });
 }
 
 bool StateGuard::try_opposite(Information& information, VectorIn x, VectorOut u) {
@@ -191,17 +181,19 @@ bool StateGuard::try_opposite(Information& information, VectorIn x, VectorOut u)
 }
 
 bool StateGuard::steer(Generator& generator, Information& information, VectorIn x, VectorOut u) {
-  const auto [with_u, risk] = search(generator, x, &u);
-  next_backup_ = plans_.plan(with_u);
+  const auto [with_u, score] = search(generator, x, &u);
+  const double risk = score.first;
+  next_backup_ = search_.candidate(with_u);
   bool steered = false;
   const double before = std::exchange(risk_, std::min(risk, kLargestRisk));
   if (risk > 0) {
-    const auto [without_u, least] = search(generator, x, nullptr);
+    const auto [without_u, free_score] = search(generator, x, nullptr);
+    const double least = free_score.first;
     if (least < risk || least == HUGE_VAL) {
-      next_backup_ = plans_.plan(without_u);
+      next_backup_ = search_.candidate(without_u);
       steered =
-          plans_.at(0).row(without_u).tail(u.size()).transpose() != planning_.limits.nominal() + u;
-      u = plans_.first(without_u);
+          paths_.at(0).row(without_u).tail(u.size()).transpose() != planning_.limits.nominal() + u;
+      u = paths_.first(without_u);
       risk_ = std::min(least, kLargestRisk);
     }
   }
@@ -210,8 +202,7 @@ bool StateGuard::steer(Generator& generator, Information& information, VectorIn 
     rises_ = 0;
     steered = true;
   }
-  backup_ = next_backup_;
-  Plans::advance(backup_);
+  search_.advance(next_backup_, next_backup_.rightCols(1));
   return steered;
 }
 
@@ -224,7 +215,7 @@ void StateGuard::serialize(Archive& archive) {
   }
   if (archive.version() >= 3) archive.number(recent_excess_);
   archive.numbers(errors_);
-  archive.numbers(backup_);
+  archive.numbers(search_.kept);
 }
 
 }  // namespace flexplore::detail

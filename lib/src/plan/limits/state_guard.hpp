@@ -1,7 +1,8 @@
 #pragma once
 
 #include "flexplore/options.hpp"
-#include "plan/limits/plans.hpp"
+#include "plan/search.hpp"
+#include "plan/trajectories.hpp"
 
 namespace flexplore::detail {
 
@@ -26,7 +27,7 @@ class StateGuard {
   /// Only a `familiar` state is remembered.
   void prepare(Information& information, VectorIn x, bool familiar, double delay);
   /// How far a rolled-out plan goes beyond the margins: zero if it is safe.
-  [[nodiscard]] double violation(const Plans& plans, int c) const;
+  [[nodiscard]] double violation(const Trajectories& paths, int c) const;
   /// The same for the state in each row alone, which is `ahead` steps from now.
   void add_violations(MatrixIn points, int ahead, VectorOut sums) const;
   /// The same for the bounds themselves, without a margin.
@@ -42,7 +43,7 @@ class StateGuard {
  private:
   [[nodiscard]] double violation(int k, int ahead, double value) const;
   /// The best of a fresh set of plans, which all start with `first` if that is given.
-  std::pair<int, double> search(Generator& generator, VectorIn x, const VectorOut* first);
+  PlanSearch::Choice search(Generator& generator, VectorIn x, const VectorOut* first);
   /// A held input shows nothing of what another would do, so a model that has an input's effect
   /// backwards would push outwards for ever. Turns u around if the data do not cover that.
   bool try_opposite(Information& information, VectorIn x, VectorOut u);
@@ -59,9 +60,9 @@ class StateGuard {
   double excess_ = 0, recent_excess_ = 0;  ///< of the state over its bounds, and the recent mean
   double risk_ = 0;                        ///< of the last input
   int rises_ = 0;                          ///< the steps for which that has risen
-  Matrix backup_;                          ///< the plan that made the last input safe
+  PlanSearch search_;  ///< it keeps the backup: the plan that made the last input safe
   Matrix next_backup_, margins_;
-  Plans plans_, disturbed_;
+  Trajectories paths_, disturbed_;
   Matrix bias_, starts_, predicted_, features_, trial_;
   Vector fallback_;
 };

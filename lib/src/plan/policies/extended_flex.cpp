@@ -5,7 +5,7 @@
 
 #include "model/roles.hpp"
 #include "plan/policies/flex_rule.hpp"
-#include "plan/policies/plan_search.hpp"
+#include "plan/policies/receding_horizon.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
@@ -140,30 +140,30 @@ class ExtendedFlex final : public Policy {
 /// cheap for so few, so the rule only begins one, and follows a plant that M cannot keep up with.
 class PlanningFlex final : public Planner {
  public:
-  PlanningFlex(const PlanSearch::Effort& effort, const Parts& parts)
+  PlanningFlex(const RecedingHorizon::Effort& effort, const Parts& parts)
       : information_(parts.information),
         rule_(parts),
-        search_(effort, make_transition_forecast(parts, effort.size), {}, parts) {}
+        planner_(effort, make_transition_forecast(parts, effort.size), {}, parts) {}
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
-    if (has_plan_ != 0 && !information_.is_out_of_date()) return search_.choose(context, x, u);
+    if (has_plan_ != 0 && !information_.is_out_of_date()) return planner_.choose(context, x, u);
     rule_.choose(context, x, u);
-    search_.hold(u);
+    planner_.hold(u);
     has_plan_ = 1;
   }
 
   void serialize(Archive& archive) override { rule_.serialize(archive); }
-  [[nodiscard]] std::string shape() const override { return search_.shape(); }
+  [[nodiscard]] std::string shape() const override { return planner_.shape(); }
   void serialize_work(Archive& archive) override {
     archive.integer(has_plan_, 0, 1);
-    search_.serialize(archive);
-    search_.serialize_work(archive);
+    planner_.serialize(archive);
+    planner_.serialize_work(archive);
   }
 
  private:
   const GramInverse& information_;
   ExtendedFlex rule_;
-  PlanSearch search_;
+  RecedingHorizon planner_;
   int has_plan_ = 0;
 };
 
@@ -171,11 +171,11 @@ class PlanningFlex final : public Planner {
 
 std::shared_ptr<Policy> make_extended_flex(const Parts& parts) {
   const Model& model = parts.model;
-  const PlanSearch::Effort effort = PlanSearch::effort_of(policy::Flex{}, model);
+  const RecedingHorizon::Effort effort = RecedingHorizon::effort_of(policy::Flex{}, model);
   // What M has forgotten by the end of a plan would be counted as known.
   const bool remembers = (1 - parts.information.forgetting()) * effort.size.steps < 1;
-  if (PlanSearch::is_cheap(model) && !is_network(model) && remembers &&
-      model.states() <= PlanSearch::kMostNamedParameters) {
+  if (RecedingHorizon::is_cheap(model) && !is_network(model) && remembers &&
+      model.states() <= RecedingHorizon::kMostNamedParameters) {
     return std::make_shared<PlanningFlex>(effort, parts);
   }
   return std::make_shared<ExtendedFlex>(parts);

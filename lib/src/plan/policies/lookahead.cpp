@@ -5,6 +5,7 @@
 
 #include "plan/limits/state_guard.hpp"
 #include "plan/policies/policies.hpp"
+#include "plan/search.hpp"
 #include "support/memory.hpp"
 
 namespace flexplore::detail {
@@ -18,52 +19,44 @@ class Lookahead final : public Policy {
       : dynamics_(parts.dynamics),
         sought_(parts.sought()),
         guard_(parts.guard),
-        gentle_(guard_ != nullptr || !features_are_affine_in_inputs(parts.model, parts.limits) ? 1
-                                                                                               : 0),
-        plans_(options.candidates, options.horizon, parts.planning()),
-        best_(parts.limits.least().replicate(1, options.horizon)),
+        paths_(options.candidates, options.horizon, parts.planning()),
+        search_(parts.limits, options.candidates, options.horizon, parts.is_gentle()),
         points_(std::min(kPointsScored, options.horizon),
                 parts.model.states() + parts.model.inputs()),
         kept_points_(points_),
         features_(parts.model.parameter_count(), points_.rows() * parts.dynamics.feature_width()) {}
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
-    plans_.draw(context.generator, best_, gentle_ != 0);
-    plans_.roll_out(x);
-    // Safety comes first. If nothing tells the plans apart, the last one, a fresh draw, is played.
-    int chosen = plans_.count() - 1;
-    std::pair best(HUGE_VAL, 0.0);
+    search_.propose_stretches(context.generator);
+    paths_.roll_out(search_.candidates, x);
     pick_points(context, 0, kept_points_);
     const double kept_gain = gain(kept_points_);
-    for (int c = plans_.count() - 1; c >= 0; --c) {
-      const double risk = guard_ != nullptr ? guard_->violation(plans_, c) : 0;
-      if (risk > best.first) continue;
+    // Safety comes first. If nothing tells the plans apart, the last one, a fresh draw, is played.
+    const auto score = [&](int c, const PlanSearch::Score& best) -> PlanSearch::Score {
+      const double risk = guard_ != nullptr ? guard_->violation(paths_, c) : 0;
+      if (risk > best.first) return {risk, 0};
       // Many variations of the kept plan lead to the same points.
       pick_points(context, c, points_);
-      if (const std::pair score(risk, points_ == kept_points_ ? -kept_gain : -gain(points_));
-          score < best) {
-        best = score;
-        chosen = c;
-      }
-    }
-    u = plans_.first(chosen);
-    best_ = plans_.plan(chosen);
-    Plans::advance(best_);
+      return {risk, points_ == kept_points_ ? -kept_gain : -gain(points_)};
+    };
+    const int chosen = search_.choose(PlanSearch::Ties::last, score).index;
+    u = paths_.first(chosen);
+    search_.advance(search_.candidate(chosen), search_.candidate(chosen).rightCols(1));
   }
 
   void serialize(Archive& archive) override {
-    archive.integer(gentle_, 0, 1);
-    archive.numbers(best_);
+    search_.serialize_amplitude(archive);
+    archive.numbers(search_.kept);
   }
 
  private:
   /// The scored steps are fixed in time, so a plan cannot put off its informative part for ever.
   void pick_points(const Context& context, int c, Matrix& points) const {
     const int count = static_cast<int>(points.rows());
-    const int spacing = plans_.horizon() / count;
+    const int spacing = paths_.horizon() / count;
     const int lead = static_cast<int>(context.step % spacing);
     for (int i = 0; i < count; ++i) {
-      points.row(i) = plans_.at(plans_.horizon() - 1 - lead - i * spacing).row(c);
+      points.row(i) = paths_.at(paths_.horizon() - 1 - lead - i * spacing).row(c);
     }
   }
 
@@ -75,9 +68,9 @@ class Lookahead final : public Policy {
   Dynamics& dynamics_;
   Information& sought_;
   const StateGuard* guard_;
-  int gentle_;  ///< 1 if plans may use less than the full amplitude
-  Plans plans_;
-  Matrix best_, points_, kept_points_, features_;
+  Trajectories paths_;
+  PlanSearch search_;
+  Matrix points_, kept_points_, features_;
 };
 
 }  // namespace

@@ -9,11 +9,15 @@
 #include "flexplore/extend.hpp"
 #include "flexplore/options.hpp"
 #include "plan/limits/end_stops.hpp"
-#include "plan/limits/plans.hpp"
+#include "plan/trajectories.hpp"
 
 namespace flexplore::detail {
 
 class StateGuard;
+
+/// If the features are affine in u, the most informative inputs have full amplitude. Otherwise the
+/// model must also see what lies in between.
+bool features_are_affine_in_inputs(const Model& model, const InputLimits& limits);
 
 /// The parts of the explorer that a built-in policy may keep. They outlive it.
 ///
@@ -23,6 +27,10 @@ struct Parts {
   /// What a policy seeks: the information for the purpose, or else all of it.
   [[nodiscard]] Information& sought() const {
     return purpose != nullptr ? static_cast<Information&>(*purpose) : information;
+  }
+  /// Whether plans need less than the full amplitude too.
+  [[nodiscard]] bool is_gentle() const {
+    return guard != nullptr || !features_are_affine_in_inputs(model, limits);
   }
 
   const Model& model;
@@ -60,10 +68,6 @@ std::shared_ptr<Policy> make_policy(const policy::Multisine& options, const Part
 std::shared_ptr<Policy> make_policy(const policy::Chirp& options, const Parts& parts);
 /// A user's policy knows only the model's own features, and is shown M accordingly.
 std::shared_ptr<Policy> make_policy(const std::shared_ptr<Policy>& own, const Parts& parts);
-
-/// If the features are affine in u, the most informative inputs have full amplitude. Otherwise the
-/// model must also see what lies in between.
-bool features_are_affine_in_inputs(const Model& model, const InputLimits& limits);
 
 /// Maximises u'Qu - 2b'u within the limits. Without a usable signal, draws a full-amplitude input.
 void maximize_or_draw(InputLimits& limits, Generator& generator, MatrixIn q, VectorIn b,

@@ -7,7 +7,7 @@
 #include <cmath>
 
 #include "estimate/kalman_recursion.hpp"
-#include "plan/policies/plan_search.hpp"
+#include "plan/policies/receding_horizon.hpp"
 #include "support/memory.hpp"
 
 namespace flexplore::detail {
@@ -20,7 +20,8 @@ constexpr double kLeastDisturbance = 1e-3;
 /// It has a feature for each reading, over its noise.
 class ReadingForecast final : public Forecast {
  public:
-  ReadingForecast(const Track::Belief& belief, const Plant& plant, const Parts& parts, Size size)
+  ReadingForecast(const KalmanFilter::Belief& belief, const Plant& plant, const Parts& parts,
+                  Size size)
       : Forecast(parts, size, plant.sensors.size()),
         belief_(belief),
         plant_(plant),
@@ -104,14 +105,15 @@ class ReadingForecast final : public Forecast {
         feature = outputs_by_theta_.col(j * lanes_ + c);
         kalman::propagate(slope, sensitivity, feature);
         for (const int i : plant_.held) feature[i] = 0;
-        const double variance = kalman::innovation_variance(slope, noise, covariance, cross_);
+        const double variance =
+            kalman::innovation_variance(slope.transpose(), noise, covariance, cross_);
         kalman::update(cross_, variance, feature, covariance, sensitivity);
         feature /= std::sqrt(variance);
       }
     }
   }
 
-  const Track::Belief& belief_;
+  const KalmanFilter::Belief& belief_;
   Plant plant_;
   const InputHistory& inputs_;
   int n_, p_;
@@ -121,9 +123,10 @@ class ReadingForecast final : public Forecast {
   Vector disturbance_, cross_;
 };
 
-std::shared_ptr<Policy> search_with(const PlanSearch::Effort& effort, const Track::Belief& belief,
-                                    const Plant& plant, const Parts& parts) {
-  return std::make_shared<PlanSearch>(
+std::shared_ptr<Policy> plan_with(const RecedingHorizon::Effort& effort,
+                                  const KalmanFilter::Belief& belief, const Plant& plant,
+                                  const Parts& parts) {
+  return std::make_shared<RecedingHorizon>(
       effort, std::make_unique<ReadingForecast>(belief, plant, parts, effort.size), plant.held,
       parts);
 }
@@ -131,18 +134,18 @@ std::shared_ptr<Policy> search_with(const PlanSearch::Effort& effort, const Trac
 }  // namespace
 
 std::shared_ptr<Policy> make_reading_policy(const policy::Flex& options,
-                                            const Track::Belief& belief, const Plant& plant,
+                                            const KalmanFilter::Belief& belief, const Plant& plant,
                                             const Parts& parts) {
   if (options.row || options.random_row) return make_policy(options, parts);
   if (parts.purpose != nullptr)
     return make_reading_policy(policy::Lookahead{}, belief, plant, parts);
-  return search_with(PlanSearch::effort_of(options, parts.model), belief, plant, parts);
+  return plan_with(RecedingHorizon::effort_of(options, parts.model), belief, plant, parts);
 }
 
 std::shared_ptr<Policy> make_reading_policy(const policy::Lookahead& options,
-                                            const Track::Belief& belief, const Plant& plant,
+                                            const KalmanFilter::Belief& belief, const Plant& plant,
                                             const Parts& parts) {
-  return search_with(PlanSearch::effort_of(options), belief, plant, parts);
+  return plan_with(RecedingHorizon::effort_of(options), belief, plant, parts);
 }
 
 }  // namespace flexplore::detail

@@ -37,12 +37,13 @@ TEST_CASE("the Kalman recursion agrees with the information form, in numbers and
       for (Eigen::Index i = 0; i < values.size(); ++i) entries(i) = lift(values(i));
       return entries;
     };
-    Entries covariance = lifted(p), scratch = covariance, cross = lifted(h);
+    Entries covariance = lifted(p), scratch = covariance, cross = lifted(h.transpose());
     Entries sensitivity = lifted(by_theta), feature = lifted(direct);
     kalman::propagate(lifted(a), lifted(s), sensitivity);
     kalman::predict_covariance(lifted(a), disturbance, covariance, scratch);
     kalman::propagate(lifted(h), sensitivity, feature);
-    const auto variance = kalman::innovation_variance(lifted(h), kNoise, covariance, cross);
+    const auto variance =
+        kalman::innovation_variance(lifted(h.transpose()).col(0), kNoise, covariance, cross);
     CHECK(first(variance) == doctest::Approx((h * prior * h.transpose())(0) + kNoise));
     kalman::update(cross, lift(HUGE_VAL), feature, covariance, sensitivity);
     kalman::update(cross, variance, feature, covariance, sensitivity);

@@ -4,13 +4,14 @@
 #include <span>
 
 #include "plan/policies/forecast.hpp"
+#include "plan/search.hpp"
 
 namespace flexplore::detail {
 
-/// Receding-horizon input design. What an input stirs up takes long to show, so the horizon counts
-/// strides of the plant's own pace. One plan is kept, and in each round held against variations.
-/// Where a round takes several steps, all its plans agree on those.
-class PlanSearch final : public Planner {
+/// Receding-horizon input design: it scores the search's plans by a forecast of their information.
+/// What an input stirs up takes long to show, so the horizon counts strides of the plant's own
+/// pace. Where a round of the search takes several steps, all its plans agree on those.
+class RecedingHorizon final : public Planner {
  public:
   /// Up to this many parameters are each of interest, so the aim is their own standard errors.
   static constexpr int kMostNamedParameters = 24;
@@ -26,8 +27,8 @@ class PlanSearch final : public Planner {
   static Effort effort_of(const policy::Lookahead& options);
 
   /// The forecast has a lane for each plan. The `held` parameters are not learned.
-  PlanSearch(const Effort& effort, std::unique_ptr<Forecast> forecast, std::span<const int> held,
-             const Parts& parts);
+  RecedingHorizon(const Effort& effort, std::unique_ptr<Forecast> forecast,
+                  std::span<const int> held, const Parts& parts);
 
   void choose(const Context& context, VectorIn x, VectorOut u) override;
   /// Makes the kept plan hold this input, and begins a new round.
@@ -37,18 +38,10 @@ class PlanSearch final : public Planner {
   void serialize_work(Archive& archive) override;
 
  private:
-  /// What a plan wants to add to the nominal input in each tick. The rate limit acts later.
-  Matrix::ColsBlockXpr plan(int c) { return plans_.middleCols(c * room_, room_); }
-  [[nodiscard]] int longest_stride() const { return room_ / strides_; }
+  [[nodiscard]] int longest_stride() const { return search_.length() / strides_; }
   [[nodiscard]] int tick() const { return coarse_ != 0 ? round_ : 1; }
-  [[nodiscard]] int span() const { return strides_ * stride_; }
+  [[nodiscard]] PlanSearch::Timescale timescale() const { return {stride_, strides_ * stride_}; }
 
-  /// Draws an input, if possible another than `unlike`.
-  void draw(Generator& generator, VectorIn unlike, Vector& u);
-  void vary(Generator& generator, bool afresh, MatrixOut inputs);
-  void write_wave(Generator& generator, int from, MatrixOut inputs);
-  void shift_rest(Generator& generator, int from, MatrixOut inputs) const;
-  void shift_change(Generator& generator, int from, MatrixOut inputs) const;
   void choose_stride(const Context& context);
   void begin_round(const Context& context, VectorIn x);
   /// Takes the forecast up to this many strides, in the round that began at this tick.
@@ -62,17 +55,16 @@ class PlanSearch final : public Planner {
   GramInverse& information_;
   Information* sought_;
   std::optional<Purpose> each_parameter_;
-  int count_, strides_, round_, room_;
+  int strides_, round_;
   int phase_ = 0;    ///< the steps since the round began
   int coarse_ = 0;   ///< 1 if a tick of a plan is a whole round, and not one step
   int stride_ = 1;   ///< in ticks
   int ahead_ = 0;    ///< the ticks that the forecast has covered
-  int gentle_;       ///< 1 if plans may use less than the full amplitude
   double pace_ = 0;  ///< the mean of the forecast's strides, or 0 before the first
   std::unique_ptr<Forecast> forecast_;
-  Matrix plans_, best_;
+  PlanSearch search_;
   Matrix reached_, means_;  ///< a row for each plan
-  Vector level_, other_, middle_, risks_;
+  Vector asked_, risks_;
   std::vector<int> safe_strides_;
 };
 

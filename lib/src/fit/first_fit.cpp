@@ -1,0 +1,56 @@
+#include "fit/first_fit.hpp"
+
+#include <algorithm>
+
+#include "fit/refinement.hpp"
+#include "model/roles.hpp"
+#include "model/state_space.hpp"
+#include "support/option_table.hpp"
+
+namespace flexplore::detail {
+
+bool chooses_integrator(const FitTask& task) {
+  return !task.options.integrator && task.options.iterations > 0 && !is_network(task.model);
+}
+
+bool estimates_delay(const FitTask& task) {
+  return task.options.delay && task.options.delay->estimated && task.model.inputs() > 0;
+}
+
+Solution first_fit(const Fitter& fitter) {
+  const FitTask& task = fitter.task();
+  const Model& model = task.model;
+  const FitOptions& options = task.options;
+  const double delay = options.delay && !options.delay->estimated
+                           ? options.delay->steps
+                           : std::min(remembered_delay(model, task.period), kLongestDelay);
+  const Fitter rough = fitter.rough();
+  const auto solve = [&](Integrator integrator) {
+    Solution from = fitter.start(integrator, delay);
+    // A controller reads its sensors before it sets the input, and a recorder may do so after.
+    if (task.sensors.see_inputs() && options.input_hold == InputHold::zero) {
+      const double before = rough.loss(rough.fit(from));
+      from.fresh = true;
+      from.fresh = rough.loss(rough.fit(from)) <= before;
+    }
+    if (!estimates_delay(task)) return fitter.fit_with_restarts(from);
+    const Solution found = rough.seek_delay(rough.fit_with_restarts(from));
+    if (!StateSpace::of(model)) return fitter.fit_with_delay(found);
+    // The built-in network needs all rows, and its prior, to choose its form.
+    from.delay = found.delay;
+    return fitter.fit(from);
+  };
+
+  const Integrator wanted = chooses_integrator(task)
+                                ? Integrator::adaptive
+                                : options.integrator.value_or(remembered_integrator(model));
+  // RK4 takes a seventh of the adaptive integrator's time, and is good enough for a start.
+  if (wanted == Integrator::adaptive && options.iterations > 0 && can_refine(model) &&
+      fitter.is_nearly_exact(fitter.start(Integrator::rk4, delay))) {
+    const Solution draft = solve(Integrator::rk4);
+    if (fitter.is_nearly_exact(draft)) return draft.under(wanted);
+  }
+  return solve(wanted);
+}
+
+}  // namespace flexplore::detail

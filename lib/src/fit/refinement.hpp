@@ -1,0 +1,21 @@
+#pragma once
+
+#include "fit/fitter.hpp"
+
+namespace flexplore::detail {
+
+/// A network's weights mean nothing by themselves, and it is judged by its simulations.
+bool can_refine(const Model& model);
+
+struct Refined {
+  Solution all;
+  Solution fitted;        ///< without the held-out rows
+  bool has_load = false;  ///< one drifts, and no simulation can follow that
+};
+
+/// Goes on from a first fit by the prediction error method, which neither noise nor a disturbance
+/// nor feedback biases. It compares timings, and writes the estimates with their warnings.
+/// `all` has the fitter's blocks, and those that were held out.
+Refined refine(const Fitter& fitter, const Windows& all, const Solution& first, FitResult& result);
+
+}  // namespace flexplore::detail

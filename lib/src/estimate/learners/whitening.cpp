@@ -45,7 +45,7 @@ Whitening::Whitening(Dynamics& dynamics, GramInverse& information, const Options
       information_(information),
       forgetting_(options.forgetting),
       decay_(has_weights(dynamics.model()) ? kDecay : 0),
-      doubted_share_(has_state_bounds(options.limits) ? kDoubtedShare : 0),
+      doubts_(has_state_bounds(options.limits)),
       scaling_(dynamics),
       least_size_(least_sizes(dynamics.model())),
       spreads_(Vector::Ones(least_size_.size())),
@@ -175,8 +175,10 @@ double Whitening::whiten(double loss, VectorOut gradient) {
   const double residuals = count_ * static_cast<double>(weights_.size());
   const Centring& centring = information_.centring();
   // The error stands for the noise, so the prior lets go of a model that fits.
-  const double doubt = early_doubt(static_cast<int>(gradient.size()), scaling_.transitions());
-  const double decay = decay_ * (loss + doubted_share_ * doubt);
+  double noise = loss;
+  if (doubts_)
+    noise += kDoubtedShare * early_doubt(static_cast<int>(gradient.size()), scaling_.transitions());
+  const double decay = decay_ * noise;
   scratch_ = dynamics_.model().parameters() - scaling_.origin();
   centring.to_centred(scratch_);
   centring.pull_back(gradient);

@@ -195,4 +195,17 @@ TEST_CASE("the built-in network beats its linear part in any units, and saves li
   CHECK(again < 1.1 * result.simulation_rmse[0]);
 }
 
+TEST_CASE("a saved network scores on a test log as it did in its fit") {
+  const test::Sensed spring{test::machines()[1], 0, 1e-3};
+  const Log log = shaken(spring, 400), other = shaken(spring, 100);
+  const Model model = Model::network({2, 1});
+  const FitResult result = fit(model, log, {.iterations = 12, .test = &other, .measured = {0}});
+  const test::Folder folder;
+  model.save(folder / "network.pt");
+  const FitResult again = fit(Model(folder / "network.pt", {2, 1}), log,
+                              {.iterations = 0, .test = &other, .measured = {0}});
+  CHECK(again.simulation_rmse[0] ==
+        doctest::Approx(result.simulation_rmse[0]).scale(0).epsilon(0.1));
+}
+
 }  // namespace fit_sensors_test

@@ -2,6 +2,8 @@
 # The proving ground. It installs what is missing, and builds the Python package.
 #
 #   apps/prove.sh board         the scoreboard, beside the saved one
+#   apps/prove.sh findings      the flaws that are named and covered
+#   apps/prove.sh until         the runs that stop when they should
 #   apps/prove.sh replay SEED   one case, with a picture
 #   apps/prove.sh study NAME    one question to the estimator, over some seeds
 #

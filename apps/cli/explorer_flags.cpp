@@ -132,7 +132,7 @@ std::vector<Flag> ExplorerFlags::flags() {
   std::erase_if(all, [](const Flag& flag) {
     return flag.name == "--dt" || flag.name == "--measured" || flag.name == "--noise" ||
            flag.name == "--start" || flag.name == "--start-error" || flag.name == "--focus" ||
-           flag.name == "--target";
+           flag.name == "--target" || flag.name == "--until";
   });
   return all;
 }

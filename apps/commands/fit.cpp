@@ -68,6 +68,8 @@ class Fit : public Command {
               {"warnings", fitted.warnings},
               {"simulation_rmse", result.simulation_rmse},
               {"estimates", report::to_json(result.estimates, roles)},
+              {"findings", report::to_json(result.findings, roles)},
+              {"notes", result.notes},
               {"roles", report::to_json(roles)}};
     if (!result.failure.empty()) json["failure"] = result.failure;
     for (int i = 0; i < listed(model) && result.failure.empty(); ++i) {

@@ -2,6 +2,8 @@
 
 #include <fmt/format.h>
 
+#include <cstring>
+
 #include "cli/explain.hpp"
 #include "cli/explorer_flags.hpp"
 #include "cli/named_files.hpp"
@@ -15,6 +17,22 @@ namespace flexplore::jobs {
 
 using namespace cli;
 using detail::option;
+
+namespace {
+
+std::string estimate_lines(std::string_view title,
+                           const std::vector<ParameterEstimate>& estimates) {
+  std::string all = fmt::format("\n{:<24} {:>12} {:>16}\n", title, "value", "standard error");
+  for (const ParameterEstimate& estimate : estimates) {
+    const std::string error = estimate.identified ? fmt::format("{:.2g}", estimate.standard_error)
+                              : estimate.standard_error == 0 ? "fixed"
+                                                             : "not identified";
+    all += fmt::format("{:<24} {:>12.6g} {:>16}\n", estimate.name, estimate.value, error);
+  }
+  return all;
+}
+
+}  // namespace
 
 std::string Fitted::text() const {
   std::string all;
@@ -31,14 +49,11 @@ std::string Fitted::text() const {
   all += fmt::format("\n{}\n", roles.sentence());
   const std::vector<ParameterEstimate> physical = roles.physical_among(result.estimates);
   if (physical.empty()) return all;
-  all += fmt::format("\n{:<24} {:>12} {:>16}\n", "parameter", "value", "standard error");
-  for (const ParameterEstimate& estimate : physical) {
-    const std::string error = estimate.identified ? fmt::format("{:.2g}", estimate.standard_error)
-                              : estimate.standard_error == 0 ? "fixed"
-                                                             : "not identified";
-    all += fmt::format("{:<24} {:>12.6g} {:>16}\n", estimate.name, estimate.value, error);
-  }
-  return all;
+  all += estimate_lines("parameter", physical);
+  if (result.findings.empty()) return all;
+  return all + "\n" + report::finding_table(result.findings).text() +
+         estimate_lines("with that allowed for",
+                        roles.physical_among(result.findings[0].estimates));
 }
 
 report::Report Fitted::page() const {
@@ -53,6 +68,8 @@ std::vector<Flag> FitJob::flags() {
        "The unit of that column, if it is not seconds: ms, us, ns, min, h"},
       {"--dt", &reading_.dt, "The time between two rows, in place of a column"},
       {"--run", &reading_.run, "A column that numbers the runs"},
+      {"--merge", &reading_.merge,
+       "The files are parts of one recording, each with its own times and columns"},
       {"--state", &columns_.states, "The columns with the states, in the model's order"},
       {"--output", &outputs_,
        "In place of --state: the columns for the outputs of the model's observe, else for "
@@ -74,8 +91,9 @@ Fitted FitJob::run(const Materials& materials) {
   Fitted fitted{.model = load_model(materials), .columns = columns_.states};
   const Model& model = fitted.model;
   explain_engine(model);
-  const Log log = materials.read(logs_, columns_, reading_);
-  const Log test = tests_.empty() ? Log{} : materials.read(tests_, columns_, reading_);
+  reading_.input_hold = options_.input_hold;
+  const Log log = read(materials, logs_);
+  const Log test = tests_.empty() ? Log{} : read(materials, tests_);
   fitted.rows_read = log.times.size();
   FitOptions options = options_;
   if (!tests_.empty()) options.test = &test;
@@ -92,10 +110,22 @@ Fitted FitJob::run(const Materials& materials) {
   }
   if (!options.delay && saved.delay > 0) note_delay(result.delay, "the model file");
   for (const std::string& warning : result.warnings) warn(warning);
+  for (const std::string& untested : result.notes) note(untested);
   for (const auto* some : {&log.warnings, &test.warnings, &result.warnings}) {
     fitted.warnings.insert(fitted.warnings.end(), some->begin(), some->end());
   }
   return fitted;
+}
+
+Log FitJob::read(const Materials& materials, const std::vector<std::string>& files) const {
+  try {
+    return materials.read(files, columns_, reading_);
+  } catch (const BadInput& error) {
+    const bool lacks_column = std::strstr(error.what(), "no column is named") != nullptr;
+    if (!lacks_column || files.size() == 1 || reading_.merge) throw;
+    detail::refuse("{}. If the files are parts of one recording, give {}", error.what(),
+                   option("merge"));
+  }
 }
 
 void FitJob::finish(const Fitted& fitted) const {

@@ -36,6 +36,8 @@ class FitJob {
   void check_columns();
   void check_files(const std::string& model_file) const;
   Model load_model(const cli::Materials& materials);
+  [[nodiscard]] Log read(const cli::Materials& materials,
+                         const std::vector<std::string>& files) const;
 
   std::vector<std::string> logs_, tests_, outputs_;
   std::string save_, out_;

@@ -13,11 +13,12 @@ from pathlib import Path
 
 import torch
 
-from proving import scoreboard, studies, trial
+from proving import flaws, scoreboard, stopping, studies, trial
 from proving.draw import draw
 
 SAVED = Path(__file__).with_name("scoreboard.json")
 CASES = 405
+AUDITED = 999  # Only some of these seeds give a case that an audit counts.
 
 
 def _quieten() -> None:
@@ -97,6 +98,18 @@ def show_study(arguments: argparse.Namespace) -> None:
     print(studies.table_of([studies.STUDIES[arguments.name](seed) for seed in seeds]))
 
 
+def show_audit(arguments: argparse.Namespace) -> None:
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.cases)
+    with ProcessPoolExecutor(
+        arguments.jobs, multiprocessing.get_context("spawn"), _quieten
+    ) as pool:
+        verdicts = [verdict for verdict in pool.map(arguments.audit.run, seeds) if verdict]
+    print(arguments.audit.table_of(verdicts))
+    if arguments.outcomes:
+        lines = (json.dumps(dataclasses.asdict(verdict)) + "\n" for verdict in verdicts)
+        arguments.outcomes.write_text("".join(lines))
+
+
 def _natural(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text} is not a whole number from 0 up")
@@ -116,15 +129,22 @@ def main() -> None:
     commands = parser.add_subparsers(required=True)
     board = commands.add_parser("board", help="run the cases, and print the scoreboard")
     board.set_defaults(run=show_board)
+    found = commands.add_parser("findings", help="count the flaws that are named and covered")
+    found.set_defaults(run=show_audit, audit=flaws)
+    until = commands.add_parser("until", help="count the runs that stop when they should")
+    until.set_defaults(run=show_audit, audit=stopping)
+    cores = len(os.sched_getaffinity(0))
+    for command, cases in (board, CASES), (found, AUDITED), (until, AUDITED):
+        add = command.add_argument
+        add("--cases", type=_natural, default=cases)
+        add("--first-seed", type=_natural, default=0, help="tune from 1000, and report from 0")
+        add("--outcomes", type=_writable, metavar="FILE", help="write a JSON line for each case")
+        add("--jobs", type=lambda text: max(1, _natural(text)), default=cores)
     add = board.add_argument
-    add("--cases", type=_natural, default=CASES)
-    add("--first-seed", type=_natural, default=0, help="tune from 1000, and report from 0")
     add("--only", action="append", default=[], metavar="ROW", help="such as 'job: fit'")
     add("--overall", action="store_true", help="leave out the rows of the factors")
     add("--beside", type=lambda name: read_board(Path(name)), default=str(SAVED), metavar="FILE")
     add("--json", type=_writable, metavar="FILE", help="write the board, as --beside reads it")
-    add("--outcomes", type=_writable, metavar="FILE", help="write a line of JSON for each case")
-    add("--jobs", type=lambda text: max(1, _natural(text)), default=len(os.sched_getaffinity(0)))
     case = commands.add_parser("replay", help="run one case, and draw it")
     case.set_defaults(run=replay)
     case.add_argument("seed", type=_natural)

@@ -23,6 +23,7 @@ class Session:
     warnings: list[str] = field(default_factory=list)
     learned: list[bool] = field(default_factory=list)  # at each step of an explorer
     seconds: list[float] = field(default_factory=list)  # the same
+    findings: list[Any] = field(default_factory=list)  # release 1.1 has none
 
 
 def options_for(case: Case) -> dict[str, Any]:
@@ -66,6 +67,7 @@ def explore(rig: Rig, assess: bool = True, **changes: Any) -> Session:
         if assess:
             assessment = explorer.assess()
             session.estimates, session.warnings = assessment.estimates, assessment.warnings
+            session.findings = getattr(assessment, "findings", [])
     return session
 
 
@@ -81,4 +83,5 @@ def fit(case: Case, record: Record) -> Session:
     if case.fence == "end stop":
         columns["run"] = record.stopped.cumsum()
     result = flexplore.fit(module, progress=False, **columns)
-    return Session(module, record, result.estimates, result.warnings)
+    findings = getattr(result, "findings", [])
+    return Session(module, record, result.estimates, result.warnings, findings=findings)

@@ -17,16 +17,22 @@ def _gust_variances(case: Case) -> Array:
     return np.where(np.arange(case.states) == case.loaded, kicks**2, 0)
 
 
-def _information_of_readings(case: Case, slopes: Array, record: Record) -> Array:
-    """Fisher's, by a Kalman filter. The first state is unknown, as is each at an end stop."""
-    d, n = case.states, len(case.constants)
+def information_of_readings(
+    case: Case, slopes: Array, record: Record, direct: Array | None = None
+) -> Array:
+    """Fisher's, by a Kalman filter. The first state is unknown, as is each at an end stop.
+
+    `direct` has the slopes of each step's readings that do not pass through the state.
+    """
+    d, n = case.states, slopes.shape[2] - case.states
     information, sensitivity, covariance = np.zeros((n, n)), np.zeros((d, n)), np.eye(d)
     gusts = np.diag(_gust_variances(case))
-    for step, stopped in zip(slopes, record.stopped, strict=True):
-        if stopped:
+    for t, step in enumerate(slopes):
+        if record.stopped[t]:
             sensitivity, covariance = np.zeros((d, n)), np.eye(d)
-        for k in case.measured:
-            feature, variance = sensitivity[k], covariance[k, k] + case.noise**2
+        for j, k in enumerate(case.measured):
+            feature = sensitivity[k] + (0 if direct is None else direct[t, j])
+            variance = covariance[k, k] + case.noise**2
             information += feature[:, None] * feature / variance
             gain = covariance[:, k : k + 1] / variance
             sensitivity, covariance = (
@@ -39,13 +45,25 @@ def _information_of_readings(case: Case, slopes: Array, record: Record) -> Array
     return information
 
 
+def slopes_along(case: Case, record: Record) -> Array:
+    """Of each step in the state and the constants, in spreads and in shares of the constants."""
+    by = period_of(case.plant, substeps_for(case.stiffness))[1]
+    slopes = at_rows(by, record.states, record.acting, case.truth)
+    return np.asarray(slopes * np.r_[case.spread, case.truth] / case.spread[:, None])
+
+
+def bounds_after(case: Case, record: Record, slopes: Array) -> Array:
+    """Cramér and Rao's for each constant, as a share of it, after the steps that `slopes` has."""
+    information = information_of_readings(case, slopes, record)
+    covariance = np.linalg.inv(information + 1e-2 * np.eye(len(information)))
+    return np.asarray(np.sqrt(np.abs(covariance.diagonal())))
+
+
 def standard_error(case: Case, record: Record) -> float:
     """The geometric mean over the constants, each as a share of itself and at most 1."""
-    d, by = case.states, period_of(case.plant, substeps_for(case.stiffness))[1]
-    slopes = at_rows(by, record.states, record.acting, case.truth)
-    slopes = slopes * np.r_[case.spread, case.truth] / case.spread[:, None]
+    d, slopes = case.states, slopes_along(case, record)
     if case.few_sensors:
-        information = _information_of_readings(case, slopes, record)
+        information = information_of_readings(case, slopes, record)
     else:  # a regression of each step's change, which has the noise of two readings
         features = slopes[:-1, :, d:] / np.sqrt(2 * case.noise**2 + _gust_variances(case))[:, None]
         features = features[record.stopped[1:] == 0].reshape(-1, len(case.truth))

@@ -105,16 +105,35 @@ class Rig:
             self._x[plant.speed] = 0
         return True
 
-    def run(self, choose: Chooser, stream: str = "run", for_exam: bool = False) -> Record:
-        """Starts anew. For an exam, the plant is as in the end, and nothing disturbs it."""
-        case, flaws, d = self.case, self.case.flaws, self.case.states
-        generator = case.generator(stream)
+    def _draw(self, stream: str) -> tuple["Sensors", Array, Array]:
+        """The sensors, and each step's delay and load."""
+        case, flaws, generator = self.case, self.case.flaws, self.case.generator(stream)
         sensors = Sensors(case, generator)
         delays = np.full(STEPS, flaws.get("fractional delay", 0.0))
         delays += flaws.get("jittering delay", 0) * generator.uniform(0.5, 1.5, STEPS)
         walk = generator.normal(size=STEPS).cumsum()
         loads = flaws.get("drifting load", 0) * walk / np.abs(walk).max()
-        loads += case.gusts * generator.normal(size=STEPS)
+        return sensors, delays, loads + case.gusts * generator.normal(size=STEPS)
+
+    def retrace(self, record: Record, stream: str) -> tuple[Array, Array]:
+        """What this rig reads at each state of another's record, and where it steps from there."""
+        case, d = self.case, self.case.states
+        sensors, delays, loads = self._draw(stream)
+        self._x[d:] = self.rest
+        readings, reached, shaped = [], [], []
+        for t, (x, u) in enumerate(zip(record.states, record.sent, strict=True)):
+            self._x[:d], self._load[0] = x, loads[t]
+            self._p[:] = case.constants if t < STEPS // 2 else case.truth
+            readings.append(sensors.read(t, x))
+            shaped.append(self._shaped(u))
+            self._advance(shaped, delays[t])
+            reached.append(self._x[:d].copy())
+        return np.array(readings), np.array(reached)
+
+    def run(self, choose: Chooser, stream: str = "run", for_exam: bool = False) -> Record:
+        """Starts anew. For an exam, the plant is as in the end, and nothing disturbs it."""
+        case, d = self.case, self.case.states
+        sensors, delays, loads = self._draw(stream)
         far = RUNAWAY * case.spread if len(case.spread) else np.full(d, 1e15)
         self._x[:] = *case.plant.start, *self.rest
         self._p[:] = case.truth if for_exam else case.constants

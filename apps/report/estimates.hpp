@@ -26,4 +26,17 @@ inline nlohmann::ordered_json to_json(const std::vector<ParameterEstimate>& esti
   return list;
 }
 
+inline nlohmann::ordered_json to_json(const std::vector<Finding>& findings, const Roles& roles) {
+  auto list = nlohmann::ordered_json::array();
+  for (const Finding& finding : findings) {
+    list.push_back({{"kind", finding.kind},
+                    {"where", finding.where},
+                    {"size", finding.size},
+                    {"standard_error", finding.standard_error},
+                    {"tied", finding.tied},
+                    {"estimates", to_json(finding.estimates, roles)}});
+  }
+  return list;
+}
+
 }  // namespace flexplore::report

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cmath>
 #include <functional>
+#include <ranges>
 #include <tuple>
 
 #include "report/fit_charts.hpp"
@@ -102,6 +103,26 @@ void add_fit_parameters(Report& page, const FitResult& result, const Roles& role
   page.add(correlation_table(physical, correlations));
 }
 
+Chart chart_of(const Curve& curve, const std::string& title) {
+  return {title, curve.x_name, curve.y_name, false, false, {{curve.y_name, curve.x, curve.y}}};
+}
+
+void add_findings(Report& page, const FitResult& result, const Roles& roles) {
+  if (result.findings.empty() && result.notes.empty() && result.learned_terms.empty()) return;
+  page.add_heading("What the model lacks");
+  if (!result.findings.empty()) {
+    page.add(finding_table(result.findings));
+    page.add_text("The parameters, with that allowed for:");
+    page.add(estimate_table(roles.physical_among(result.findings[0].estimates)));
+  }
+  for (const Finding& finding : result.findings) {
+    if (!finding.curve.x.empty()) page.add(chart_of(finding.curve, finding.kind));
+  }
+  for (const Curve& curve : result.learned_terms | std::views::take(kMostFitCharts))
+    page.add(chart_of(curve, "learned residual"));
+  for (const std::string& note : result.notes) page.add_text("Note: " + note + ".");
+}
+
 Table fit_error_table(const FitResult& result) {
   Table table{
       {"column", "RMS error in a window", "the same without a model", "RMS error of the free run"}};
@@ -165,11 +186,21 @@ Table estimate_table(const std::vector<ParameterEstimate>& estimates) {
   return table;
 }
 
+Table finding_table(const std::vector<Finding>& findings) {
+  Table table{{"finding", "where", "size", "standard error"}};
+  for (const Finding& finding : findings) {
+    table.rows.push_back({(finding.tied ? "or " : "") + finding.kind, finding.where,
+                          rounded(finding.size), rounded(finding.standard_error)});
+  }
+  return table;
+}
+
 Report fit_page(const FitResult& result, const Roles& roles,
                 const std::vector<std::string>& warnings) {
   Report page("Fit to a log");
   add_fit_summary(page, result, warnings);
   add_fit_parameters(page, result, roles);
+  add_findings(page, result, roles);
   const Table errors = fit_error_table(result);
   if (!errors.rows.empty()) {
     page.add_heading("Measured against simulated");

@@ -43,6 +43,7 @@ void Run::start(const cli::Materials& materials) {
                                                                     : shared_.apply({});
   const std::optional<Timing> saved = model.timing();
   options.target = read_target(materials, shared_.target, files_.columns, model, options);
+  has_goal_ = options.until.has_value();
   explorer_ = std::make_unique<Explorer>(model, options);
   cli::explain(*explorer_);
   files_.columns = cli::rig_columns(files_.columns, model, options);

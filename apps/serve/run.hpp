@@ -27,6 +27,7 @@ class Run {
   void start(const cli::Materials& materials);
 
   [[nodiscard]] const Explorer& explorer() const { return *explorer_; }
+  [[nodiscard]] bool has_goal() const { return has_goal_; }
   Outputs& outputs() { return *outputs_; }
 
   /// Explorer::step, which also goes to the files. A state before a jump implies a reset.
@@ -49,6 +50,7 @@ class Run {
 
   std::unique_ptr<Explorer> explorer_;
   std::unique_ptr<Outputs> outputs_;
+  bool has_goal_ = false;
   bool sample_lost_ = false;
   bool explained_model_error_ = false;
   std::set<std::string_view> explained_warnings_;

@@ -33,6 +33,7 @@ Json to_list(VectorIn values) { return std::vector<double>(values.begin(), value
 
 Json status(const Explorer& explorer) {
   const StepReport& last = explorer.last_step();
+  const Outlook outlook = explorer.outlook();
   return {{"steps", explorer.steps()},
           {"learned", last.learned},
           {"rejected", last.rejected},
@@ -44,7 +45,10 @@ Json status(const Explorer& explorer) {
           {"delay", explorer.delay()},
           {"model_error", last.model_error},
           {"state", explorer.state()},
-          {"warning", last.warning}};
+          {"warning", last.warning},
+          {"done", last.done},
+          {"steps_left", outlook.steps_left ? Json(*outlook.steps_left) : Json()},
+          {"out_of_reach", outlook.out_of_reach}};
 }
 
 Json estimates(const Explorer& explorer) {
@@ -52,6 +56,8 @@ Json estimates(const Explorer& explorer) {
   const report::Roles roles = report::roles_of(explorer.model());
   return {{"estimates", report::to_json(assessment.estimates, roles)},
           {"warnings", assessment.warnings},
+          {"findings", report::to_json(explorer.findings(), roles)},
+          {"notes", explorer.notes()},
           {"delay", explorer.delay()},
           {"roles", report::to_json(roles)}};
 }
@@ -87,7 +93,9 @@ std::string Session::reply_to(const Reading& reading) {
   if (reading.before_jump) feedback.before_jump.emplace(*reading.before_jump);
   if (reading.nominal) feedback.nominal.emplace(*reading.nominal);
   try {
-    return to_line({{"u", to_list(run_.step(reading.x, feedback))}});
+    Json reply{{"u", to_list(run_.step(reading.x, feedback))}};
+    if (run_.has_goal()) reply["done"] = explorer_.last_step().done;
+    return to_line(reply);
   } catch (const BadInput& error) {
     return reply_to(Refusal{Refusal::Kind::malformed, error.what()});
   }

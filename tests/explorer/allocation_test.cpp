@@ -108,6 +108,19 @@ TEST_CASE("nor under any integrator or delay") {
   }
 }
 
+TEST_CASE("nor with a goal") {
+  for (const flexplore::LearnerChoice& learner : test::all_learners()) {
+    const flexplore::Options options{.dt = 0.1, .gamma = 1, .learner = learner, .until = 1e-9};
+    CHECK(allocations_in_steps(test::matrix_model(Matrix::Zero(2, 4)), options, 300) == 0);
+  }
+  flexplore::Options options{.dt = 0.1, .gamma = 1, .until = 0.01};
+  CHECK(allocations_in_steps(test::network(2, 2, {5}), options) == 0);
+  options.measured = {0, 1};
+  options.integrator = flexplore::Integrator::adaptive;
+  options.delay = flexplore::kAutoDelay;
+  CHECK(allocations_in_steps(test::matrix_model(Matrix::Constant(2, 4, -0.5)), options) == 0);
+}
+
 TEST_CASE("nor with sensors, a full store, a guard or bounds") {
   for (int kind = 0; kind < 4; ++kind) {
     const test::Sensed& plant = test::sensed_machines()[0];

@@ -43,6 +43,8 @@ void read(const std::string& bytes, unsigned choice) {
   if (bit(3)) options.run = bit(0) ? "3" : "r";
   if (bit(4)) options.time_unit = "min";
   if (bit(5)) columns.time = bit(2) && !bit(4) ? "" : (bit(6) ? "sec+nanosec" : "sec");
+  if (bit(7)) options.input_hold = flexplore::InputHold::linear;
+  options.merge = bit(7) && bit(6) && !options.dt && options.run.empty();
 
   std::istringstream stream(bytes);
   try {

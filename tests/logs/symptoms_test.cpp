@@ -132,12 +132,10 @@ TEST_CASE("a speed is held against its position") {
              {"v has the wrong sign",
               R"(`LogColumns::states = {"q"}`, `ModelOptions::states = 2`, `measured = {0}`)"});
   check_says(with_speed([](int k, auto& v) { return 9.55 * v(k); }), {"wrong scale", "rpm"});
-  check_says(with_speed([](int k, auto& v) { return v(k) + 0.2; }), {"offset of 0.2"});
-  check_says(with_speed([](int k, auto& v) { return v(k - 3); }),
-             {"v lags q by about", R"(states = {"q"})"});
-  check_says(with_speed([](int k, auto& v) { return v(k + 3); }),
-             {"q lags v",
-              R"(`LogColumns::states = {"v"}`, `ModelOptions::states = 2`, `measured = {1}`)"});
+  // An offset and a lag are findings, and must not pass for a wrong scale.
+  check_silent(with_speed([](int k, auto& v) { return v(k) + 0.2; }));
+  check_silent(with_speed([](int k, auto& v) { return v(k - 3); }));
+  check_silent(with_speed([](int k, auto& v) { return v(k + 3); }));
   check_says(with_speed([](int k, auto& v) { return std::abs(v(k)); }), {"v disagrees with q"});
   for (double& time : log.times) time *= 1000;
   check_says(symptoms(log).warnings, {R"(time_unit = "ms")"});
@@ -174,40 +172,6 @@ TEST_CASE("neither a fast state nor a repeated reading jumps") {
   }
   CHECK(jumps([&](int k) { return at(k - k % 12, 0); }, false).empty());
   CHECK(jumps([&](int k) { return at(k, 0) + (k < 250 ? 0 : 1); }, false) == Rows{250});
-}
-
-/// The errors of v by Euler steps, from a reading every `window` rows, if `input` is what acts.
-Log speed_errors(const Cart& cart, int window, const std::function<double(double)>& input) {
-  const Log log = cart.log();
-  Log errors{{"t", {"v"}, {"u"}}, log.times};
-  double v = kMissing;
-  for (int row = 0; row < cart.rows; ++row) {
-    const double seen = log.values[3 * row + 1], u = log.values[3 * row + 2];
-    errors.values.insert(errors.values.end(), {seen - v, u});
-    if (row % window == 0) v = seen;
-    v += 0.04 * (input(u) - v);
-  }
-  return errors;
-}
-
-TEST_CASE("residuals that follow the input are named, and those of a right model are not") {
-  const auto right = [](double u) { return u; };
-  for (const int window : {1, 1000}) {
-    for (const Cart& cart : {Cart{.noise = 0.1, .feedback = 8, .euler = true},
-                             Cart{.feedback = 2, .disturbance = 0.05, .euler = true}}) {
-      check_silent(detail::residual_symptoms(speed_errors(cart, window, right), {1}));
-    }
-    const Log weak = speed_errors({.euler = true}, window, [](double u) { return u / 2; });
-    check_says(detail::residual_symptoms(weak, {1}),
-               {"of v still follow the input u:", "`delay = kAutoDelay`"});
-    check_silent(detail::residual_symptoms(weak, {1000}));
-  }
-  const Log bent = speed_errors({.euler = true}, 1, [](double u) { return u + u * u / 3; });
-  check_says(detail::residual_symptoms(bent, {1}),
-             {"u, nonlinearly", "`input_hold = InputHold::linear`"});
-  check_says(detail::residual_symptoms(bent, {1}, {.linear_hold = true}),
-             {"Try `delay = kAutoDelay`, or adding"});
-  check_silent(detail::residual_symptoms(speed_errors({.rows = 2}, 1, right), {0}));
 }
 
 }  // namespace symptoms_test

@@ -89,14 +89,18 @@ TEST_CASE("FLEX swings a plant as far when it is sampled fast, although the inpu
   }
 }
 
-TEST_CASE("FLEX plays the amplitudes in between only for a model that is not affine in u") {
+TEST_CASE(
+    "FLEX plays the amplitudes in between for a model that is not affine in u, and a few for its "
+    "rivals") {
   const auto share_in_between = [](const test::Model& model, const policy::Flex& flex) {
     Explorer explorer(model, {.dt = 0.05, .gamma = 2, .policy = flex});
     test::Run run{test::pendulum, Vector::Zero(2), 0.05};
     const auto& inputs = run.explore(explorer, 1000).inputs;
     return std::ranges::count_if(inputs, [](const Vector& u) { return std::abs(u[0]) < 2; }) / 1e3;
   };
-  CHECK(share_in_between(test::formula(Formula::pendulum, {0, 0, 0}), {}) == 0);
+  const double for_rivals = share_in_between(test::formula(Formula::pendulum, {0, 0, 0}), {});
+  CHECK((for_rivals > 0.02 && for_rivals < 0.2));
+  CHECK(share_in_between(test::formula(Formula::pendulum, {0, 0, 0}), {.row = 1}) == 0);
   CHECK(share_in_between(test::network(2, 1, {8}), {.row = 1}) == 0);
   CHECK(std::abs(share_in_between(test::network(2, 1, {8}), {}) - 0.4) < 0.05);
 }

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import scipy.signal
+import torch
 
 import flexplore
 from proving import studies
@@ -24,6 +26,26 @@ def test_errors_keep_falling_long_after_the_record_is_full():
 def test_a_regression_keeps_its_samples_whatever_their_noise():
     figures = studies.long_run(0, (15_000,), regularization=1e-6, capacity=500)
     assert figures["percent at 15000"] < 3
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_constants_that_only_rescale_a_hidden_state_are_not_identified(seed):
+    class Circuit(torch.nn.Module):
+        def forward(self, x, u):
+            current, voltage = x[:, :1], x[:, 1:]
+            r, coil, c = self.p
+            return torch.cat([(u - r * current - voltage) / coil, current / c], 1)
+
+    generator, dt, rows = np.random.default_rng(seed), 6e-5, 1000
+    inputs = random_steps(generator, rows, 12, 5)
+    _, voltage, _ = scipy.signal.lsim(
+        ([1], [1e-8, 12e-6, 1]), inputs, dt * np.arange(rows), None, 0
+    )
+    module = Circuit()
+    module.p = torch.nn.Parameter(torch.tensor(generator.uniform(0.6, 1.4, 3) * [12, 1e-2, 1e-6]))
+    columns = {"input": inputs, "output": voltage + generator.normal(0, 0.05, rows)}
+    result = flexplore.fit(module, dt=dt, states=2, measured=[1], progress=False, **columns)
+    assert not any(estimate.identified for estimate in result.estimates)
 
 
 def test_a_drifting_load_does_not_spoil_a_frequency_response():

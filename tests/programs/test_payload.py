@@ -48,9 +48,11 @@ def test_the_payload_and_the_frictions_are_found_within_the_limits(tmp_path):
 
 def test_friction_that_sticks_draws_a_warning(tmp_path):
     sticky = ARM.replace('frictionloss="0.6"', 'frictionloss="3"')
-    done = weigh(tmp_path, sticky, "--sticking", "--policy=multisine", "--slip-speed=0.3")
+    done = weigh(tmp_path, sticky, "--sticking", "--policy=multisine", "--slip-speed=0.3", "--json")
     assert done.returncode == 0, done.stderr
-    assert "leaves a pattern in the readings" in done.stderr
+    assert "seems to have dry friction" in done.stderr
+    for row in json.loads(done.stdout)["rows"]:
+        assert row["standard_error"] is None or row["low"] < row["truth"] < row["high"]
 
 
 @pytest.mark.parametrize(

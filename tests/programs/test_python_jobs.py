@@ -105,7 +105,8 @@ def test_matrices_runs_missing_readings_and_a_test_log(log):
     assert values_of(whole) == pytest.approx(rig.TRUTH, rel=1e-3)
     assert whole.rows_held_out == 300
 
-    runs = pd.concat([table(log).assign(day="monday"), table(log).assign(day="tuesday")])
+    again = play(log["torque"], seed=1)  # The same noise twice would pass for a pattern.
+    runs = pd.concat([table(log).assign(day="monday"), table(again).assign(day="tuesday")])
     runs = runs.assign(angle=runs["angle"].astype("Float64").mask(np.arange(600) % 7 == 3))
     result = flexplore.fit(guess(), runs, **SENSOR, run="day")
     assert values_of(result) == pytest.approx(rig.TRUTH, rel=0.02)

@@ -9,7 +9,7 @@ from flexplore._fit import FitResult, fit
 from flexplore._messages import BadInput, Failure, ServerError
 from flexplore._model_files import export, load, load_weights
 from flexplore._network import Network
-from flexplore._results import Estimate, Roles, Rows
+from flexplore._results import Estimate, Finding, Roles, Rows
 
 __version__: str = _native.version
 
@@ -21,6 +21,7 @@ __all__ = [
     "Estimate",
     "Explorer",
     "Failure",
+    "Finding",
     "FitResult",
     "Network",
     "Plan",

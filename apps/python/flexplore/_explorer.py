@@ -26,7 +26,7 @@ from flexplore._keywords import (
 from flexplore._last_save import LastSave
 from flexplore._messages import BadInput, Failure, log
 from flexplore._ownership import Owner, files_of, taking_over
-from flexplore._results import Estimate, Roles
+from flexplore._results import Estimate, Finding, Roles, findings_from
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,9 @@ class Status:
     model_error: str = ""  # what forward raised during the last step
     state: list[float] = field(default_factory=list)  # the reading, or with sensors the estimate
     warning: str = ""  # why exploring brings nothing at present
+    done: bool = False  # the goal of `until` is met
+    steps_left: int | None = None  # to that goal, if they can be told
+    out_of_reach: str = ""  # why more steps will not meet it
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,8 @@ class Assessment:
     estimates: list[Estimate]
     warnings: list[str]  # why errors were widened, with the option that would mend it
     delay: float  # in steps: as given, or the current estimate
+    findings: list[Finding] = field(default_factory=list)  # what the module lacks
+    notes: list[str] = field(default_factory=list)  # what the run cannot test for
 
 
 class Explorer:
@@ -79,6 +84,7 @@ class Explorer:
     None or NaN for a missing one.
     focus=["mass"] explores for the sake of those parameters. target="task.csv", or an array of
     points [N, states + inputs], does so for the predictions there.
+    With until=0.02, status().done says when each 95% interval is within 2% of its value.
     `physical` and `weights` name tensors whose role is not to be guessed; see roles().
     `save`, `checkpoint` and `log` name files that keep the run. Only the newest explorer that
     names a file writes it, and a forked child writes none. `program` is not used.
@@ -119,6 +125,7 @@ class Explorer:
         bounds: Bounds | None = None,
         focus: Names | None = None,
         target: Data | None = None,
+        until: float | None = None,
         smoothing: int | None = None,
         regularization: float | None = None,
         forgetting: float | None = None,
@@ -222,8 +229,9 @@ class Explorer:
     def assess(self) -> Assessment:
         """Each trainable number with its standard error, and the reasons not to trust them."""
         with self._asking() as run:
-            estimates, warnings, delay = run.assess()
-        return Assessment([Estimate(*entry) for entry in estimates], warnings, delay)
+            entries, warnings, delay, findings, notes = run.assess()
+        estimates = [Estimate(*entry) for entry in entries]
+        return Assessment(estimates, warnings, delay, findings_from(findings), notes)
 
     def estimates(self) -> list[Estimate]:
         """The estimates of assess(). Its warnings go to the logger "flexplore"."""

@@ -1,7 +1,8 @@
 """Fits a module to recorded logs."""
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -23,7 +24,7 @@ from flexplore._keywords import (
 )
 from flexplore._messages import BadInput, Progress, log, shower
 from flexplore._network import Network
-from flexplore._results import Estimate, Reported, Roles, Rows, rows_from
+from flexplore._results import Estimate, Finding, Reported, Roles, Rows, findings_from, rows_from
 
 Columns = str | Sequence[str] | Values | None
 
@@ -46,14 +47,17 @@ class FitResult(Reported):
     rows_read: int
     rows_used: int
     rows_held_out: int
+    findings: list[Finding] = field(default_factory=list)  # what the module lacks
+    notes: list[str] = field(default_factory=list)  # what the logs cannot test for
 
 
 def _spelled_out(names: Any, data: Data) -> Any:
     """The name of a matrix stands for all its columns."""
     names = [names] if isinstance(names, str) else names
-    first = data[0] if isinstance(data, list | tuple) and data else data
-    if not isinstance(first, Mapping) or not isinstance(names, list | tuple):
+    parts = data if isinstance(data, list | tuple) and data else [data]
+    if not isinstance(parts[0], Mapping) or not isinstance(names, list | tuple):
         return names
+    first = ChainMap(*(dict(part) for part in parts if isinstance(part, Mapping)))
     columns: list[str] = []
     for name in names:
         shape = _logs.typed(first[name]).shape if name in first else (1,)
@@ -81,6 +85,7 @@ def fit(
     progress: Progress = True,
     time_unit: str | None = None,
     run: str | Values | None = None,
+    merge: bool = False,
     engine: Engine | None = None,
     physical: Names | None = None,
     weights: Names | None = None,
@@ -142,6 +147,7 @@ def fit(
         raise
     found["roles"] = Roles(*found["roles"])
     found["estimates"] = [Estimate(*entry) for entry in found["estimates"]]
+    found["findings"] = findings_from(found["findings"])
     found |= {key: doubles(value) for key, value in found.items() if isinstance(value, bytes)}
     found |= {key: rows_from(*found[key]) for key in ("held_out", "simulated")}
     size = round(len(found["correlations"]) ** 0.5)

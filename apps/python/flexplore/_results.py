@@ -2,7 +2,7 @@
 
 import html
 from dataclasses import InitVar, dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from flexplore._arrays import Array, doubles
 
@@ -20,6 +20,28 @@ class Estimate:
 
     def __post_init__(self, role: str) -> None:
         object.__setattr__(self, "role", role)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A term that the plant has, and the module lacks."""
+
+    kind: str  # such as "dry-friction"; docs/findings.md lists them
+    where: str  # such as "the rate of state 1"
+    size: float  # in the units of that place; a delay or a lag is in steps
+    standard_error: float
+    estimates: list[Estimate]  # the module's parameters, with the term allowed for
+    tied: bool  # it is another account of the finding before it, and fits about as well
+    # The term against what it depends on. They are empty for one that is only a number.
+    x: Array = field(compare=False, repr=False)
+    y: Array = field(compare=False, repr=False)
+
+
+def findings_from(entries: list[tuple[Any, ...]]) -> list[Finding]:
+    return [
+        Finding(kind, where, size, error, [Estimate(*e) for e in own], tied, doubles(x), doubles(y))
+        for kind, where, size, error, own, tied, x, y in entries
+    ]
 
 
 @dataclass(frozen=True)

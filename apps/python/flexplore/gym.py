@@ -79,6 +79,7 @@ def explore(
     bounds: Bounds | None = None,
     focus: Names | None = None,
     target: Data | None = None,
+    until: float | None = None,
     smoothing: int | None = None,
     regularization: float | None = None,
     forgetting: float | None = None,
@@ -110,7 +111,8 @@ def explore(
     `dt` is the environment's own if it has one, and otherwise 1. It must be given if a wrapper
     repeats each action. The environment is reset when an episode ends. Nothing is learned from that
     jump, from a repeat that it cuts short, or from a step that ends clipped at a bound of the
-    observation's Box. The other keywords go to the Explorer.
+    observation's Box. With `until`, it stops early once that goal is met. The other keywords go to
+    the Explorer.
     """
     options = options_among(locals(), "env", "module", "steps", "dt")
     if isinstance(env, gymnasium.vector.VectorEnv):
@@ -166,3 +168,5 @@ def explore(
             if ended:
                 x, before_jump = state(env.reset()[0]), None if spoilt else x
             u = explorer.step(x, applied=action, reset=spoilt or ended, before_jump=before_jump)
+            if until is not None and explorer.status().done:
+                break

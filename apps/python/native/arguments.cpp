@@ -153,4 +153,14 @@ nb::list tuples_of(const std::vector<ParameterEstimate>& estimates, const report
   return list;
 }
 
+nb::list tuples_of(const std::vector<Finding>& findings, const report::Roles& roles) {
+  nb::list list;
+  for (const Finding& finding : findings) {
+    list.append(nb::make_tuple(finding.kind, text_of(finding.where), finding.size,
+                               finding.standard_error, tuples_of(finding.estimates, roles),
+                               finding.tied, bytes_of(finding.curve.x), bytes_of(finding.curve.y)));
+  }
+  return list;
+}
+
 }  // namespace flexplore::python

@@ -34,6 +34,7 @@ nb::bytes bytes_of(const Numbers& numbers) {
 nb::list texts_of(const std::vector<std::string>& texts);
 /// The fields of each estimate, and then its role.
 nb::list tuples_of(const std::vector<ParameterEstimate>& estimates, const report::Roles& roles);
+nb::list tuples_of(const std::vector<Finding>& findings, const report::Roles& roles);
 /// The physical tensors, and the weights.
 nb::tuple tuple_of(const report::Roles& roles);
 

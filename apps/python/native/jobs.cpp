@@ -53,6 +53,8 @@ nb::dict fit_logs(nb::handle job, nb::handle show) {
   const report::Roles roles = report::roles_of(fitted.model);
   found["roles"] = tuple_of(roles);
   found["estimates"] = tuples_of(result.estimates, roles);
+  found["findings"] = tuples_of(result.findings, roles);
+  found["notes"] = texts_of(result.notes);
   found["correlations"] = bytes_of(result.correlations);
   found["warnings"] = texts_of(fitted.warnings);
   found["rmse"] = bytes_of(result.rmse);

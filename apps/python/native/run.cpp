@@ -92,6 +92,10 @@ class PythonRun {
     status["model_error"] = text_of(last.model_error);
     status["state"] = explorer.state();
     status["warning"] = std::string(last.warning);
+    status["done"] = last.done;
+    const Outlook outlook = explorer.outlook();
+    status["steps_left"] = outlook.steps_left ? nb::cast(*outlook.steps_left) : nb::none();
+    status["out_of_reach"] = text_of(outlook.out_of_reach);
     return status;
   }
 
@@ -117,9 +121,11 @@ class PythonRun {
       const LongCall call;
       assessment = run_.explorer().assess();
     }
-    return nb::make_tuple(
-        tuples_of(assessment.estimates, report::roles_of(run_.explorer().model())),
-        texts_of(assessment.warnings), run_.explorer().delay());
+    const Explorer& explorer = run_.explorer();
+    const report::Roles roles = report::roles_of(explorer.model());
+    return nb::make_tuple(tuples_of(assessment.estimates, roles), texts_of(assessment.warnings),
+                          explorer.delay(), tuples_of(explorer.findings(), roles),
+                          texts_of(explorer.notes()));
   }
 
   nb::tuple roles() {

@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <limits>
 #include <string>
+#include <vector>
 
 namespace flexplore {
 
@@ -25,6 +26,25 @@ struct ParameterEstimate {
   double value = 0;
   double standard_error = 0;  ///< infinite if the parameter is not identified
   bool identified = false;    ///< the data, not the regularization, determine the value
+};
+
+/// A term, against what it depends on.
+struct Curve {
+  std::string x_name, y_name;
+  std::vector<double> x{}, y{};
+};
+
+/// A term that the plant has, and the model lacks.
+struct Finding {
+  /// delay, input-lag, sensor-lag, sensor-offset, dry-friction, input-shape, load, change or other.
+  std::string kind;
+  std::string where;  ///< such as "the rate of state 1"
+  double size = 0;    ///< in the units of that place; a delay or a lag is in steps
+  double standard_error = 0;
+  std::vector<ParameterEstimate>
+      estimates{};    ///< the model's parameters, with the term allowed for
+  bool tied = false;  ///< it is another account of the finding before it, and fits about as well
+  Curve curve{};      ///< empty for a term that is only a number
 };
 
 }  // namespace flexplore

@@ -42,6 +42,14 @@ struct StepReport {
   /// Why exploring brings nothing at present, or nothing. A low gain then does not mean that the
   /// model is known. The text lasts as long as the program.
   std::string_view warning{};
+  bool done = false;  ///< the goal of Options::until is met
+};
+
+/// How far the goal of Options::until is.
+struct Outlook {
+  /// If the errors go on falling as they have. Empty if that is not known yet, or if they will not.
+  std::optional<std::int64_t> steps_left{};
+  std::string out_of_reach{};  ///< why more steps will not meet the goal, or nothing
 };
 
 struct Assessment {
@@ -112,11 +120,18 @@ class Explorer {
   /// For each state, the standard deviation of the measured rates around the model. With sensors,
   /// that of each one's readings.
   [[nodiscard]] std::vector<double> noise_std() const;
-  /// Each parameter with its standard error, which also covers how far the integrator or a wrong
-  /// delay has moved it. Throws BadInput if the information is not exact.
+  /// Each parameter with its standard error, which also covers how far the integrator or a finding
+  /// has moved it. Throws BadInput if the information is not exact. It fits the run's record, so it
+  /// is not for a control loop. The next three share that work until the next step.
   [[nodiscard]] std::vector<ParameterEstimate> estimates() const;
   /// The same, with warnings.
   [[nodiscard]] Assessment assess() const;
+  /// What the model lacks. Each also has a warning in assess().
+  [[nodiscard]] std::vector<Finding> findings() const;
+  /// What the run cannot test for. These are no reason to distrust it.
+  [[nodiscard]] std::vector<std::string> notes() const;
+  /// It is quick, and empty without Options::until.
+  [[nodiscard]] Outlook outlook() const;
 
   /// The whole state, with a format version and a checksum. An explorer that restores it goes on
   /// with the same inputs, bit for bit, on the same kind of processor.

@@ -78,6 +78,12 @@ struct FitResult {
   std::vector<double> correlations{};
   /// Why nothing usable came out, or nothing. The model is then as it was.
   std::string failure{};
+  /// What the model lacks. Each also has a warning, and the errors of the estimates cover it.
+  std::vector<Finding> findings{};
+  /// What the log cannot test for. These are no reason to distrust the fit.
+  std::vector<std::string> notes{};
+  /// What a grey box's network has learned to add to each rate.
+  std::vector<Curve> learned_terms{};
 };
 
 /// Sets the model's parameters to those that best simulate the log. Each window starts at a

@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "flexplore/timing.hpp"
 #include "flexplore/types.hpp"
 
 namespace flexplore {
@@ -35,6 +36,11 @@ struct LogOptions {
   /// the last input, and rows without a known input are left out. Rows that have the same time and
   /// different sensors become one. Otherwise every value is finite.
   bool keep_missing = false;
+  /// The files are parts of one recording, each with its own times and some of the columns. Unless
+  /// those times agree, it needs keep_missing.
+  bool merge = false;
+  /// If it is linear, an empty input cell lies on the line between the values around it.
+  InputHold input_hold = InputHold::zero;
 };
 
 /// Recorded rows, each with a time, a state, and the input that was applied until the next row.
@@ -48,6 +54,8 @@ struct Log {
   std::vector<std::size_t> breaks{};
   /// What was left out or read in another way than it was written, and where.
   std::vector<std::string> warnings{};
+  /// The rows whose readings were all left out as spikes, in rising order.
+  std::vector<std::size_t> left_out{};
 
   /// The values as an N x (d + m) matrix, as Explorer::warm_start takes them.
   [[nodiscard]] auto points() const {

@@ -49,6 +49,7 @@ struct ModelState;
 ModelState& state_of(const Model& model);
 class Backend;
 Model model_of(std::unique_ptr<Backend> backend, const ModelOptions& options);
+Model model_of(std::shared_ptr<ModelState> state);
 }  // namespace detail
 
 /// The dynamics dx/dt = f(z, theta) with z = (x, u): d states, m inputs and n parameters.
@@ -153,6 +154,7 @@ class Model {
   friend detail::ModelState& detail::state_of(const Model& model);
   friend Model detail::model_of(std::unique_ptr<detail::Backend> backend,
                                 const ModelOptions& options);
+  friend Model detail::model_of(std::shared_ptr<detail::ModelState> state);
 
   Model() = default;
   Model(std::shared_ptr<torch::nn::Module> module, Forward forward, Forward observe,

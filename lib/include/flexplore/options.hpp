@@ -178,6 +178,11 @@ struct Options {
   /// The standard deviation of `start`, for all states or for each. 0 says that the first state is
   /// known. By default it is twice as far as the state moves.
   std::vector<double> start_error{};
+
+  /// StepReport::done is set while the 95% interval of each physical parameter, or of each in
+  /// focus, is within this share of its value. For a network, it is the error on transitions that
+  /// are not yet learned, as a share of the rates' spread.
+  std::optional<double> until{};
 };
 
 }  // namespace flexplore

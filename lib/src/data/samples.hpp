@@ -37,6 +37,9 @@ class Samples {
   }
   /// The guess of a sample's state.
   [[nodiscard]] auto guess(int index, int states) { return data_.col(place(index)).head(states); }
+  [[nodiscard]] auto reading(int index) {
+    return data_.col(place(index)).segment(columns_, data_.rows() - columns_ - 1);
+  }
 
   /// What led up to the oldest sample may have been dropped.
   void begin_with_jump() { data_(data_.rows() - 1, oldest_) = 0; }

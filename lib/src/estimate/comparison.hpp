@@ -1,11 +1,10 @@
 #pragma once
 
-// Whether another delay or integrator would fit better, and what that means for the estimates.
+// Whether another delay or integrator would fit better.
 
 #include <optional>
 
 #include "estimate/experiment.hpp"
-#include "flexplore/estimate.hpp"
 
 namespace flexplore::detail {
 
@@ -20,6 +19,7 @@ struct Rivals {
   Euler euler;
   int delay_range;     ///< delays this far from the one in use are sought, unless that is estimated
   Vector first_theta;  ///< a second start, for a timing under which the first is useless
+  bool may_be_smooth = false;  ///< the inputs may have moved between the samples
 };
 
 /// Fits of the same samples.
@@ -27,6 +27,9 @@ struct Comparison {
   Fit own, best;
   std::optional<Fit> tie{};    ///< another account that the samples cannot tell from the best
   std::optional<Fit> euler{};  ///< with the delay in use, if Euler was a rival
+  std::optional<Fit> prompt{}, late{};  ///< in continuous time, with that delay and with the best
+  int samples = 0;                      ///< to which the experiment was thinned for all of them
+  bool is_exact = false;  ///< the integrator in use is too accurate to be to blame for anything
 };
 
 /// Whether a fit of the same samples is clearly better.
@@ -36,27 +39,5 @@ bool beats(const Fit& rival, const Fit& presumed);
 /// presumed, and Euler's steps or another delay must win by the evidence. A network keeps its
 /// integrator, since it learns whatever a step lacks.
 Comparison compare(const Experiment& experiment, const Fit& fitted, const Rivals& rivals);
-
-/// What the user is told.
-struct Report {
-  std::vector<ParameterEstimate>& estimates;
-  std::vector<std::string>& warnings;
-  std::string_view steps;  ///< the word for them
-};
-
-/// Widens the errors so that they cover the best account, and says what that is. `mode` is the
-/// best theta under the timing in use.
-void allow_for_rivals(const Model& model, const Comparison& comparison, VectorIn mode,
-                      const Report& report);
-
-/// Says what else the fit shows that the model lacks. A pattern in the innovations is only named if
-/// nothing `is_explained`.
-void warn_of_misfit(const Experiment& experiment, const Fit& fit, bool is_explained,
-                    std::vector<std::string>& warnings);
-
-/// "a would be 2, not 1; ...", for the physical parameters that differ from `theta` by more than so
-/// many errors. Empty if there are none.
-std::string describe_moves(const Model& model, const std::vector<ParameterEstimate>& estimates,
-                           VectorIn theta, double errors);
 
 }  // namespace flexplore::detail

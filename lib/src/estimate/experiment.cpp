@@ -20,7 +20,6 @@ constexpr int kMostQuickSamples = 2000, kUsualEvaluations = 4;
 constexpr double kAstray = 0.1;
 constexpr int kMostStuck = 3;
 constexpr int kStretches = 4;
-constexpr int kLinearizedAtOnce = 64;
 
 /// The objective of an experiment, with the parts that it refers to.
 struct Passes {
@@ -46,7 +45,7 @@ struct Passes {
   /// A first reading of the whole state needs no refining.
   static int hidden_starts(const Experiment& experiment) {
     const Samples& samples = experiment.samples;
-    if (std::ssize(experiment.sensors.measured()) >= experiment.dynamics.model().states()) return 0;
+    if (experiment.sensors.read_every_state()) return 0;
     int count = 1;
     for (int t = 1; t < samples.size(); ++t) count += samples[t].is_jump() ? 1 : 0;
     return count;
@@ -69,6 +68,7 @@ Fit summary_of(const Experiment& experiment, KalmanFilter& filter, const Matrix&
   Fit fit{.integrator = experiment.dynamics.integrator(),
           .at = filter.belief.at,
           .cost = tally.best_cost,
+          .settled_cost = tally.best_cost - tally.settling,
           .information = information_in(filter.information, experiment.prior.held, by_delay),
           .used = static_cast<double>((!innovations.array().isNaN()).count()) /
                   std::max(tally.readings, 1.0),
@@ -144,8 +144,9 @@ void Experiment::guess_from_readings(Hypothesis& hypothesis) {
   guess_noise(samples, variances, prior, hypothesis);
 }
 
-double Experiment::cost_of(const Hypothesis& hypothesis) {
+double Experiment::cost_of(const Hypothesis& hypothesis, FilterListener* listener) {
   Passes work(*this, hypothesis);
+  work.errors.filter().listener = listener;
   work.finish_pass();
   return work.errors.filter().tally.best_cost;
 }
@@ -173,9 +174,11 @@ Fit Experiment::fit(Hypothesis from) {
   // The steps are not exact descent, so the passes may go astray. The last that has not is kept.
   Fit result{dynamics.integrator()};
   double least = HUGE_VAL;
+  double spent = 0;
   bool is_astray = false;
   work.errors.after_pass = [&] {
     if (progress) progress(tally.cost / std::max(tally.readings, 1.0));
+    spent += tally.samples * dynamics.effort() * dynamics.model().states();
     is_astray = tally.cost > least + std::max(kEvidence, kAstray * tally.readings);
     least = std::min(least, tally.cost);
     if (!is_astray) result = summary_of(*this, work.errors.filter(), innovations);
@@ -189,20 +192,30 @@ Fit Experiment::fit(Hypothesis from) {
     if (is_long && 3 * pass > passes) break;
   }
   if (status != Solver::Status::converged) work.finish_pass();
+  // A pass is linearised at the states of the one before. If those had another scale, parameters
+  // that only rescale a hidden state would seem to be known. So the pass that counts is repeated.
+  if (!sensors.read_every_state() && !has_weights(dynamics.model()) && result.follows_readings()) {
+    const bool was_astray = is_astray;
+    for (int left = was_astray ? 2 : 1; left > 0; --left) {
+      work.errors.return_to(result.at);
+      work.finish_pass();
+    }
+    is_astray = is_astray || was_astray;
+  }
   result.whiteness = whiteness_of(result.innovations);
+  result.work = spent;
+  result.is_disturbed = is_astray;
   if (is_astray) return result;
 
   result.converged = status == Solver::Status::converged;
   if (result.converged) work.errors.write_step(result.at);
-  double clearest = 0;
-  for (int k = 0; k < from.spread.size(); ++k) {
-    const Eigen::Index disturbance = from.sensors() + k;
-    clearest = std::max(clearest, work.errors.significance(disturbance));
-    if (work.errors.significance(disturbance + from.spread.size()) > 1) result.loaded.push_back(k);
+  const Eigen::Index d = from.spread.size();
+  for (int k = 0; k < d; ++k) {
+    const double drift = work.errors.significance(from.sensors() + d + k);
+    if (drift > 1) result.loaded.emplace_back(k, drift);
   }
-  // Errors at the estimated variances are too small (Kackar and Harville, 1984), so a disturbance
-  // is taken to be one of its own errors larger.
-  if (clearest > 1) result.information /= 1 + 1 / clearest;
+  result.information /= work.errors.noise_doubt();
+  result.is_disturbed = work.errors.noise_doubt() > 1 || !result.loaded.empty();
   return result;
 }
 
@@ -216,15 +229,18 @@ Experiment Experiment::under(Integrator integrator) const {
 }
 
 Experiment Experiment::with_delays(int shortest, int longest) const {
+  const DelayLine& own = dynamics.delay_line();
+  return with_line(DelayLine::between(shortest, longest, own.delay).logged(own.hold, own.fresh));
+}
+
+Experiment Experiment::with_line(const DelayLine& wide) const {
   const int d = dynamics.model().states(), m = dynamics.model().inputs();
   const DelayLine& own = dynamics.delay_line();
-  const DelayLine wide =
-      DelayLine::between(shortest, longest, own.delay).logged(own.hold, own.fresh);
   Experiment other = *this;
   other.dynamics = dynamics.with(wide);
   other.samples = Samples(samples.size(), wide.columns(d, m), sensors.size());
   // Every delay is judged on the same samples, so the guessed inputs count as known.
-  Vector point = Vector::Constant(wide.columns(d, m), longest + 2);
+  Vector point = Vector::Constant(wide.columns(d, m), wide.longest() + 2);
   for (int first = 0, last = 0; first < samples.size(); first = ++last) {
     while (last + 1 < samples.size() && !samples[last + 1].is_jump()) ++last;
     for (int t = first; t <= last; ++t) {
@@ -252,6 +268,7 @@ Experiment Experiment::thinned(int count) const {
     for (int t = first; t < first + length; ++t) {
       other.samples.push(samples[t].point, samples[t].reading,
                          t == first ? 0 : samples[t].duration);
+      if (!times.empty()) other.times.push_back(times[t]);
     }
   }
   return other;

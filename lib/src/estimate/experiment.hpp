@@ -1,8 +1,10 @@
 #pragma once
 
 #include <functional>
+#include <utility>
 
 #include "data/samples.hpp"
+#include "estimate/filter_listener.hpp"
 #include "estimate/hypothesis.hpp"
 #include "estimate/model_checks.hpp"
 #include "estimate/prior.hpp"
@@ -23,6 +25,9 @@ constexpr int kFewestQuickSamples = 64;
 /// M for a filter in which any reading may depend on any parameter.
 GramInverse dense_information(const Model& model, double forgetting);
 
+/// The samples that a pass linearises at once.
+constexpr int kLinearizedAtOnce = 64;
+
 /// The hypothesis that explains an experiment best, and what the samples say about it.
 struct Fit {
   [[nodiscard]] bool follows_readings() const { return used > 0.5; }
@@ -30,7 +35,12 @@ struct Fit {
   Integrator integrator;
   Hypothesis at{};
   double cost = 0;  ///< twice the negative log-likelihood
+  /// Without the first samples after each jump. Models with other states differ there by what they
+  /// assume of them.
+  double settled_cost = 0;
+  double work = 0;  ///< about how many rates it has evaluated
   bool converged = false;
+  bool is_disturbed = false;  ///< a disturbance or a load shows
   /// Of the samples alone, if the innovations were white. An estimated delay is eliminated.
   Matrix information{};
   std::optional<double> delay_error{};  ///< if the delay is estimated
@@ -38,7 +48,8 @@ struct Fit {
   Matrix innovations{};                 ///< over their deviations, with a column for each sample
   Vector deviations{};
   Whiteness whiteness{};
-  std::vector<int> loaded{};  ///< the states on which a load drifts
+  /// The states on which a load drifts, each with the variance of that over its own error.
+  std::vector<std::pair<int, double>> loaded{};
 };
 
 /// Samples, with all that is assumed about them. It is the same whether a run or a log gave them.
@@ -50,11 +61,13 @@ struct Experiment {
   /// The maximum of the likelihood. The prior only holds what the samples do not show.
   Fit fit(Hypothesis from);
   /// What one pass costs under this hypothesis, with theta free.
-  double cost_of(const Hypothesis& hypothesis);
+  double cost_of(const Hypothesis& hypothesis, FilterListener* listener = nullptr);
 
   [[nodiscard]] Experiment under(Integrator integrator) const;
   /// With rows that serve any delay in a range. The inputs are those of the samples nearby.
   [[nodiscard]] Experiment with_delays(int shortest, int longest) const;
+  /// The same for any line.
+  [[nodiscard]] Experiment with_line(const DelayLine& wide) const;
   /// As many as a quick pass takes, if a step evaluates f so many times.
   [[nodiscard]] int quick_samples(int evaluations) const;
   /// With a few stretches that have at most this many samples in all.
@@ -73,6 +86,7 @@ struct Experiment {
   bool learns = true;  ///< off to estimate only the noise
   /// Called after each pass, with its cost for each reading.
   std::function<void(double)> progress{};
+  std::vector<double> times{};  ///< of each sample, where a message may need them
 };
 
 /// Sets the spreads and the noise for samples whose guesses are readings of the whole state, given

@@ -22,6 +22,9 @@ constexpr double kGuessSpreads = 2;
 constexpr double kBlindSpreads = 0.3;
 /// A start that an earlier pass has found may move by this many times its variance.
 constexpr double kStartWidening = 10;
+/// The readings that mostly tell the state after a jump: one for each of a position, a speed and
+/// two lags.
+constexpr int kSettlingSamples = 4;
 constexpr double kPresenceRate = 0.02;
 /// A step that was linearised this share of the spread away errs by about its square.
 constexpr double kNearSpreads = 0.01;
@@ -50,7 +53,8 @@ void KalmanFilter::Start::serialize(Archive& archive) {
 }
 
 void KalmanFilter::Tally::clear() {
-  samples = readings = cost = best_cost = explained = delay_score = delay_information = 0;
+  samples = readings = cost = best_cost = settling = explained = delay_score = delay_information =
+      0;
   cross.setZero();
   squares.setZero();
   theta_by_delay.setZero();
@@ -90,6 +94,7 @@ KalmanFilter::KalmanFilter(const Plant& plant, GramInverse& gram, NoiseScore* sc
       direction_(n_),
       gain_(2 * d_),
       spread_(d_) {
+  plant.dynamics.prepare();
   const Vector state = Vector::Zero(d_);
   belief = {.at = {model_.parameters(), p_, d_, plant.dynamics.delay_line().delay},
             .step = Vector::Zero(n_),
@@ -194,6 +199,7 @@ KalmanFilter::Outcome KalmanFilter::take(const Samples::Sample& sample, const Hi
   smooths_ = hints.smooths_start;
   // A known start was fitted to this very reading, which would then call for no noise at all.
   scores_ = score_ != nullptr && !(sample.is_jump() && hints.start != nullptr);
+  age_ = sample.is_jump() ? 0 : std::min(age_ + 1, kSettlingSamples);
   bool stepped = false;
   if (sample.is_jump()) {
     jump(sample.point.head(d_), hints);
@@ -269,6 +275,7 @@ void KalmanFilter::predict(const Linearization& steps, int index) {
   transition_.set(steps.by_state(index), periods);
   const auto jacobian = transition_.jacobian.topLeftCorner(size_, size_);
   if (score_ != nullptr) score_->add_step(steps.by_state(index), periods);
+  if (listener != nullptr) listener->add_step(steps, index, transition_);
 
   gain_ = belief.x;
   gain_.head(d_) -= belief.fallback = steps.state(index);
@@ -322,7 +329,9 @@ void KalmanFilter::weigh(int sensor, double reading, Outcome& outcome) {
   if (score_ != nullptr) {
     tally.readings += 1;
     tally.cost += robust_cost(error, variance);
-    tally.best_cost += robust_cost(residual, variance + doubt);
+    const double best = robust_cost(residual, variance + doubt);
+    tally.best_cost += best;
+    tally.settling += age_ < kSettlingSamples ? best : 0;
   }
 
   double& streak = belief.streaks[sensor];
@@ -361,6 +370,10 @@ void KalmanFilter::weigh(int sensor, double reading, Outcome& outcome) {
   kalman::update(gain, variance, feature_, covariance, belief.sensitivity.leftCols(size_));
   gain /= variance;
   belief.x.head(size_) += error * gain;
+  if (listener != nullptr) {
+    listener->add_reading(
+        {sensor, row_, outputs_by_theta_.col(sensor), gain, error, variance, innovations_[sensor]});
+  }
   if (!scores_) return;
   // While theta is clearly off, its error would pass for a disturbance, so the residual stands in.
   // By chance, what it explains is chi-square with n degrees of freedom.

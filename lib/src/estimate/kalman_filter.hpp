@@ -1,6 +1,7 @@
 #pragma once
 
 #include "data/samples.hpp"
+#include "estimate/filter_listener.hpp"
 #include "estimate/linearization.hpp"
 #include "estimate/noise_score.hpp"
 #include "estimate/prior.hpp"
@@ -53,6 +54,7 @@ class KalmanFilter {
     double samples = 0, readings = 0;
     double cost = 0;       ///< of the hypothesis as it is
     double best_cost = 0;  ///< with theta free
+    double settling = 0;   ///< the part of that in the first samples after each jump
     double explained = 0;  ///< the squared innovations that the step would remove
     Vector squares;        ///< of each state's distance from its guess
     // The part of the readings' slope in the delay that theta cannot stand in for.
@@ -97,6 +99,7 @@ class KalmanFilter {
   Belief belief;
   Tally tally;
   GramInverse& information;
+  FilterListener* listener = nullptr;
 
  private:
   void jump(VectorIn guess, const Hints& hints);
@@ -111,6 +114,7 @@ class KalmanFilter {
   Model model_;
   NoiseScore* score_;
   int d_, m_, n_, p_;
+  int age_ = 0;           ///< the samples since the last jump, counted until it has settled
   Eigen::Index size_;     ///< the entries of x that are in use
   bool scores_ = false;   ///< the present sample's readings go on the tape
   bool smooths_ = false;  ///< they refine the start

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <deque>
 #include <utility>
+#include <vector>
 
 #include "estimate/solver.hpp"
 
@@ -196,12 +197,21 @@ bool lbfgs(LeastSquaresProblem& problem, Vector& values, int iterations,
 }  // namespace
 
 bool minimize(LeastSquaresProblem& problem, Vector& values, const MinimizeOptions& options) {
+  std::vector<double> losses;
+  MinimizeOptions watched = options;
+  watched.progress = [&](double loss) {
+    losses.push_back(loss);
+    if (options.progress) options.progress(loss);
+  };
   int iterations = options.iterations;
-  if (values.size() > options.dense_limit) {
-    return lbfgs(problem, values, kCheapStepsPerIteration * iterations, options);
-  }
-  return levenberg_marquardt(problem, values, Damping::equal, iterations, options) &&
-         levenberg_marquardt(problem, values, Damping::scaled, iterations, options);
+  const bool stalled =
+      values.size() > options.dense_limit
+          ? lbfgs(problem, values, kCheapStepsPerIteration * iterations, watched)
+          : levenberg_marquardt(problem, values, Damping::equal, iterations, watched) &&
+                levenberg_marquardt(problem, values, Damping::scaled, iterations, watched);
+  const std::size_t half = losses.size() / 2;
+  return stalled ||
+         (half > kPatience && losses[half] - losses.back() < options.settled * losses[half]);
 }
 
 }  // namespace flexplore::detail

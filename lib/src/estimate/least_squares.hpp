@@ -35,6 +35,8 @@ struct MinimizeOptions {
   int dense_limit = 300;
   /// A step that gains less than this share of the loss gains nothing.
   double tolerance = 1e-6;
+  /// It also counts as a minimum if the last half of all iterations gained less than this share.
+  double settled = 0;
 };
 
 /// Lowers the loss from `values` on, and says whether it reached a minimum. Small problems take

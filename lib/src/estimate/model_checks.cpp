@@ -87,32 +87,60 @@ void warn_of_hidden_states(const Dynamics& delayed, const Sensors& sensors, cons
       names.size() == 1 ? "it" : "them"));
 }
 
+Autocorrelations::Autocorrelations(int sensors)
+    : recent_(kWhitenessLags + 1, sensors), sums_(recent_), counts_(sensors) {
+  clear();
+}
+
+void Autocorrelations::clear() {
+  recent_.setZero();
+  sums_.setZero();
+  counts_.setZero();
+}
+
+void Autocorrelations::add(int sensor, double innovation) {
+  double* const recent = recent_.col(sensor).data();
+  std::copy_backward(recent, recent + kWhitenessLags, recent + kWhitenessLags + 1);
+  recent[0] = innovation;
+  sums_.col(sensor) += innovation * recent_.col(sensor);
+  counts_[sensor] += 1;
+}
+
 /// Ljung and Box's test.
-Whiteness whiteness_of(const Matrix& innovations) {
+Whiteness Autocorrelations::whiteness() const {
   Whiteness result;
-  for (const auto& row : innovations.rowwise()) {
-    std::vector<double> present;
-    std::ranges::copy_if(row, std::back_inserter(present), [](double e) { return !std::isnan(e); });
-    const auto values = Vector::Map(present.data(), std::ssize(present));
-    const Index size = values.size(), lags = std::min(kWhitenessLags, size / 5);
-    const double power = values.squaredNorm();
+  for (Index j = 0; j < counts_.size(); ++j) {
+    const double size = counts_[j], power = sums_(0, j);
+    const double lags = std::min<double>(kWhitenessLags, std::floor(size / 5));
     if (lags < 1 || power == 0) continue;
     double statistic = 0, memory = 1;
-    for (Index lag = 1; lag <= lags; ++lag) {
-      const double correlation = values.head(size - lag).dot(values.tail(size - lag)) / power;
-      statistic += correlation * correlation / static_cast<double>(size - lag);
+    for (int lag = 1; lag <= lags; ++lag) {
+      const double correlation = sums_(lag, j) / power;
+      statistic += correlation * correlation / (size - lag);
       memory += 2 * std::abs(correlation);
     }
     // The cube root of a chi-square is nearly normal.
-    const double variance = 2.0 / (9.0 * static_cast<double>(lags));
-    const double root =
-        std::cbrt(statistic * static_cast<double>(size * (size + 2)) / static_cast<double>(lags));
+    const double variance = 2 / (9 * lags), root = std::cbrt(statistic * size * (size + 2) / lags);
     const bool white = root - 1 + variance < kWhitenessDeviations * std::sqrt(variance);
     result.is_white = result.is_white && white;
-    result.inflation =
-        std::max(result.inflation, power / static_cast<double>(size) * (white ? 1 : memory));
+    result.inflation = std::max(result.inflation, power / size * (white ? 1 : memory));
   }
   return result;
+}
+
+void Autocorrelations::serialize(Archive& archive) {
+  for (Matrix* part : {&recent_, &sums_}) archive.numbers(*part);
+  archive.numbers(counts_);
+}
+
+Whiteness whiteness_of(const Matrix& innovations) {
+  Autocorrelations sums(static_cast<int>(innovations.rows()));
+  for (int j = 0; j < innovations.rows(); ++j) {
+    for (const double innovation : innovations.row(j)) {
+      if (!std::isnan(innovation)) sums.add(j, innovation);
+    }
+  }
+  return sums.whiteness();
 }
 
 }  // namespace flexplore::detail

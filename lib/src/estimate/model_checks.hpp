@@ -22,7 +22,22 @@ struct Whiteness {
   double inflation = 1;
 };
 
-/// Tests innovations, a row for each sensor with NaN where there is none, for autocorrelation.
+/// Tests innovations for autocorrelation as they come. Nothing allocates after construction.
+class Autocorrelations {
+ public:
+  explicit Autocorrelations(int sensors);
+
+  void clear();
+  void add(int sensor, double innovation);
+  [[nodiscard]] Whiteness whiteness() const;
+  void serialize(Archive& archive);
+
+ private:
+  Matrix recent_, sums_;  ///< a row for each lag
+  Vector counts_;
+};
+
+/// The same for a row for each sensor, with NaN where there is none.
 Whiteness whiteness_of(const Matrix& innovations);
 
 /// "a", "a and b", "a, b and c".

@@ -5,13 +5,6 @@
 #include "support/memory.hpp"
 
 namespace flexplore::detail {
-namespace {
-
-/// The stored samples that a step filters. A pass over t of them, with its sweep, then takes t / 5
-/// steps.
-constexpr int kFilteredInStep = 8;
-
-}  // namespace
 
 /// With forgetting, older samples would be of another plant.
 int record_capacity(const Options& options, int numbers) {
@@ -34,6 +27,14 @@ OnlineFilter::OnlineFilter(const Plant& plant, Prior& prior, Samples& samples,
   errors_.after_pass = [this] {
     live_.belief = errors_.filter().belief;
     live_.information = errors_.filter().information;
+  };
+}
+
+void OnlineFilter::watch(FilterListener& listener, std::function<void()> after_pass) {
+  errors_.filter().listener = &listener;
+  errors_.after_pass = [own = std::move(errors_.after_pass), also = std::move(after_pass)] {
+    own();
+    also();
   };
 }
 

@@ -16,6 +16,10 @@ int record_capacity(const Options& options, int numbers);
 /// every sample counts once, whatever its error. Nothing allocates after construction.
 class OnlineFilter {
  public:
+  /// The stored samples that a step filters. A pass over t of them, with its sweep, then takes t /
+  /// 5 steps.
+  static constexpr int kFilteredInStep = 8;
+
   /// All of these must outlive it. It refines the states at this many jumps.
   OnlineFilter(const Plant& plant, Prior& prior, Samples& samples, GramInverse& information,
                int jumps);
@@ -24,6 +28,14 @@ class OnlineFilter {
 
   [[nodiscard]] KalmanFilter::Belief& belief() { return live_.belief; }
   [[nodiscard]] const KalmanFilter::Belief& belief() const { return live_.belief; }
+  [[nodiscard]] const Plant& plant() const { return plant_; }
+  [[nodiscard]] const Prior& prior() const { return prior_; }
+  [[nodiscard]] GramInverse& information() { return live_.information; }
+  [[nodiscard]] const Vector& innovations() const { return live_.innovations(); }
+  /// As in PredictionErrors, when the last pass ended.
+  [[nodiscard]] double noise_doubt() const { return errors_.noise_doubt(); }
+  /// Tells the listener of the passes, and makes the call when one has caught up.
+  void watch(FilterListener& listener, std::function<void()> after_pass);
   /// Whether the record is all that it has learned from.
   [[nodiscard]] bool has_only_record() const { return has_base_ == 0; }
 

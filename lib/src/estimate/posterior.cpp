@@ -19,14 +19,6 @@ using Eigen::Index;
 constexpr double kIntegratorError = 1e-6;
 constexpr double kConfounding = 0.5;  ///< a correlation
 
-/// Of a positive definite matrix whose rows may be in any units.
-Matrix inverse_of(const Matrix& matrix) {
-  const Vector scales = matrix.diagonal().cwiseMax(1e-300).cwiseSqrt().cwiseInverse();
-  Matrix scaled = scales.asDiagonal() * matrix * scales.asDiagonal();
-  scaled.diagonal().array() += 1e-14;
-  return scales.asDiagonal() * scaled.ldlt().solve(Matrix(scales.asDiagonal()));
-}
-
 /// Names the physical parameters that are not identified, together if they can stand in for each
 /// other.
 void warn_of_confounding(const Model& model, const std::vector<ParameterEstimate>& estimates,
@@ -77,6 +69,13 @@ void warn_of_confounding(const Model& model, const std::vector<ParameterEstimate
 }
 
 }  // namespace
+
+Matrix inverse_of(const Matrix& matrix) {
+  const Vector scales = matrix.diagonal().cwiseMax(1e-300).cwiseSqrt().cwiseInverse();
+  Matrix scaled = scales.asDiagonal() * matrix * scales.asDiagonal();
+  scaled.diagonal().array() += 1e-14;
+  return scales.asDiagonal() * scaled.ldlt().solve(Matrix(scales.asDiagonal()));
+}
 
 Matrix information_in(GramInverse& gram, const std::vector<int>& held, const Vector& doubt) {
   const Vector& prior = gram.prior();

@@ -16,6 +16,9 @@ constexpr double kWeakPrior = 1e-2;
 /// A parameter is identified if the prior accounts for less than this share of its variance.
 constexpr double kMostFromPrior = 0.2;
 
+/// Of a positive definite matrix whose rows may be in any units.
+Matrix inverse_of(const Matrix& matrix);
+
 /// M without its prior, and without the held parameters. `doubt` is empty, or how far theta moves
 /// with one standard error of something else that is estimated.
 Matrix information_in(GramInverse& gram, const std::vector<int>& held, const Vector& doubt = {});

@@ -106,6 +106,7 @@ void PredictionErrors::begin_pass() {
   if (base == nullptr) filter_.begin(samples_[first].point.head(belief.anchor.size()));
   filter_.tally.clear();
   score_.clear(belief.at.filtered_states());
+  if (filter_.listener != nullptr) filter_.listener->begin(samples_, first, belief.at);
   jumps_ = 0;
 }
 
@@ -140,6 +141,7 @@ bool PredictionErrors::filter_until(int count, double& budget) {
     const auto batch = static_cast<int>(std::min<double>(
         std::ceil(budget), std::min<int>(count - cursor_, std::ssize(steps_.durations))));
     linearize_from(first + cursor_, batch);
+    if (filter_.listener != nullptr) filter_.listener->add_batch(steps_, batch);
     for (int i = 0; i < batch && budget > 0 && !score_.needs_sweep(); ++i) {
       const int t = first + cursor_++;
       KalmanFilter::Hints hints{&steps_, i, nullptr, false, nullptr};
@@ -150,6 +152,7 @@ bool PredictionErrors::filter_until(int count, double& budget) {
         ++jumps_;
       }
       hints.smooths_start = jumps_ > 0 && jumps_ <= std::ssize(starts_);
+      if (filter_.listener != nullptr) filter_.listener->add_sample(samples_[t], i);
       budget -= filter_.take(samples_[t], hints).linearized ? 2 : 1;
       if (!samples_[t].is_jump() && is_rival_ == 0) samples_.guess(t, d) = filter_.belief.state();
       if (innovations != nullptr) innovations->col(t) = filter_.innovations();
@@ -239,6 +242,13 @@ double PredictionErrors::plan_step() {
 
 double PredictionErrors::significance(Eigen::Index index) const {
   return planned_.noise[index] * std::sqrt(noise_information_(index, index));
+}
+
+double PredictionErrors::noise_doubt() const {
+  double clearest = 0;
+  for (Eigen::Index k = 0; k < planned_.spread.size(); ++k)
+    clearest = std::max(clearest, significance(planned_.sensors() + k));
+  return clearest > 1 ? 1 + 1 / clearest : 1;
 }
 
 /// Maximises the quadratic model of the likelihood within bounds, by coordinates. Returns what

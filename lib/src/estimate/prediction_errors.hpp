@@ -44,6 +44,8 @@ class PredictionErrors final : public Objective {
   bool linearize(double& budget) override;
   Verdict propose(double damping, double& budget) override;
   Verdict evaluate(double& budget) override;
+  /// Makes this the hypothesis of the next pass, and keeps what is known of the starts.
+  void return_to(const Hypothesis& hypothesis) { trial_ = hypothesis; }
 
   /// When linearize has ended, this holds the result of a whole pass.
   [[nodiscard]] KalmanFilter& filter() { return filter_; }
@@ -57,6 +59,9 @@ class PredictionErrors final : public Objective {
   }
   /// The variance number `index` over its own error, as the last pass has found them.
   [[nodiscard]] double significance(Eigen::Index index) const;
+  /// Errors at the estimated variances are too small (Kackar and Harville, 1984). This factor on
+  /// theta's variance takes a disturbance to be one of its own errors larger.
+  [[nodiscard]] double noise_doubt() const;
   void serialize(Archive& archive);
 
   // A pass takes the samples from `first` on. They follow the base, or else the prior.

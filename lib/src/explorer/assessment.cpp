@@ -2,9 +2,10 @@
 // distance from the learner's parameters to the best account of it.
 
 #include <cmath>
+#include <ranges>
 
-#include "estimate/comparison.hpp"
 #include "estimate/regression_errors.hpp"
+#include "estimate/rivals/stale_samples.hpp"
 #include "explorer/exploration.hpp"
 #include "model/roles.hpp"
 #include "model/state.hpp"
@@ -32,43 +33,59 @@ class Borrowed {
   Vector theta_;
 };
 
-void check_against_record(Exploration& run, Estimator::Evidence& evidence, Assessment& assessment) {
+/// The record knows less than the run, so a move within the record's own error is chance.
+void discount_chance(const std::vector<ParameterEstimate>& fitted, Comparison& timing) {
+  for (int i = 0; i < std::ssize(fitted); ++i) {
+    const double error = fitted[i].standard_error;
+    double& rival = timing.best.at.theta[i];
+    rival -= std::clamp(rival - timing.own.at.theta[i], -error, error);
+  }
+}
+
+void check_against_record(Exploration& run, Estimator::Evidence& evidence, Review& review) {
   Experiment& experiment = evidence.experiment;
   const Model& model = run.model;
   const Vector theta = model.parameters();
   experiment.prior.centre_on(theta, run.first_theta);
+  // Samples that were dropped put the earlier ones further back than this.
+  for (std::int64_t step = run.steps - experiment.samples.size(); step < run.steps; ++step)
+    experiment.times.push_back(static_cast<double>(step) * run.options.dt);
+  const std::vector<Term> stale = drop_stale_readings(experiment);
   Borrowed borrowed(run);
   const Fit fit = experiment.fit(evidence.start);
   const Rivals::Euler euler = fit.integrator != Integrator::euler ? Rivals::Euler::absent
                               : run.integrator_is_named           ? Rivals::Euler::named
                                                                   : Rivals::Euler::offered;
-  Comparison comparison = compare(experiment, fit, {euler, kLongestSoughtDelay, run.first_theta});
+  Diagnosis diagnosis = diagnose(experiment, fit, {euler, kLongestSoughtDelay, run.first_theta});
+  for (const Term& term : stale | std::views::reverse)
+    diagnosis.flaws.insert(diagnosis.flaws.begin(), {term});
   borrowed.give_back();
-  auto& [estimates, warnings] = assessment;
-  if (is_network(model))
-    return allow_for_rivals(model, comparison, theta, {estimates, warnings, "steps"});
+  const Names names = Names::numbered(model, experiment.sensors.size());
+  if (is_network(model)) return allow_for_rivals(model, diagnosis, theta, names, review);
 
   Posterior fitted = posterior(model, fit.information / fit.whiteness.inflation, experiment.prior);
   const std::string apart = describe_moves(model, fitted.estimates, fit.at.theta, kContradiction);
-  if (evidence.gives_errors) {
-    assessment = {std::move(fitted.estimates), std::move(fitted.warnings)};
-  } else {
-    for (ParameterEstimate& estimate : estimates)
-      estimate.standard_error *= std::sqrt(fit.whiteness.inflation);
-    // The record knows less than the run, so a move within the record's own error is chance.
-    for (int i = 0; i < theta.size(); ++i) {
-      const double error = fitted.estimates[i].standard_error, own = comparison.own.at.theta[i];
-      double& rival = comparison.best.at.theta[i];
-      rival -= std::clamp(rival - own, -error, error);
-    }
+  for (Flaw& flaw : diagnosis.flaws) {
+    if (!flaw.estimates.empty()) continue;
+    flaw.estimates = diagnosis.posterior ? diagnosis.posterior->estimates : fitted.estimates;
+    for (int i = 0; i < theta.size(); ++i)
+      flaw.estimates[i].value = diagnosis.timing.best.at.theta[i];
   }
+  const bool is_fitted = evidence.gives_errors || !stale.empty();
+  if (is_fitted) {
+    review = {std::move(fitted.estimates), std::move(fitted.warnings)};
+  } else {
+    for (ParameterEstimate& estimate : review.estimates)
+      estimate.standard_error *= std::sqrt(fit.whiteness.inflation);
+    discount_chance(fitted.estimates, diagnosis.timing);
+  }
+  std::vector<std::string>& warnings = review.warnings;
   if (run.has_sensors)
     warn_of_hidden_states(experiment.dynamics, experiment.sensors, experiment.samples,
                           fit.at.spread, warnings);
   const std::size_t earlier = warnings.size();
-  allow_for_rivals(model, comparison,
-                   evidence.gives_errors || !apart.empty() ? fit.at.theta : theta,
-                   {estimates, warnings, "steps"});
+  allow_for_rivals(model, diagnosis, is_fitted || !apart.empty() ? fit.at.theta : theta, names,
+                   review);
   if (!apart.empty() && warnings.size() == earlier) {
     warnings.push_back(fmt::format(
         "other values suit the latest readings clearly better: {}. The errors are widened to cover "
@@ -76,16 +93,44 @@ void check_against_record(Exploration& run, Estimator::Evidence& evidence, Asses
         "it was before, or in the logs of a warm start",
         apart));
   }
-  const Fit& best = comparison.best;
-  const bool is_timing = best.integrator != fit.integrator && best.whiteness.is_white;
-  // Euler's steps hide any other cause. Otherwise a pattern that the best timing leaves is news.
-  const bool remains = fit.integrator != Integrator::euler && !best.whiteness.is_white;
-  warn_of_misfit(experiment, fit, is_timing || (warnings.size() > earlier && !remains), warnings);
+  warn_of_misfit(experiment, diagnosis.timing.best, warnings);
   if (fit.delay_error && run.delay() > kLongestSoughtDelay - 1) {
     warnings.push_back(
         fmt::format("the delay may be longer than the {} steps that are sought; give it with {}",
                     kLongestSoughtDelay, option("delay")));
   }
+}
+
+Review review_anew(Exploration& run) {
+  require(run.information.is_exact(),
+          "standard errors need the exact Gram inverse; raise exact_limit above the model's {} "
+          "parameters",
+          run.model.parameter_count());
+  Posterior own = run.estimator->own_posterior();
+  Review review{std::move(own.estimates), std::move(own.warnings)};
+  if (run.model.parameter_count() <= kMostFiltered) {
+    if (auto evidence = run.estimator->evidence()) check_against_record(run, *evidence, review);
+  }
+  std::vector<std::string>& warnings = review.warnings;
+  warnings.insert(warnings.begin(), review.doubts.begin(), review.doubts.end());
+  run.bounds.warn(run.model, warnings);
+
+  Matrix visited(run.recent.size() + 1, run.point.cols());
+  visited << run.recent.points().leftCols(visited.cols()), run.observer.state().transpose(),
+      run.history.asked().transpose();
+  check_engine_at(run.model, visited, warnings);
+  // It comes first, as it explains the other warnings.
+  const std::string_view stalled = run.progress->assess();
+  if (!stalled.empty()) warnings.emplace(warnings.begin(), stalled);
+  return review;
+}
+
+/// The user may have set the parameters since the last step.
+const Review& review_of(Exploration& run) {
+  Exploration::Reviewed& last = run.reviewed;
+  if (last.step != run.steps || last.theta != run.model.parameters())
+    last = {review_anew(run), run.steps, run.model.parameters()};
+  return last.review;
 }
 
 std::vector<double> square_roots(const Vector& variances) {
@@ -122,27 +167,12 @@ std::vector<double> Explorer::predictive_std(VectorIn x, VectorIn u) const {
 std::vector<ParameterEstimate> Explorer::estimates() const { return assess().estimates; }
 
 Assessment Explorer::assess() const {
-  detail::Exploration& run = *state_->run;
-  detail::require(run.information.is_exact(),
-                  "standard errors need the exact Gram inverse; raise exact_limit above the "
-                  "model's {} parameters",
-                  run.model.parameter_count());
-  detail::Posterior own = run.estimator->own_posterior();
-  Assessment assessment{std::move(own.estimates), std::move(own.warnings)};
-  if (run.model.parameter_count() <= detail::kMostFiltered) {
-    if (auto evidence = run.estimator->evidence())
-      detail::check_against_record(run, *evidence, assessment);
-  }
-  run.bounds.warn(run.model, assessment.warnings);
-
-  Matrix visited(run.recent.size() + 1, run.point.cols());
-  visited << run.recent.points().leftCols(visited.cols()), run.observer.state().transpose(),
-      run.history.asked().transpose();
-  detail::check_engine_at(run.model, visited, assessment.warnings);
-  // It comes first, as it explains the other warnings.
-  const std::string_view stalled = run.progress->assess();
-  if (!stalled.empty()) assessment.warnings.emplace(assessment.warnings.begin(), stalled);
-  return assessment;
+  const detail::Review& review = detail::review_of(*state_->run);
+  return {review.estimates, review.warnings};
 }
+
+std::vector<Finding> Explorer::findings() const { return detail::review_of(*state_->run).findings; }
+
+std::vector<std::string> Explorer::notes() const { return detail::review_of(*state_->run).notes; }
 
 }  // namespace flexplore

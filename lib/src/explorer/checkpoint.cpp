@@ -2,7 +2,8 @@
 // function, needs a new Stream::kVersion, and Archive::version then tells the readers apart.
 // Version 2 added the timing, sensors, the inputs on their way, the nominal input, and what the
 // observer and the store await. Version 3 added a lost sample, the default's plan, the end stops,
-// the escape, the record of progress, the samples of whole states, and the filter's loads.
+// the escape, the record of progress, the samples of whole states, the filter's loads, the
+// inputs' levels, and the goal.
 
 #include <fmt/format.h>
 #include <fmt/ranges.h>
@@ -155,6 +156,8 @@ void detail::Exploration::serialize(Stream& stream) {
   stream.optional(planner != nullptr ? planner->shape() : "",
                   [&] { planner->serialize_work(stream); });
   stream.optional(escape ? "escape" : "", [&] { escape->serialize(stream); });
+  stream.optional(shapes ? "input shapes" : "", [&] { shapes->serialize(stream); });
+  stream.optional(goal ? goal->shape() : "", [&] { goal->serialize(stream); });
 }
 
 std::string Explorer::checkpoint() const {

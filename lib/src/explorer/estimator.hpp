@@ -12,6 +12,7 @@
 namespace flexplore::detail {
 
 struct Exploration;
+class OnlineFilter;
 class Stream;
 
 /// Turns readings into a state to act on, better parameters, and information.
@@ -28,6 +29,8 @@ class Estimator {
   virtual ~Estimator() = default;
 
   [[nodiscard]] virtual const Sensors& sensors() const = 0;
+  /// The prediction error method, if it runs in this run or is yet to. Otherwise null.
+  virtual OnlineFilter* filter() = 0;
   /// The policy of the options, going by the readings' information if it goes by any.
   virtual std::shared_ptr<Policy> make_policy(const Parts& parts) = 0;
 

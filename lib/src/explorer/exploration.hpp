@@ -4,12 +4,15 @@
 
 #include "estimate/information/purpose.hpp"
 #include "estimate/observer.hpp"
+#include "estimate/rivals/findings.hpp"
 #include "explorer/estimator.hpp"
+#include "explorer/goal.hpp"
 #include "explorer/progress.hpp"
 #include "flexplore/explorer.hpp"
 #include "model/state.hpp"
 #include "plan/limits/state_guard.hpp"
 #include "plan/policies/escape.hpp"
+#include "plan/policies/input_shapes.hpp"
 
 namespace flexplore {
 namespace detail {
@@ -71,11 +74,13 @@ struct Exploration {
   std::unique_ptr<Purpose> purpose;  ///< null without a focus or a target
   std::unique_ptr<StateGuard> guard;
   EndStops stops;
+  std::optional<InputShapes> shapes;  ///< for a physical model
   std::unique_ptr<Estimator> estimator;
   std::shared_ptr<Policy> policy;
   std::optional<Escape> escape;  ///< for the policies that go by the model's promises
   std::optional<Progress> progress;
-  Transitions recent;  ///< of whole states, for their noise and their delay
+  std::unique_ptr<Goal> goal;  ///< null without `until`
+  Transitions recent;          ///< of whole states, for their noise and their delay
 
   std::int64_t steps = 0;
   int sample_lost = 0;   ///< 1 if the next reading does not follow from the last
@@ -86,6 +91,14 @@ struct Exploration {
   Vector bounded_theta;
   Vector last_nominal, last_added;
   Matrix point, features;
+
+  /// The last assessment, and what it holds for.
+  struct Reviewed {
+    Review review{};
+    std::int64_t step = -1;
+    Vector theta{};
+  };
+  Reviewed reviewed;
 };
 
 }  // namespace detail

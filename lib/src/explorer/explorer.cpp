@@ -27,7 +27,7 @@ const Vector& Explorer::withdraw_input() {
 }
 
 void Explorer::warm_start(MatrixIn points) {
-  detail::Exploration& run = *state_->run;
+  const detail::Exploration& run = *state_->run;
   const int p = reading_size(), m = run.model.inputs();
   detail::require_shape("points", points, points.rows(), p + m);
   detail::require(run.has_sensors || points.allFinite(), "points has a value that is not finite");
@@ -36,7 +36,7 @@ void Explorer::warm_start(MatrixIn points) {
     log.times.push_back(static_cast<double>(i) * run.options.dt);
     for (int j = 0; j < p + m; ++j) log.values.push_back(points(i, j));
   }
-  run.estimator->warm_start(log);
+  warm_start_from(log);
 }
 
 void Explorer::warm_start_from(const Log& log) {
@@ -48,6 +48,7 @@ void Explorer::warm_start_from(const Log& log) {
                   "the log has {} readings and {} inputs in a row, expected {} and {}",
                   log.columns.states.size(), log.columns.inputs.size(), reading_size(),
                   model().inputs());
+  state_->run->reviewed = {};
   state_->run->estimator->warm_start(log);
 }
 

@@ -40,6 +40,7 @@ class FewSensors final : public Estimator {
   explicit FewSensors(Exploration& run);
 
   [[nodiscard]] const Sensors& sensors() const override { return sensors_; }
+  OnlineFilter* filter() override { return &filter_; }
   std::shared_ptr<Policy> make_policy(const Parts& parts) override;
   void follow(VectorIn reading, const Feedback& feedback, StepReport& report) override;
   void jump(VectorIn reading) override;
@@ -83,7 +84,7 @@ class FewSensors final : public Estimator {
   double gain_ = 0;  ///< of this step's readings
   Vector last_reading_, resolution_, first_noise_, seen_;
   Matrix rehearsed_inputs_, whitened_, state_covariance_;
-  Vector point_, reading_, rate_variances_;
+  Vector point_, reading_, change_, rate_variances_;
 };
 
 FewSensors::FewSensors(Exploration& run)
@@ -107,6 +108,7 @@ FewSensors::FewSensors(Exploration& run)
       state_covariance_(d_, d_),
       point_(Vector::Zero(run.delayed.columns())),
       reading_(sensors_.size()),
+      change_(sensors_.size()),
       rate_variances_(d_) {
   if (network_) require_distinct(run.options.measured);
   prior_.first_state = FirstState::from(run.options.start, run.options.start_error, d_);
@@ -160,6 +162,8 @@ KalmanFilter::Outcome FewSensors::take(VectorIn reading, double duration) {
   run_.history.write_row(run_.delayed.delay_line(), point_.tail(point_.size() - d_));
   reading_ = (reading.array().abs() < 1e15).select(reading, std::nan(""));
   filter_.record(point_, reading_, duration, can_plan());
+  for (int j = 0; j < reading_.size(); ++j)
+    change_[j] = sensors_.difference(j, reading_[j], last_reading_[j]);
   note_resolution(reading_);
   const int absurd = static_cast<int>((reading.array().abs() >= 1e15).count());
 
@@ -170,6 +174,10 @@ KalmanFilter::Outcome FewSensors::take(VectorIn reading, double duration) {
   if (stage_ != kConfirmed) check_first_guess();
   KalmanFilter::Outcome outcome = filter_.take();
   outcome.wild += absurd;
+  for (int j = 0; run_.goal && duration > 0 && j < change_.size(); ++j) {
+    const double deviation = std::sqrt(filter_.belief().variances[j]);
+    run_.goal->note_prediction(j, filter_.innovations()[j] * deviation, change_[j]);
+  }
   return outcome;
 }
 

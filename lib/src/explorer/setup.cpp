@@ -1,6 +1,7 @@
 // Checks the options and builds the explorer's parts.
 
 #include <algorithm>
+#include <cmath>
 
 #include "estimate/learners/training.hpp"
 #include "explorer/exploration.hpp"
@@ -134,8 +135,13 @@ Exploration::Exploration(Model learned, const Options& given)
       last_added(limits.rest()),
       point(Matrix::Zero(1, planned.columns())),
       features(model.parameter_count(), planned.feature_width()) {
-  const Parts parts{model,  planned, history,     observer, information, purpose.get(),
-                    limits, law,     guard.get(), stops,    generator};
+  // Inputs that share a norm each take all sizes anyway.
+  const bool share_norm = model.inputs() > 1 && std::isfinite(options.gamma);
+  if (!has_weights(model) && may_escape(options.policy) && !share_norm)
+    shapes.emplace(limits, purpose ? purpose->variances() : model.parameter_count());
+  const Parts parts{model,       planned,       history,   observer,
+                    information, purpose.get(), limits,    law,
+                    guard.get(), stops,         generator, shapes ? &*shapes : nullptr};
   bounds.clamp(bounded_theta);
   try {
     if (bounds.any()) model.set_parameters(bounded_theta);
@@ -148,6 +154,7 @@ Exploration::Exploration(Model learned, const Options& given)
       if (estimator->sensors().wraps(j)) wrapping.push_back(j);
     }
     progress.emplace(readings, model.inputs(), wrapping);
+    goal = make_goal(*this);
   } catch (...) {
     if (bounds.any()) model.set_parameters(first_theta);
     throw;

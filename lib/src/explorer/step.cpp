@@ -99,6 +99,7 @@ void Exploration::note_progress(VectorIn x, bool follows, StepReport& report) {
                   .is_wild = report.rejected,
                   .wasted = estimator->should_learn() && report.information_gain == 0});
   report.warning = progress->warning();
+  report.done = goal && goal->is_met(steps) && report.warning.empty();
 }
 
 void Exploration::keep_bounds() {
@@ -155,6 +156,7 @@ void Exploration::limit(VectorOut input, StepReport& report) {
   }
   limits.add_nominal(input);
   history.send(input);
+  if (shapes) shapes->note(input);
 }
 
 }  // namespace detail

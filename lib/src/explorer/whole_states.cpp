@@ -19,12 +19,17 @@ namespace {
 /// A regression finds its way from any start, where a filter needs one that is roughly right. By
 /// this many samples it has, and its bias is still small beside its errors.
 constexpr int kRegressedSamples = 100;
+/// A goal may be met sooner than that, and only the filter can tell.
+constexpr int kRegressedForGoal = 2 * kFewestSamples;
+/// The first guess of a step's error, as a share of its change.
+constexpr double kFirstStepError = 0.1;
 /// A plant is at rest while the last dozen or so samples have each taught less than this share of
 /// what an ordinary one teaches of a single parameter.
 constexpr double kRestingShare = 0.1, kRestRate = 0.1;
 
 /// The learner regresses rates on states, and the policy goes by that regression's M. Noise in the
 /// states biases it, so Gauss-Newton on a physical model goes on by the prediction error method.
+/// Under any other learner, a goal has that method run in the shadow, with parameters of its own.
 class WholeStates final : public Estimator {
  public:
   explicit WholeStates(Exploration& run)
@@ -35,19 +40,22 @@ class WholeStates final : public Estimator {
         samples_(record_capacity(run.options, run.delayed.columns() + d_), run.delayed.columns(),
                  d_),
         previous_(Vector::Zero(run.delayed.columns())),
-        newest_(previous_) {
+        newest_(previous_),
+        predicted_(1, d_) {
     const Learning learning{run.options, run.delayed, run.information, run.bounds};
     training_ = std::visit([&](const auto& choice) { return make_training(choice, learning); },
                            run.options.learner);
     if (run.delayed.delay_line().open) delay_search_.emplace(run.delayed, run.recent.capacity());
-    if (std::holds_alternative<learner::GaussNewton>(run.options.learner) &&
-        !run.options.regularization && run.options.smoothing == 1 && run.options.forgetting == 1 &&
-        !has_weights(run.model) && run.model.parameter_count() <= kMostFiltered) {
+    if (run.model.parameter_count() > kMostFiltered) return;
+    gives_way_ = std::holds_alternative<learner::GaussNewton>(run.options.learner) &&
+                 !run.options.regularization && run.options.smoothing == 1 &&
+                 run.options.forgetting == 1 && !has_weights(run.model);
+    if (gives_way_ || (run.options.until && !is_network(run.model)))
       filtering_ = std::make_unique<Filtering>(*this);
-    }
   }
 
   [[nodiscard]] const Sensors& sensors() const override { return sensors_; }
+  OnlineFilter* filter() override { return filtering_ ? &filtering_->filter : nullptr; }
   [[nodiscard]] bool can_plan() const override { return true; }
   [[nodiscard]] bool should_learn() const override {
     return run_.steps > run_.options.smoothing + run_.delayed.delay_line().depth();
@@ -137,7 +145,7 @@ class WholeStates final : public Estimator {
                     {run_.model.parameters(), d_, d_, run_.delay()},
                     gives_errors};
     result.experiment.guess_from_readings(result.start);
-    if (stage_ == kFiltering) result.start = filtering_->filter.belief().at;
+    if (stage_ == kFiltering || is_shadowed_ != 0) result.start = filtering_->filter.belief().at;
     return result;
   }
 
@@ -150,13 +158,19 @@ class WholeStates final : public Estimator {
     stream.numbers(newest_);
     stream.number(pace_);
     for (int* flag : {&is_linked_, &is_warm_}) stream.integer(*flag, 0, 1);
-    stream.integer(stage_, kRegressing, filtering_ ? kFiltering : kRegressingForGood);
+    stream.integer(stage_, kRegressing, gives_way_ ? kFiltering : kRegressingForGood);
     is_linked_ = std::min(is_linked_, samples_.size());
-    if (stage_ != kFiltering) return;
-    prior_.serialize(stream);
-    filtering_->information.serialize(stream);
-    filtering_->filter.serialize_counts(stream);
-    filtering_->filter.serialize(stream);
+    const auto serialize_filter = [&] {
+      prior_.serialize(stream);
+      filtering_->information.serialize(stream);
+      filtering_->filter.serialize_counts(stream);
+      filtering_->filter.serialize(stream);
+    };
+    if (stage_ == kFiltering) return serialize_filter();
+    stream.optional(needs_shadow() ? "shadow" : "", [&] {
+      stream.integer(is_shadowed_, 0, 1);
+      if (is_shadowed_ != 0) serialize_filter();
+    });
   }
 
  private:
@@ -170,12 +184,13 @@ class WholeStates final : public Estimator {
           root(information.dimension(), information.dimension()),
           covariance(root),
           column(root.rows()),
+          lent(root.rows()),
           step_variances(owner.d_) {}
 
     GramInverse information;
     OnlineFilter filter;
     Matrix root, covariance;
-    Vector column, step_variances;
+    Vector column, lent, step_variances;
   };
 
   void note_newest() {
@@ -184,14 +199,40 @@ class WholeStates final : public Estimator {
   }
 
   void record(VectorIn point, double duration) {
-    if (stage_ != kFiltering) return samples_.push(point, point.head(d_), duration);
-    filtering_->filter.record(point, point.head(d_), duration);
-    filtering_->filter.take();
+    if (stage_ != kFiltering && is_shadowed_ == 0)
+      return samples_.push(point, point.head(d_), duration);
+    with_filter([&](OnlineFilter& filter) {
+      filter.record(point, point.head(d_), duration);
+      filter.take();
+    });
+  }
+
+  [[nodiscard]] bool needs_shadow() const {
+    return filtering_ && run_.options.until && !(gives_way_ && stage_ != kRegressingForGood);
+  }
+
+  /// A filter in the shadow only borrows the model and the delay.
+  template <class Call>
+  void with_filter(const Call& call) {
+    OnlineFilter& filter = filtering_->filter;
+    if (is_shadowed_ == 0) return call(filter);
+    const double delay = run_.delay();
+    filtering_->lent = run_.model.parameters();
+    run_.model.set_parameters(filter.belief().at.theta);
+    run_.delayed.set_delay(filter.belief().at.delay);
+    call(filter);
+    run_.model.set_parameters(filtering_->lent);
+    run_.delayed.set_delay(delay);
   }
 
   bool learn() {
     const Observer& observer = run_.observer;
     if (run_.guard) run_.guard->observe(run_.delayed, observer.point(), observer.rate());
+    if (run_.goal && is_network(run_.model)) {
+      run_.delayed.predict(as_row(observer.point()), predicted_);
+      for (int k = 0; k < d_; ++k)
+        run_.goal->note_prediction(k, observer.rate()[k] - predicted_(0, k), observer.rate()[k]);
+    }
     const auto train = [&] {
       return training_->learn(run_.context(), observer.point(), observer.rate());
     };
@@ -203,34 +244,48 @@ class WholeStates final : public Estimator {
   }
 
   void improve() {
-    if (stage_ == kFiltering) {
+    if (stage_ == kFiltering || is_shadowed_ != 0) {
       prior_.expects_disturbances = run_.limits.has_had_nominal();
-      return filtering_->filter.improve();
+      with_filter([](OnlineFilter& filter) { filter.improve(); });
     }
+    if (stage_ == kFiltering) return;
     const Transitions& recent = run_.recent;
     if (delay_search_) {
       delay_search_->keep_up(run_.delayed, {recent.points(), recent.rates()}, run_.steps);
     }
     training_->conclude(run_.context(), run_.features);
-    if (filtering_ && stage_ == kRegressing &&
-        samples_.size() >= std::min(kRegressedSamples, samples_.capacity() / 2)) {
-      start_filter();
-    }
+    const bool takes_over = gives_way_ && stage_ == kRegressing;
+    const int regressed = takes_over && run_.options.until ? kRegressedForGoal : kRegressedSamples;
+    if (samples_.size() < std::min(regressed, samples_.capacity() / 2)) return;
+    if (takes_over) start_filter();
+    if (needs_shadow() && is_shadowed_ == 0) start_shadow();
+  }
+
+  /// From the learner's parameters, and the variances of a step's error.
+  void restart_filter() {
+    Hypothesis& hypothesis = filtering_->filter.belief().at;
+    hypothesis.theta = run_.model.parameters();
+    hypothesis.delay = run_.delay();
+    prior_.centre_on(hypothesis.theta, run_.first_theta);
+    guess_noise(samples_, filtering_->step_variances, prior_, hypothesis);
+    filtering_->filter.restart(newest_.head(d_));
+  }
+
+  void start_shadow() {
+    is_shadowed_ = 1;
+    filtering_->step_variances = std::pow(kFirstStepError * run_.options.dt, 2) *
+                                 run_.recent.rates().cwiseAbs2().colwise().mean().transpose();
+    restart_filter();
   }
 
   /// The live filter begins with what the regression knows, until a pass has replaced that. What a
   /// warm start has told is in no sample, so after one the passes build on the regression too.
   void start_filter() {
-    auto& [information, filter, root, covariance, column, variances] = *filtering_;
+    auto& [information, filter, root, covariance, column, lent, variances] = *filtering_;
     stage_ = kFiltering;
-    Hypothesis& hypothesis = filter.belief().at;
-    hypothesis.theta = run_.model.parameters();
-    hypothesis.delay = run_.delay();
-    prior_.centre_on(hypothesis.theta, run_.first_theta);
     // Gauss-Newton weighs each rate by its error.
     variances = (run_.options.dt * run_.information.weights().cwiseInverse()).cwiseAbs2();
-    guess_noise(samples_, variances, prior_, hypothesis);
-    filter.restart(newest_.head(d_));
+    restart_filter();
 
     // With M^-1 = L L', M is the sum of the squares of the columns of L^-T.
     root.setZero();
@@ -271,9 +326,12 @@ class WholeStates final : public Estimator {
   Samples samples_;
   std::unique_ptr<Training> training_;
   std::optional<DelaySearch> delay_search_;
-  std::unique_ptr<Filtering> filtering_;  ///< null if the learner never gives way to it
+  std::unique_ptr<Filtering> filtering_;  ///< null if it never runs
   /// The last two readings, each with the inputs that led to it.
   Vector previous_, newest_;
+  Matrix predicted_;
+  bool gives_way_ = false;  ///< the filter takes over from the learner
+  int is_shadowed_ = 0;
   double pace_ = 1;  ///< what the latest samples have taught, over what an ordinary one does
   int stage_ = kRegressing;
   int is_linked_ = 0;  ///< the record ends with the last reading

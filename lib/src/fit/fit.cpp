@@ -163,6 +163,14 @@ FitTask task_for(const Model& model, const Log& log, const FitOptions& options) 
           .horizon = options.horizon};
 }
 
+std::int64_t rows_left_out(const Log& log, const Windows& rising) {
+  return std::ranges::count_if(log.left_out, [&](std::size_t row) {
+    const auto index = static_cast<std::int64_t>(row);
+    const auto later = std::ranges::upper_bound(rising, index, {}, &Window::first);
+    return later != rising.begin() && index <= (later - 1)->first + (later - 1)->steps;
+  });
+}
+
 /// Divides the rows into those to fit first, which it returns, and those to hold out. `used` gets
 /// all of the log's own.
 Windows divide(FitTask& task, detail::HeldOut& held, Windows& used, FitResult& result) {
@@ -194,7 +202,7 @@ Windows divide(FitTask& task, detail::HeldOut& held, Windows& used, FitResult& r
   if (options.test == nullptr) used.insert(used.end(), held.blocks.begin(), held.blocks.end());
   std::ranges::sort(used, {}, &Window::first);
   if (task.estimates_starts && count_steps(used) <= options.max_rows) used = detail::joined(used);
-  result.rows_used = count_rows(used);
+  result.rows_used = count_rows(used) - rows_left_out(task.log, used);
   result.rows_held_out = count_rows(held.blocks);
   if (held.blocks.empty()) {
     held.stretches = held.blocks = fitted;
@@ -265,7 +273,7 @@ FitResult fit_and_score(Model& model, const Log& log, const FitOptions& options)
     const detail::Refined refined = refine(fitter, used, solution, result);
     const std::size_t warned = result.warnings.size();
     score_fit(fitter, refined.fitted, held, result);
-    if (refined.has_load) result.warnings.resize(warned);
+    if (refined.is_explained) result.warnings.resize(warned);
     solution = refined.all;
   } else {
     score_fit(fitter, solution, held, result);
@@ -290,6 +298,7 @@ FitResult fit_and_score(Model& model, const Log& log, const FitOptions& options)
   if (!result.failure.empty()) {
     result.estimates.clear();
     result.correlations.clear();
+    result.findings.clear();
     model.set_parameters(start);
     return result;
   }

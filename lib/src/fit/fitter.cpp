@@ -158,6 +158,8 @@ MinimizeOptions Fitter::limits(int horizon, int iterations, VectorIn values) con
                           .progress = [this, horizon](double loss) {
                             if (task_->options.progress) task_->options.progress(horizon, loss);
                           }};
+  // Weights never stop gaining a little, and 1% of the error is none that a user would miss.
+  if (is_network(model_)) options.settled = 0.02;
   if (task_->estimates_starts) options.dense_limit = kDenseLimitWithStarts;
   const auto network = StateSpace::of(model_);
   if (task_->bounds.any() || network) {

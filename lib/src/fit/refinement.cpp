@@ -1,14 +1,19 @@
 #include "fit/refinement.hpp"
 
+#include <fmt/format.h>
+
 #include <algorithm>
 #include <cmath>
+#include <numeric>
+#include <ranges>
 #include <utility>
 
-#include "data/symptoms/readings.hpp"
-#include "data/symptoms/symptoms.hpp"
-#include "estimate/comparison.hpp"
 #include "estimate/posterior.hpp"
+#include "estimate/rivals/findings.hpp"
+#include "estimate/rivals/stale_samples.hpp"
+#include "fit/feedback.hpp"
 #include "fit/first_fit.hpp"
+#include "fit/learned_terms.hpp"
 #include "model/roles.hpp"
 #include "support/spelling.hpp"
 
@@ -60,6 +65,7 @@ class Refinement {
                 dynamics_.delay_line(), Vector::Zero(d), result.samples);
       for (int k = 0; k <= window.steps; ++k) {
         const int t = result.samples.size() - 1 - window.steps + k;
+        result.times.push_back(task_.log.times[window.first + k]);
         result.samples.guess(t, d) =
             first_.trajectory ? trajectory_.at(window.first + k).value_or(trajectory_.centre)
                               : Vector(result.samples[t].reading);
@@ -67,6 +73,7 @@ class Refinement {
     }
     if (windows[0].first > 0) result.prior.first_state.reset();
     if (!first_.trajectory) result.guess_from_readings(start_);
+    stale_ = drop_stale_readings(result);
     if (task_.options.iterations > 0)
       result.passes = std::min(result.passes, task_.options.iterations + 1);
     if (const auto& progress = task_.options.progress)
@@ -75,6 +82,8 @@ class Refinement {
   }
 
   [[nodiscard]] const Hypothesis& start() const { return start_; }
+  /// The sensors of which the last experiment has left readings out.
+  [[nodiscard]] const std::vector<Term>& stale() const { return stale_; }
 
   /// The held-out rows are scored on windows of that length.
   void keep_horizon_of(const Solution& other) { first_.horizon = other.horizon; }
@@ -86,30 +95,6 @@ class Refinement {
     result.delay = fit.at.delay;
     result.converged = first_.converged || fit.converged;
     return result;
-  }
-
-  void warn_of_residuals(const Windows& blocks, const Fit& fit, FitResult& result) const {
-    const Log& log = task_.log;
-    const auto rows = log.points();
-    Log residuals{log.columns};
-    for (const Window& window : stretches_of(blocks)) {
-      if (!residuals.times.empty()) residuals.breaks.push_back(residuals.times.size());
-      for (std::int64_t row = window.first; row <= window.first + window.steps; ++row) {
-        Vector values = rows.row(row);
-        values.head(fit.deviations.size()) =
-            fit.innovations.col(std::ssize(residuals.times)).cwiseProduct(fit.deviations);
-        residuals.times.push_back(log.times[row]);
-        residuals.values.insert(residuals.values.end(), values.begin(), values.end());
-      }
-    }
-    std::vector<double> sizes;
-    for (int j = 0; j < std::ssize(log.columns.states); ++j) {
-      sizes.push_back(spread_of(log, j, {{0, log.times.size()}}).deviation);
-    }
-    const TriedRemedies remedies{estimates_delay(task_),
-                                 task_.options.input_hold == InputHold::linear};
-    for (std::string& warning : residual_symptoms(residuals, sizes, remedies))
-      result.warnings.push_back(std::move(warning));
   }
 
  private:
@@ -151,6 +136,7 @@ class Refinement {
   Hypothesis start_;
   Prior prior_;
   Trajectory trajectory_;
+  std::vector<Term> stale_;
 };
 
 /// Names the inputs that push the states the other way than they did under the first parameters.
@@ -201,6 +187,8 @@ struct Attempt {
   [[nodiscard]] Hypothesis noise_under(const Hypothesis& start) const {
     Experiment held = experiment;
     held.learns = false;
+    held.prior.held.resize(start.theta.size());
+    std::iota(held.prior.held.begin(), held.prior.held.end(), 0);
     return held.fit(start).at;
   }
 
@@ -223,6 +211,41 @@ Attempt best_attempt(const Fitter& fitter, const Windows& all, const Solution& f
   return other.fit.follows_readings() && other.fit.cost < fit.cost ? other : attempt;
 }
 
+Diagnosis diagnosis_of(const Fitter& fitter, const Experiment& experiment, const Fit& fit) {
+  if (fitter.task().options.iterations == 0) return {{fit, fit}};
+  const Rivals::Euler euler = chooses_integrator(fitter.task())     ? Rivals::Euler::offered
+                              : fit.integrator == Integrator::euler ? Rivals::Euler::vouched
+                                                                    : Rivals::Euler::absent;
+  return diagnose(experiment, fit, {euler, kLongestLoggedDelay, fitter.first_parameters(), true});
+}
+
+/// Fits all rows with Euler's steps, which have won on what may have been a part of them.
+void adopt_euler(Experiment& experiment, Fit& fit, Diagnosis& diagnosis,
+                 std::vector<std::string>& warnings) {
+  Comparison& timing = diagnosis.timing;
+  Experiment stepped = experiment.under(Integrator::euler);
+  const Fit euler = stepped.fit(timing.euler.value().at);
+  if (!euler.follows_readings() || (!diagnosis.posterior && !beats(euler, fit))) {
+    diagnosis = {{fit, fit}};
+    return;
+  }
+  warn_of_euler(warnings);
+  experiment = std::move(stepped);
+  timing.own = timing.euler.value();
+  fit = euler;
+}
+
+/// A state goes by the column that reads it.
+Names names_in(const FitTask& task) {
+  Names names = Names::numbered(task.model, task.sensors.size());
+  names.inputs = task.log.columns.inputs;
+  names.readings = task.log.columns.states;
+  names.steps = "rows";
+  const std::vector<int>& measured = task.sensors.measured();
+  for (std::size_t j = 0; j < measured.size(); ++j) names.states[measured[j]] = names.readings[j];
+  return names;
+}
+
 }  // namespace
 
 bool can_refine(const Model& model) {
@@ -233,27 +256,11 @@ Refined refine(const Fitter& fitter, const Windows& all, const Solution& first, 
   const FitTask& task = fitter.task();
   Model model = task.model;
   auto [refinement, experiment, fit] = best_attempt(fitter, all, first);
-  Comparison comparison{fit, fit};
-  if (task.options.iterations > 0) {
-    const Rivals::Euler euler = chooses_integrator(task)                ? Rivals::Euler::offered
-                                : first.integrator == Integrator::euler ? Rivals::Euler::vouched
-                                                                        : Rivals::Euler::absent;
-    comparison = compare(experiment, fit, {euler, kLongestLoggedDelay, fitter.first_parameters()});
-  }
-  if (chooses_integrator(task) && comparison.best.integrator == Integrator::euler) {
-    // The comparison may have had a part of the rows only.
-    Experiment stepped = experiment.under(Integrator::euler);
-    const Fit euler = stepped.fit(comparison.euler.value().at);
-    if (euler.follows_readings() &&
-        (comparison.best.at.delay != fit.at.delay || beats(euler, fit))) {
-      warn_of_euler(result.warnings);
-      experiment = std::move(stepped);
-      comparison.own = comparison.euler.value();
-      fit = euler;
-    } else {
-      comparison = {fit, fit};
-    }
-  }
+  Diagnosis diagnosis = diagnosis_of(fitter, experiment, fit);
+  if (chooses_integrator(task) && diagnosis.timing.best.integrator == Integrator::euler)
+    adopt_euler(experiment, fit, diagnosis, result.warnings);
+  for (const Term& term : refinement.stale() | std::views::reverse)
+    diagnosis.flaws.insert(diagnosis.flaws.begin(), {term});
 
   Refined refined{refinement.solution_of(fit), refinement.solution_of(fit)};
   if (count_steps(fitter.blocks()) < count_steps(all) && task.options.iterations > 0) {
@@ -267,25 +274,34 @@ Refined refine(const Fitter& fitter, const Windows& all, const Solution& first, 
     warn_of_hidden_states(experiment.dynamics, task.sensors, experiment.samples, fit.at.spread,
                           result.warnings);
   }
-  Posterior found =
-      posterior(model, (fit.follows_readings() ? 1 : 0) * fit.information / fit.whiteness.inflation,
-                experiment.prior);
-  result.estimates = std::move(found.estimates);
+  Matrix information = (fit.follows_readings() ? 1 : 0) * fit.information / fit.whiteness.inflation;
+  const bool is_law = discount_control_law(experiment, information);
+  Posterior found = posterior(model, information, experiment.prior);
   result.correlations = std::move(found.correlations);
-  std::ranges::move(found.warnings, std::back_inserter(result.warnings));
-  // If the model lacks something, a simulation and a filter are misled in different ways.
-  for (int i = 0; i < model.parameter_count() && !fit.whiteness.is_white; ++i) {
-    double& error = result.estimates[i].standard_error;
+  Review review{std::move(found.estimates), std::move(found.warnings)};
+  // If the model lacks something unknown, a simulation and a filter are misled in different ways.
+  const Fit& best = diagnosis.timing.best;
+  for (int i = 0; i < model.parameter_count() && !best.whiteness.is_white && !diagnosis.posterior;
+       ++i) {
+    double& error = review.estimates[i].standard_error;
     if (fit.integrator == first.integrator && !has_weights(model))
       error = std::hypot(error, fit.at.theta[i] - first.theta[i]);
   }
+  const Names names = names_in(task);
+  allow_for_rivals(model, diagnosis, fit.at.theta, names, review);
+  if (!review.doubts.empty() && (is_law || answers_readings(experiment, fit)))
+    review.doubts.push_back(feedback_warning());
+  result.warnings.insert(result.warnings.end(), review.doubts.begin(), review.doubts.end());
   task.bounds.warn(model, result.warnings);
   warn_of_reversal(experiment, fitter.first_parameters(), task.log.columns.inputs, result.warnings);
-  refined.has_load = !fit.loaded.empty() && fit.whiteness.is_white;
-  const std::size_t earlier = result.warnings.size();
-  allow_for_rivals(model, comparison, fit.at.theta, {result.estimates, result.warnings, "rows"});
-  refinement.warn_of_residuals(all, fit, result);
-  warn_of_misfit(experiment, fit, result.warnings.size() > earlier, result.warnings);
+  result.warnings.insert(result.warnings.end(), review.warnings.begin(), review.warnings.end());
+  warn_of_misfit(experiment, best, result.warnings);
+  refined.is_explained = best.whiteness.is_white && best.follows_readings() &&
+                         (!review.findings.empty() || review.doubts.empty());
+  result.estimates = std::move(review.estimates);
+  result.findings = std::move(review.findings);
+  result.notes = std::move(review.notes);
+  result.learned_terms = learned_terms(experiment, names);
   return refined;
 }
 

@@ -20,8 +20,12 @@ using detail::require_size;
 using detail::Sparsity;
 
 Model detail::model_of(std::unique_ptr<Backend> backend, const ModelOptions& options) {
+  return model_of(std::make_shared<ModelState>(std::move(backend), checked(options)));
+}
+
+Model detail::model_of(std::shared_ptr<ModelState> state) {
   Model model;
-  model.state_ = std::make_shared<ModelState>(std::move(backend), checked(options));
+  model.state_ = std::move(state);
   return model;
 }
 
@@ -59,13 +63,14 @@ void Model::set_parameters(VectorIn theta) {
   require(theta.cwiseAbs().maxCoeff<Eigen::PropagateNaN>() <= largest,
           "theta has a value that is not finite in the module's dtype");
   s.theta = theta;
-  s.source->write(s.theta);
+  if (!s.is_extension()) s.source->write(s.theta);
   s.share_parameters();
 }
 
 std::string Model::parameter_name(int index) const {
   detail::require_between("the parameter's index", index, 0, state_->n - 1);
-  return state_->source->parameter_name(index);
+  const detail::Source& source = *state_->source;
+  return index < source.parameter_count() ? source.parameter_name(index) : "";
 }
 
 Role Model::role(int index) const {

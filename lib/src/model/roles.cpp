@@ -143,7 +143,9 @@ bool is_network(const Model& model) {
 }
 
 bool has_weights(const Model& model) {
-  return std::ranges::count(state_of(model).roles, Role::weight) > 0;
+  const ModelState& state = state_of(model);
+  return std::count(state.roles.begin(), state.roles.begin() + state.source->parameter_count(),
+                    Role::weight) > 0;
 }
 
 Vector physical_sizes(const Model& model, VectorIn theta) {

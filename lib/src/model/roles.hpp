@@ -27,7 +27,7 @@ const Vector& least_sizes(const Model& model);
 /// the integrator lacks.
 bool is_network(const Model& model);
 
-/// Whether any parameter is a weight.
+/// Whether any of the module's parameters is a weight.
 bool has_weights(const Model& model);
 
 /// For a physical constant whose value shows its unit, the size of that value. Zero for any other,

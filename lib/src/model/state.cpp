@@ -50,6 +50,25 @@ ModelState::ModelState(std::unique_ptr<Backend> module, const ModelOptions& opti
   if (!reason.empty()) cover_missing_derivatives();
 }
 
+ModelState::ModelState(const Model& inner, const ModelOptions& sizes, Vector parameters,
+                       std::unique_ptr<Derivatives> rates, std::unique_ptr<Derivatives> readings)
+    : source(state_of(inner).source),
+      observation(state_of(inner).observation),
+      observation_engine(std::move(readings)),
+      d(sizes.states),
+      m(sizes.inputs),
+      n(static_cast<int>(parameters.size())),
+      theta(std::move(parameters)),
+      roles(state_of(inner).roles),
+      least_sizes(Vector::Constant(n, HUGE_VAL)),
+      sparsity(full_sparsity(d, n)),
+      engine(std::move(rates)),
+      reason(inner.engine_reason()) {
+  roles.resize(n, Role::weight);
+  least_sizes.head(inner.parameter_count()) = state_of(inner).least_sizes;
+  share_parameters();
+}
+
 void ModelState::choose_engine(const Recording& recording, const ModelOptions& options) {
   branches = recording.branches;
   sparsity = recording.graph ? find_sparsity(*recording.graph) : full_sparsity(d, n);
@@ -88,7 +107,7 @@ void ModelState::choose_observation_engine(const Recording& recording) {
 
 void ModelState::share_parameters() {
   engine->set_parameters(theta);
-  if (observation) observation_engine->set_parameters(theta);
+  if (observation_engine) observation_engine->set_parameters(theta);
 }
 
 /// Autograd finds out that an operator has no derivative only when it needs one. So every kind is
@@ -128,6 +147,7 @@ void ModelState::cover_missing_derivatives() {
 }
 
 Derivatives& ModelState::current() {
+  if (is_extension()) return *engine;
   if (backend->edited()) [[unlikely]] {
     source->read(theta);
     share_parameters();

@@ -10,6 +10,10 @@ namespace flexplore::detail {
 struct ModelState {
   /// Chooses the engine. Throws BadInput if none can run the module.
   ModelState(std::unique_ptr<Backend> module, const ModelOptions& options);
+  /// `inner` with further states, inputs and parameters, which come after its own. They count as
+  /// weights. The engines run `inner`, and leave it with any parameters.
+  ModelState(const Model& inner, const ModelOptions& sizes, Vector parameters,
+             std::unique_ptr<Derivatives> rates, std::unique_ptr<Derivatives> readings);
 
   /// The engine, after taking in what the user has written into the module.
   Derivatives& current();
@@ -17,9 +21,12 @@ struct ModelState {
   /// Gives theta to the engines.
   void share_parameters();
 
+  /// Whether it extends another model, whose module then does not hold its theta.
+  [[nodiscard]] bool is_extension() const { return !backend; }
+
   std::unique_ptr<Backend> backend;
-  std::unique_ptr<Source> source;
-  std::unique_ptr<Source> observation;              ///< null without `observe`
+  std::shared_ptr<Source> source;
+  std::shared_ptr<Source> observation;              ///< null without `observe`
   std::unique_ptr<Derivatives> observation_engine;  ///< of the same kind as the other
   int d, m, n;
   Vector theta;

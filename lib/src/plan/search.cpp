@@ -7,6 +7,10 @@
 namespace flexplore::detail {
 namespace {
 
+/// How often a drawn input has less than the full amplitude. Not every such draw is selected away,
+/// so a probe is rarer than the share that the score would give it.
+constexpr int kGentleOneIn = 3, kProbeOneIn = 16;
+
 int draw_ticks(Generator& generator, int shortest, int longest) {
   return static_cast<int>(log_uniform(generator, shortest, longest));
 }
@@ -17,11 +21,12 @@ double log_uniform(Generator& generator, double low, double high) {
   return low * std::pow(high / low, generator.uniform(0, 1));
 }
 
-PlanSearch::PlanSearch(const InputLimits& limits, int count, int length, bool gentle)
+PlanSearch::PlanSearch(const InputLimits& limits, int count, int length, bool gentle, bool probes)
     : limits_(limits),
       count_(count),
       length_(length),
       gentle_(gentle ? 1 : 0),
+      probes_(probes),
       level_(limits.rest().size()),
       other_(level_.size()),
       middle_(level_.size()) {
@@ -37,7 +42,8 @@ void PlanSearch::advance(MatrixIn plan, MatrixIn then) {
 }
 
 void PlanSearch::soften(Generator& generator, Vector& u) {
-  if (gentle_ == 0 || generator.below(3) > 0) return;
+  if ((gentle_ == 0 && !probes_) || generator.below(gentle_ != 0 ? kGentleOneIn : kProbeOneIn) > 0)
+    return;
   limits_.middle(middle_);
   u = middle_ + generator.uniform(0, 1) * (u - middle_);
   limits_.confine(u);

@@ -32,9 +32,10 @@ class PlanSearch {
     int stride, horizon;
   };
 
-  /// `count` candidates of `length` ticks. They use the full amplitude, or any if `gentle`. The
-  /// plan that is kept at first holds the least input. The limits must outlive it.
-  PlanSearch(const InputLimits& limits, int count, int length, bool gentle);
+  /// `count` candidates of `length` ticks. They use the full amplitude, or any if `gentle`, or
+  /// now and then a smaller one if it `probes`. The plan that is kept at first holds the least
+  /// input. The limits must outlive it.
+  PlanSearch(const InputLimits& limits, int count, int length, bool gentle, bool probes = false);
 
   [[nodiscard]] int count() const { return count_; }
   [[nodiscard]] int length() const { return length_; }
@@ -81,6 +82,7 @@ class PlanSearch {
 
   const InputLimits& limits_;
   int count_, length_, gentle_;
+  bool probes_;
   Vector level_, other_, middle_;
 };
 

@@ -36,8 +36,9 @@ void RungeKutta::limit_by_stiffness(double length, int attempts) {
   for (Index i = 0; i < count_; ++i) {
     Lane& lane = lanes_[i];
     const double speed = std::isnan(lane.error) ? 0 : std::sqrt(std::sqrt(lane.error));
-    const double steps =
-        std::max(speed / kStableStep, std::min(speed / kAccurateStep, kMostAccurateSteps));
+    const double accurate = std::min(speed / kAccurateStep, kMostAccurateSteps);
+    const double steps = std::max(
+        speed / kStableStep, tolerance_ < kCoarseTolerance ? accurate : accurate / kCoarseStretch);
     lane.remaining = length;
     lane.next = lane.longest = length / std::clamp<double>(std::ceil(steps), 1, attempts);
     lane.too_stiff = speed > kEdgeOfStability * attempts;

@@ -41,7 +41,7 @@ Dynamics::Dynamics(Model model, Integrator integrator, double dt, double toleran
     : model_(std::move(model)),
       integrator_(integrator),
       dt_(dt),
-      tolerance_(is_rough(model_) ? step_control::kRoughTolerance : tolerance),
+      tolerance_(std::max(is_rough(model_) ? step_control::kRoughTolerance : 0, tolerance)),
       d_(model_.states()),
       m_(model_.inputs()),
       rates_(kAdvancedAtOnce, d_) {

@@ -34,6 +34,9 @@ class Dynamics {
   /// The same with a feature column for each state, even under Euler.
   [[nodiscard]] Dynamics unpacked() const;
 
+  /// Allocates now what the first call of jacobians or pull_back would.
+  void prepare() { solver(); }
+
   [[nodiscard]] const Model& model() const { return model_; }
   [[nodiscard]] Integrator integrator() const { return integrator_; }
   [[nodiscard]] double dt() const { return dt_; }

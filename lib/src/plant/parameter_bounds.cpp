@@ -33,6 +33,14 @@ ParameterBounds::ParameterBounds(const Model& model, const std::vector<Bound>& b
   }
 }
 
+void ParameterBounds::append(double low, double high) {
+  const Eigen::Index index = low_.size();
+  for (Vector* part : {&low_, &high_, &pushes_, &column_}) part->conservativeResize(index + 1);
+  low_[index] = low;
+  high_[index] = high;
+  bounded_.push_back(static_cast<int>(index));
+}
+
 std::vector<int> ParameterBounds::fixed(const Model& model) const {
   const auto network = StateSpace::of(model);
   std::vector<int> indices;

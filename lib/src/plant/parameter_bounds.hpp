@@ -14,6 +14,8 @@ class ParameterBounds {
  public:
   /// Throws BadInput for an unknown name, or for bounds that contradict each other.
   ParameterBounds(const Model& model, const std::vector<Bound>& bounds);
+  /// Adds a parameter after the others.
+  void append(double low, double high);
 
   [[nodiscard]] bool any() const { return !bounded_.empty(); }
   [[nodiscard]] const Vector& low() const { return low_; }

@@ -27,11 +27,25 @@ Sensors::Sensors(Model model, std::vector<int> measured, const std::vector<int>&
     require_between("an index in measured", measured_[j], 0, d - 1);
     wraps_[j] = std::ranges::count(angles, measured_[j]) > 0 ? 1 : 0;
   }
+  read_every_state_ = std::ssize(measured_) >= d;
   if (!measured_.empty()) return;
   pass_ = state_of(model_).observation_engine->make_pass();
   seeds_.resize(pass_->capacity(), size_);
   probe(angles);
 }
+
+Sensors::Sensors(Model extension, const Sensors& inner)
+    : model_(std::move(extension)),
+      size_(inner.size_),
+      wraps_(inner.wraps_),
+      see_inputs_(inner.see_inputs_),
+      read_every_state_(inner.read_every_state_),
+      pass_(state_of(model_).observation_engine->make_pass()),
+      seeds_(pass_->capacity(), size_),
+      point_(1, model_.states() + model_.inputs()),
+      outputs_(1, size_),
+      by_theta_(model_.parameter_count(), size_),
+      by_state_(size_, model_.states()) {}
 
 void Sensors::probe(const std::vector<int>& angles) {
   constexpr double kTurn = 2 * std::numbers::pi;
@@ -64,7 +78,7 @@ bool Sensors::attempt(const Call& call) const {
     call();
     return true;
   } catch (const std::exception&) {
-    if (state.observation->failure.empty()) throw;
+    if (!state.observation || state.observation->failure.empty()) throw;
     state.source->failure = "in observe: " + std::exchange(state.observation->failure, {});
     return false;
   }

@@ -17,10 +17,14 @@ class Sensors {
  public:
   /// Without `measured`, they are those of `observe`. Throws BadInput for a bad index.
   Sensors(Model model, std::vector<int> measured, const std::vector<int>& angles);
+  /// The same sensors, as an extension of their model reads them.
+  Sensors(Model extension, const Sensors& inner);
 
   [[nodiscard]] int size() const { return size_; }
   /// The state that each sensor reads. Empty under `observe`.
   [[nodiscard]] const std::vector<int>& measured() const { return measured_; }
+  /// Whether each state has a sensor, but for those that an extension adds.
+  [[nodiscard]] bool read_every_state() const { return read_every_state_; }
   /// Whether a reading turns with an angle, and so may wrap.
   [[nodiscard]] bool wraps(int sensor) const { return wraps_[sensor] != 0; }
   [[nodiscard]] bool see_inputs() const { return see_inputs_; }
@@ -49,7 +53,7 @@ class Sensors {
   std::vector<int> measured_;
   int size_;
   std::vector<char> wraps_;
-  bool see_inputs_ = false;
+  bool see_inputs_ = false, read_every_state_ = false;
   std::shared_ptr<Pass> pass_;
   mutable Matrix seeds_, point_, outputs_, by_theta_, by_state_;
 };

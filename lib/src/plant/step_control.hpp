@@ -8,6 +8,9 @@ namespace flexplore::detail::step_control {
 
 /// Float has too few digits for a tighter tolerance.
 constexpr double kRoughTolerance = 1e-4;
+/// Enough to compare accounts of noisy readings. The steps that count as accurate are then longer
+/// by about the fifth root of its ratio to the usual tolerance.
+constexpr double kCoarseTolerance = 2e-3, kCoarseStretch = 4;
 
 /// The weight of each stage in the error of a step.
 constexpr std::array<double, 7> kError{71.0 / 57600,      0,          -71.0 / 16695, 71.0 / 1920,

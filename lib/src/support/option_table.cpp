@@ -188,7 +188,7 @@ std::vector<Option> table_of(Options& options) {
   // The target's points are too many to write down, so programs read them from files.
   auto& [dt, gamma, policy_choice, learner_choice, limits, angles, smoothing, regularization,
          forgetting, exact_limit, seed, integrator, delay, measured, noise, start, bounds, focus,
-         target, start_error] = options;
+         target, start_error, until] = options;
   Rows rows{{"dt", &dt, kPositive, "The time between two states"},
             {"gamma", &gamma, kByItsPart,
              "The largest norm of an input; not needed if every input has both bounds"},
@@ -205,7 +205,9 @@ std::vector<Option> table_of(Options& options) {
             {"exact_limit", &exact_limit, between(1, 1e9),
              "Above this many coupled parameters, the Gram matrix is block-diagonal"},
             {"focus", &focus, kByItsPart,
-             "Explore for the sake of these parameters, with the others still unknown"}};
+             "Explore for the sake of these parameters, with the others still unknown"},
+            {"until", &until, between(1e-9, 1),
+             "Say done once each 95% interval is within this share of its value"}};
   for (const Rows& more : {sensor_rows(measured, noise, start, start_error, bounds),
                            rows_of(limits), rows_of(policy_choice), rows_of(learner_choice)}) {
     rows.insert(rows.end(), more.begin(), more.end());

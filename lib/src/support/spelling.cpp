@@ -42,6 +42,7 @@ constexpr auto kSpellings =
                              {"output", Literal::texts, {}, "LogColumns::states"},
                              {"input", Literal::texts, {}, "LogColumns::inputs"},
                              {"time_unit", Literal::text, {}, "LogOptions::time_unit"},
+                             {"merge", Literal::number, {}, "LogOptions::merge"},
                              {"run", Literal::text, {}, "LogOptions::run"}});
 
 template <class... Fields>

@@ -163,19 +163,24 @@ void read_arrays(std::vector<Array> arrays, const std::string& name, const Colum
   const Catalog catalog(std::move(arrays), name);
   const Places places = catalog.find(finder);
   std::vector<Series> values;
+  std::vector<std::size_t> slots;
   values.reserve(places.values.size());
   const auto open = [&](const Column& column, bool is_input) {
     Series series = catalog.open(column);
-    const std::size_t rows = values.empty() ? series.size() : values[0].size();
+    if (values.empty()) return series;
     // No input follows the last state, so it is often left out.
+    const std::size_t rows = values[0].size();
     require(series.size() == rows || (is_input && series.size() + 1 == rows),
             "{}: {} has {} values, and {} has {}; each column needs one for each row, and NaN "
             "where a reading is missing",
-            name, quote(column.name), series.size(), quote(places.values[0].name), rows);
+            name, quote(column.name), series.size(), quote(places.values[slots[0]].name), rows);
     return series;
   };
-  for (const Column& column : places.values)
-    values.push_back(open(column, values.size() >= states));
+  for (std::size_t i = 0; i < places.values.size(); ++i) {
+    if (places.values[i].place == Column::kElsewhere) continue;
+    values.push_back(open(places.values[i], i >= states));
+    slots.push_back(i);
+  }
   const auto open_if = [&](const std::optional<Column>& column) {
     return column ? std::optional(open(*column, false)) : std::nullopt;
   };
@@ -183,11 +188,11 @@ void read_arrays(std::vector<Array> arrays, const std::string& name, const Colum
              run = open_if(places.run);
   if (time && places.time->name.size() > 1) intake.note_time_label(places.time->name);
 
-  std::vector<double> row_values(values.size());
+  std::vector<double> row_values(places.values.size(), NAN);
   for (std::size_t row = 0; row < values[0].size(); ++row) {
     const auto line = static_cast<std::int64_t>(row) + 1;
     for (std::size_t i = 0; i < values.size(); ++i) {
-      row_values[i] = static_cast<double>(values[i][std::min(row, values[i].size() - 1)]);
+      row_values[slots[i]] = static_cast<double>(values[i][std::min(row, values[i].size() - 1)]);
     }
     if (run && !std::isnan((*run)[row]) && (row == 0 || (*run)[row] != (*run)[row - 1])) {
       intake.name_run(fmt::format("{}", (*run)[row]));

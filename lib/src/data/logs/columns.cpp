@@ -58,7 +58,8 @@ Places ColumnFinder::place_all(bool whole_time, Locate locate) const {
   return places;
 }
 
-ColumnFinder::ColumnFinder(const LogColumns& columns, const std::string& run) {
+ColumnFinder::ColumnFinder(const LogColumns& columns, const std::string& run, bool in_parts)
+    : in_parts_(in_parts) {
   require(!columns.states.empty(), "no state column is named");
   if (!columns.time.empty()) time_.emplace(columns.time);
   if (const std::size_t at = columns.time.find_first_of("+,"); at != std::string::npos) {
@@ -108,8 +109,12 @@ ColumnFinder::Match ColumnFinder::match(std::span<const std::string_view> names)
   const bool whole_time =
       time_halves_.empty() || !candidates(*time_).empty() ||
       (candidates(time_halves_[0]).empty() && candidates(time_halves_[1]).empty());
+  const auto is_absent = [&](const Wanted& wanted) { return candidates(wanted).empty(); };
+  const bool is_part = in_parts_ && !std::ranges::all_of(values_, is_absent);
   match.places = place_all(whole_time, [&](const Wanted& wanted) {
     const std::vector<std::size_t> places = candidates(wanted);
+    if (places.empty() && is_part && std::ranges::count(values_, wanted.name, &Wanted::name) > 0)
+      return Column::kElsewhere;
     if (places.empty()) {
       if (match.lacking.empty()) match.lacking = wanted.name;
       return std::size_t{0};

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <optional>
 #include <span>
 #include <string>
@@ -13,6 +14,9 @@ namespace flexplore::detail {
 
 /// A column that was asked for, and where a file has it.
 struct Column {
+  /// The place of one that another part of the recording has.
+  static constexpr std::size_t kElsewhere = SIZE_MAX;
+
   std::string name;
   std::size_t place = 0;
 };
@@ -39,8 +43,9 @@ class ColumnFinder {
     std::string doubt;    ///< why it is not clear which column is which
   };
 
-  /// Throws BadInput if a name is empty or repeated.
-  ColumnFinder(const LogColumns& columns, const std::string& run);
+  /// Throws BadInput if a name is empty or repeated. A file that is only a part of the recording
+  /// needs the time, and any one of the other columns.
+  ColumnFinder(const LogColumns& columns, const std::string& run, bool in_parts = false);
 
   [[nodiscard]] Match match(std::span<const std::string_view> names) const;
   /// The places, if every name is a number.
@@ -63,6 +68,7 @@ class ColumnFinder {
   std::optional<Wanted> run_;
   std::vector<Wanted> values_;
   std::optional<Places> numbered_;
+  bool in_parts_;
 };
 
 /// The first of the names in quotes, for a message.

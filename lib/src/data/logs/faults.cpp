@@ -62,6 +62,36 @@ class SteadyRange {
   double low_ = HUGE_VAL, high_ = -HUGE_VAL;
 };
 
+/// Whether nearly all of these rows come at one lag after a step of one input, as chance would not
+/// have it. A pulse may last for two readings.
+bool answer_an_input(const Sheet& sheet, const std::vector<std::size_t>& rows) {
+  constexpr std::size_t kLongestLag = 64;
+  constexpr double kNearlyAll = 0.9, kChance = 1e-3;
+  for (std::size_t column = sheet.states; column < sheet.width && !rows.empty(); ++column) {
+    const auto steps_at = [&](std::size_t row) {
+      return row == 0 || sheet.at(row, column) != sheet.at(row - 1, column);
+    };
+    const auto has_stepped = [&](std::size_t row) { return steps_at(row) || steps_at(row - 1); };
+    double share = 0;
+    for (std::size_t row = 0; row < sheet.rows(); ++row)
+      share += has_stepped(row) ? 1 / static_cast<double>(sheet.rows()) : 0;
+    for (std::size_t lag = 0; lag <= kLongestLag; ++lag) {
+      const auto answers = static_cast<double>(std::ranges::count_if(
+          rows, [&](std::size_t row) { return row >= lag && has_stepped(row - lag); }));
+      const auto count = static_cast<double>(rows.size());
+      // Chernoff's bound on so many by chance, at any of the lags.
+      const double others = count - answers;
+      const double surprise = answers * std::log(answers / count / share) +
+                              (others > 0 ? others * std::log(others / count / (1 - share)) : 0);
+      if (answers >= std::max(kNearlyAll, share) * count &&
+          surprise > std::log(kLongestLag / kChance)) {
+        return true;
+      }
+    }
+  }
+  return false;
+}
+
 }  // namespace
 
 void break_at_setbacks(Sheet& sheet) {
@@ -75,6 +105,7 @@ void break_at_setbacks(Sheet& sheet) {
 
 void break_at_gaps(Sheet& sheet) {
   constexpr std::size_t kNeighbours = 10;
+  constexpr double kWider = 1.5;  // half way to a lost row, and so beyond jitter
   const std::vector<double>& times = sheet.times;
   const double period = fastest_period(sheet);
   for (const auto [begin, end] : sheet.stretches()) {
@@ -84,7 +115,11 @@ void break_at_gaps(Sheet& sheet) {
       const std::size_t to = std::min(row + kNeighbours + 1, end);
       std::size_t count = 0;
       for (std::size_t i = from; i < to; ++i) count += times[i] - times[i - 1] < shorter ? 1 : 0;
-      if ((2 * count > to - from - 1 && shorter > period) || !std::isfinite(shorter)) {
+      const auto step_to = [&](std::size_t i) { return times[i] - times[i - 1]; };
+      bool widens =
+          row > from && sheet.follows[row - 1] && step_to(row - 1) > kWider * step_to(from);
+      for (std::size_t i = row + 1; i < to; ++i) widens = widens && step_to(i) >= shorter;
+      if ((2 * count > to - from - 1 && shorter > period && !widens) || !std::isfinite(shorter)) {
         sheet.follows[row] = false;
         sheet.gaps.add(times[row]);
       }
@@ -92,28 +127,38 @@ void break_at_gaps(Sheet& sheet) {
   }
 }
 
-void remove_spikes(Sheet& sheet, bool keep_rows) {
-  std::vector<SteadyRange> ranges(sheet.states);
-  for (std::size_t row = 0; row < sheet.rows(); ++row) {
-    for (std::size_t i = 0; i < sheet.states; ++i) {
-      if (sheet.has(row, i)) ranges[i].add(sheet.at(row, i));
-    }
-  }
+std::vector<std::size_t> remove_spikes(Sheet& sheet, bool keep_rows) {
   std::vector<bool> spiked(sheet.rows());
-  Tally spikes;
-  for (std::size_t row = 0; row < sheet.rows(); ++row) {
-    for (std::size_t i = 0; i < sheet.states; ++i) {
-      if (!ranges[i].is_spike(sheet.at(row, i))) continue;
+  for (std::size_t i = 0; i < sheet.states; ++i) {
+    SteadyRange range;
+    for (std::size_t row = 0; row < sheet.rows(); ++row) {
+      if (sheet.has(row, i)) range.add(sheet.at(row, i));
+    }
+    std::vector<std::size_t> rows;
+    for (std::size_t row = 0; row < sheet.rows(); ++row) {
+      if (range.is_spike(sheet.at(row, i))) rows.push_back(row);
+    }
+    if (answer_an_input(sheet, rows)) continue;
+    for (const std::size_t row : rows) {
       sheet.at(row, i) = NAN;
       spiked[row] = true;
     }
-    if (spiked[row]) spikes.add(sheet.times[row]);
+  }
+  Tally spikes;
+  std::vector<std::size_t> emptied;
+  for (std::size_t row = 0; row < sheet.rows(); ++row) {
+    if (!spiked[row]) continue;
+    spikes.add(sheet.times[row]);
+    std::size_t i = 0;
+    while (i < sheet.states && !sheet.has(row, i)) ++i;
+    if (keep_rows && i == sheet.states) emptied.push_back(row);
   }
   if (!keep_rows) sheet.cut(spiked);
   sheet.warn(spikes,
              keep_rows ? "a spike far outside a state's range is left out"
                        : "a spike far outside a state's range breaks the log",
              "time");
+  return emptied;
 }
 
 }  // namespace flexplore::detail

@@ -7,12 +7,14 @@
 #include <utility>
 
 #include "data/logs/faults.hpp"
+#include "data/logs/merge.hpp"
 #include "data/logs/missing.hpp"
 #include "data/logs/order.hpp"
 #include "data/logs/source.hpp"
 #include "data/logs/spacing.hpp"
 #include "data/logs/text.hpp"
 #include "data/logs/units.hpp"
+#include "data/logs/wraps.hpp"
 #include "support/lines.hpp"
 #include "support/require.hpp"
 #include "support/spelling.hpp"
@@ -26,6 +28,9 @@ void check_log_options(const LogColumns& columns, const LogOptions& options) {
   require(!columns.time.empty() || options.dt,
           "no time column is named; name one with {}, or give the step with {}", option("time"),
           option("dt"));
+  require(!options.merge || (!options.dt && options.run.empty()),
+          "{} joins the files by their times, so it cannot be used with {}", option("merge"),
+          option(options.dt ? "dt" : "run"));
   if (options.time_unit.empty()) return;
   require(find_time_unit(options.time_unit) != nullptr,
           "{} is {}; it must be ns, us, ms, s, min, h or d", option("time_unit"),
@@ -47,7 +52,7 @@ void append_to(std::vector<Value>& all, std::vector<Value> more) {
 class LogBuilder {
  public:
   LogBuilder(const LogColumns& columns, const LogOptions& options)
-      : options_(options), finder_(columns, options.run), log_{.columns = columns} {
+      : options_(options), finder_(columns, options.run, options.merge), log_{.columns = columns} {
     check_log_options(columns, options);
   }
 
@@ -78,6 +83,7 @@ class LogBuilder {
 
   /// Messages call the files `name`.
   Log finish(const std::string& name) {
+    if (options_.merge) take(merged(std::move(parts_), log_.columns, name));
     for (Eigen::Index i = 0; i < std::ssize(log_.columns.states); ++i) {
       require(!log_.points().col(i).array().isNaN().all(), "{}: column {} has no reading", name,
               quote(log_.columns.states[static_cast<std::size_t>(i)]));
@@ -89,14 +95,22 @@ class LogBuilder {
   void add(const std::string& name, const std::function<void(Sheet&, Intake&)>& read) {
     const std::size_t states = log_.columns.states.size();
     Sheet sheet{.name = name, .states = states, .width = states + log_.columns.inputs.size()};
-    Intake intake(sheet, options_, kValueLimit - log_.values.size());
+    Intake intake(sheet, options_, kValueLimit - values_);
     read(sheet, intake);
     intake.finish();
     require(sheet.rows() > 0 || sheet.incomplete.count > 0, "{}: there is no row below the header",
             name);
+    values_ += sheet.values.size();
+    options_.merge ? parts_.push_back(std::move(sheet)) : take(std::move(sheet));
+  }
+
+  void take(Sheet sheet) {
     require_values(sheet);
     set_times(sheet);
     remove_faults(sheet);
+    undo_wraps(sheet, log_.columns.states);
+    for (const std::size_t row : remove_spikes(sheet, options_.keep_missing))
+      log_.left_out.push_back(log_.times.size() + row);
 
     for (std::size_t row = 0; row < sheet.rows(); ++row) {
       const std::size_t index = log_.times.size() + row;
@@ -122,7 +136,7 @@ class LogBuilder {
   void set_times(Sheet& sheet) const {
     if (log_.columns.time.empty()) return count_times(sheet, *options_.dt);
     put_oldest_first(sheet);
-    if (options_.keep_missing) merge_sensors(sheet);
+    if (options_.keep_missing || options_.merge) merge_sensors(sheet);
     if (options_.dt) return replace_times(sheet, *options_.dt);
     undo_rounding(sheet);
   }
@@ -134,16 +148,17 @@ class LogBuilder {
     sheet.warn(sheet.incomplete, "an empty cell or a missing value breaks the log", sheet.place);
     sheet.warn(sheet.backwards, "a time that does not rise breaks the log", sheet.place);
     sheet.warn(sheet.gaps, "a gap breaks the log", "time");
-    if (options_.keep_missing) hold_inputs(sheet);
+    if (options_.keep_missing) hold_inputs(sheet, options_.input_hold);
     require(sheet.rows() > 0, "{}: there is no {}", sheet.name,
             options_.keep_missing ? "row with a time and a known input"
                                   : "complete row below the header");
-    remove_spikes(sheet, options_.keep_missing);
   }
 
   const LogOptions& options_;
   ColumnFinder finder_;
   Log log_;
+  std::vector<Sheet> parts_;  ///< that are yet to be merged
+  std::size_t values_ = 0;    ///< that have been read
 };
 
 }  // namespace

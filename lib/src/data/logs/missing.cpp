@@ -34,7 +34,7 @@ void cut_incomplete_rows(Sheet& sheet) {
   sheet.cut(incomplete);
 }
 
-void hold_inputs(Sheet& sheet) {
+void hold_inputs(Sheet& sheet, InputHold hold) {
   // An input that is logged only when it changes has long holds all over. An outage stands alone.
   constexpr double kUsualShare = 0.9, kOutage = 10;
   const std::vector<Stretch> stretches = sheet.stretches();
@@ -53,9 +53,14 @@ void hold_inputs(Sheet& sheet) {
       const bool outage = length > (known ? kOutage * usual : std::max(kOutage, usual));
       const std::size_t first_empty = known ? from + 1 : from;
       if (outage) outages.add(sheet.lines[first_empty]);
+      const bool ramps = hold == InputHold::linear && to < sheet.rows() && sheet.follows[to];
       for (std::size_t row = first_empty; row < to; ++row) {
         if (outage || !known) unknown[row] = true;
         sheet.at(row, column) = sheet.at(from, column);
+        if (!ramps) continue;
+        sheet.at(row, column) = std::lerp(
+            sheet.at(from, column), sheet.at(to, column),
+            (sheet.times[row] - sheet.times[from]) / (sheet.times[to] - sheet.times[from]));
       }
     });
   }

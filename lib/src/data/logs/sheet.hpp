@@ -32,6 +32,7 @@ struct Sheet {
   std::string_view place = "line";  ///< what `lines` counts
   std::size_t states = 0;
   std::size_t width = 0;
+  long double origin = 0;  ///< what the times count from, in seconds
   std::vector<double> times{};
   std::vector<double> values{};  ///< row after row, the states first; NaN where one is missing
   std::vector<std::uint32_t> lines{};

@@ -107,6 +107,7 @@ void TimeColumn::finish() {
       if (dated || stamp > typical / 2) origin = std::min(origin, stamp);
     }
   }
+  sheet_.origin = origin * unit;
   sheet_.times.reserve(stamps_.size());
   for (; !stamps_.empty(); stamps_.pop_front()) {
     sheet_.times.push_back(static_cast<double>((stamps_.front() - origin) * unit));

@@ -170,10 +170,10 @@ struct TravelFit {
 
 /// What the windows of one length say.
 struct SpeedVerdict {
-  double misfit = HUGE_VAL;               ///< the unexplained share of the squared travel
-  double scale = 1, lag = 0, offset = 0;  ///< each as it should be, unless it is clearly not
-  double lag_errors = 0;                  ///< by how many standard errors the lag stands out
-  bool lasting = false;                   ///< the errors of successive windows are alike
+  double misfit = HUGE_VAL;   ///< the unexplained share of the squared travel
+  double scale = 1, lag = 0;  ///< each as it should be, unless it is clearly not
+  double lag_errors = 0;      ///< by how many standard errors the lag stands out
+  bool lasting = false;       ///< the errors of successive windows are alike
 };
 
 TravelFit fit_without_spikes(std::vector<Travel>& travels) {
@@ -229,10 +229,7 @@ SpeedVerdict judge_travels(std::vector<Travel> travels, const TravelRecord& reco
     const bool clear = shifted.main_squares > kScaleGain / (1 - kScaleGain) * shifted.squares &&
                        std::abs(shifted.main) > kSpeedTolerance * std::sqrt(record.mean_square) +
                                                     kSpeedErrors * shifted.main_error;
-    if (clear && shifted.squares < kScaleMisfit * moved) {
-      verdict.offset = -shifted.main;
-      verdict.misfit = shifted.squares / moved;
-    }
+    if (clear && shifted.squares < kScaleMisfit * moved) verdict.misfit = shifted.squares / moved;
   } else if (verdict.misfit < kScaleMisfit && wrong > kSpeedErrors * fit.main_error &&
              (nearest < 0 || std::abs(std::log(nearest)) > slack) &&
              scale_gain > kScaleGain / (1 - kScaleGain) * fit.squares) {
@@ -241,7 +238,7 @@ SpeedVerdict judge_travels(std::vector<Travel> travels, const TravelRecord& reco
   return verdict;
 }
 
-/// The scale and the offset of the length that fits best, and the lag that stands out most.
+/// The scale of the length that fits best, and the lag that stands out most.
 SpeedVerdict judge_all_lengths(const TravelRecord& record) {
   SpeedVerdict best, lagging;
   bool lasting = false;
@@ -333,20 +330,6 @@ void check_speed(const Log& log, const RowSpans& runs, const SpeedPair& pair, bo
         "{0} has the wrong scale against {1}: it is {2:.4g} times what the changes of {1} imply. "
         "{3}. Otherwise convert the column, or {4}",
         speed, position, factor, cause_of_speed_factor(factor, position, speed), remedy));
-  } else if (verdict.offset != 0) {
-    warnings.push_back(fmt::format(
-        "{0} disagrees with {1}: it has an offset of {2:.3g} against the changes of {1}. Subtract "
-        "that, or {3}",
-        speed, position, verdict.offset / pair.gain, remedy));
-  }
-  if (verdict.lag != 0) {
-    const bool late = verdict.lag > 0;
-    warnings.push_back(fmt::format(
-        "{} lags {} by about {:.2g} s ({:.1f} readings), as a filtered or late sensor does, and "
-        "that biases the parameters. Log it without the filter, or {}",
-        late ? speed : position, late ? position : speed, std::abs(verdict.lag),
-        std::abs(verdict.lag) / record.period,
-        late ? remedy : options_without_column(log, pair.position, layout)));
   }
 }
 

@@ -15,7 +15,8 @@ struct SensorLayout {
 };
 
 /// Holds the changes of a position against the integral of its speed. Adds a warning if the speed
-/// has the wrong sign, scale or offset, if one lags the other, or if they just disagree.
+/// has the wrong sign or scale, or if they just disagree. A lag or an offset is left to the
+/// findings.
 void check_speed(const Log& log, const RowSpans& runs, const SpeedPair& pair, bool wraps,
                  const SensorLayout& layout, std::vector<std::string>& warnings);
 

@@ -25,16 +25,4 @@ struct Symptoms {
 Symptoms find_symptoms(const Model& model, const Log& log, const std::vector<int>& measured,
                        const std::vector<int>& angles);
 
-/// What a warning need not suggest.
-struct TriedRemedies {
-  bool estimated_delay = false, linear_hold = false;
-};
-
-/// Warns of errors that still follow an input. The state columns hold a fit's errors, of one step
-/// or of a simulation, each in the row of the reading that was predicted. What the input explains
-/// is held against the column's signal size, the standard deviation of its readings.
-std::vector<std::string> residual_symptoms(const Log& residuals,
-                                           const std::vector<double>& signal_sizes,
-                                           TriedRemedies tried = {});
-
 }  // namespace flexplore::detail

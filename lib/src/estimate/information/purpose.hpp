@@ -34,6 +34,8 @@ class Purpose final : public Information {
   /// Maps each column v to w, such that w'w is twice the gain of v while that is small.
   void whiten(MatrixIn features, MatrixOut whitened) override;
   [[nodiscard]] int dimension() const override { return dimension_; }
+  /// How many are in the sum.
+  [[nodiscard]] int variances() const { return slots_ + (points_.rows() > 0 ? d_ : 0); }
 
  private:
   /// The whitened gradients that lie in one block of M. Those of a variance have a total square

@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "plan/limits/state_guard.hpp"
+#include "plan/policies/input_shapes.hpp"
 #include "plan/policies/policies.hpp"
 #include "plan/search.hpp"
 #include "support/memory.hpp"
@@ -19,8 +20,11 @@ class Lookahead final : public Policy {
       : dynamics_(parts.dynamics),
         sought_(parts.sought()),
         guard_(parts.guard),
+        law_(parts.law),
+        shapes_(parts.shapes),
         paths_(options.candidates, options.horizon, parts.planning()),
-        search_(parts.limits, options.candidates, options.horizon, parts.is_gentle()),
+        search_(parts.limits, options.candidates, options.horizon, parts.is_gentle(),
+                shapes_ != nullptr),
         points_(std::min(kPointsScored, options.horizon),
                 parts.model.states() + parts.model.inputs()),
         kept_points_(points_),
@@ -62,12 +66,25 @@ class Lookahead final : public Policy {
 
   double gain(const Matrix& points) {
     dynamics_.features(points, features_);
-    return GramInverse::can_take(features_) ? sought_.gain(features_) : 0;
+    return GramInverse::can_take(features_) ? sought_.gain(features_) + shape_gain(points) : 0;
+  }
+
+  /// Under a controller, the input takes all sizes anyway.
+  double shape_gain(const Matrix& points) {
+    if (shapes_ == nullptr || law_.is_active()) return 0;
+    shapes_->begin_plan();
+    const int d = dynamics_.model().states();
+    for (Eigen::Index j = d; j < points.cols(); ++j) {
+      for (const double input : points.col(j)) shapes_->plan(j - d, input, 1);
+    }
+    return shapes_->gain();
   }
 
   Dynamics& dynamics_;
   Information& sought_;
   const StateGuard* guard_;
+  const NominalLaw& law_;
+  InputShapes* shapes_;
   Trajectories paths_;
   PlanSearch search_;
   Matrix points_, kept_points_, features_;

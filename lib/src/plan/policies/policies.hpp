@@ -13,6 +13,7 @@
 
 namespace flexplore::detail {
 
+class InputShapes;
 class StateGuard;
 
 /// If the features are affine in u, the most informative inputs have full amplitude. Otherwise the
@@ -44,6 +45,7 @@ struct Parts {
   const StateGuard* guard;  ///< null without state bounds
   const EndStops& stops;
   Generator& generator;
+  InputShapes* shapes = nullptr;  ///< null unless the rivals count
 };
 
 /// A policy with work under way, which it can do without. A run may resume with another engine or

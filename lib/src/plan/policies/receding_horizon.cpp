@@ -8,6 +8,7 @@
 
 #include "model/state.hpp"
 #include "plan/limits/state_guard.hpp"
+#include "plan/policies/input_shapes.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -47,12 +48,14 @@ RecedingHorizon::RecedingHorizon(const Effort& effort, std::unique_ptr<Forecast>
       history_(parts.history),
       guard_(parts.guard),
       stops_(parts.stops),
+      law_(parts.law),
+      shapes_(parts.shapes),
       information_(parts.information),
       sought_(&parts.sought()),
       strides_(effort.size.steps),
       round_(effort.round),
       forecast_(std::move(forecast)),
-      search_(limits_, effort.size.lanes, effort.room, parts.is_gentle()),
+      search_(limits_, effort.size.lanes, effort.room, parts.is_gentle(), shapes_ != nullptr),
       reached_(search_.count(), parts.model.inputs()),
       means_(search_.count(), parts.model.inputs()),
       asked_(parts.model.inputs()),
@@ -128,9 +131,27 @@ int RecedingHorizon::best_plan(std::int64_t step) {
   const auto score = [&](int c, const PlanSearch::Score& /*best*/) -> PlanSearch::Score {
     const auto features = forecast_->features(c, safe_strides_[c]);
     const bool teaches = features.cols() > 0 && GramInverse::can_take(features);
-    return {teaches ? -sought_->gain(features) : 0, risks_[c]};
+    const double safe = static_cast<double>(safe_strides_[c]) / strides_;
+    return {teaches ? -sought_->gain(features) - shape_gain(c, safe, step) : 0, risks_[c]};
   };
   return search_.choose(PlanSearch::Ties::last, score).index;
+}
+
+/// Under a controller, the input takes all sizes anyway.
+double RecedingHorizon::shape_gain(int plan, double share, std::int64_t step) {
+  if (shapes_ == nullptr || law_.is_active()) return 0;
+  shapes_->begin_plan();
+  const auto inputs = search_.candidate(plan);
+  const double age = static_cast<double>(step + 1) / tick();
+  for (Eigen::Index j = 0; j < inputs.rows(); ++j) {
+    const double rate = tick() * limits_.rate()[j];
+    double input = history_.asked()[j];
+    for (int t = (round_ - 1) / tick(); t < share * ahead_; ++t) {
+      input = std::clamp(inputs(j, t), input - rate, input + rate);
+      shapes_->plan(j, input, tick() * age / (age + t));
+    }
+  }
+  return shapes_->gain();
 }
 
 void RecedingHorizon::serialize(Archive& archive) {

@@ -47,11 +47,15 @@ class RecedingHorizon final : public Planner {
   /// Takes the forecast up to this many strides, in the round that began at this tick.
   void follow(int strides, std::int64_t first_tick);
   [[nodiscard]] int best_plan(std::int64_t step);
+  /// What a plan would tell of the inputs' shapes, in this share of its horizon.
+  [[nodiscard]] double shape_gain(int plan, double share, std::int64_t step);
 
   const InputLimits& limits_;
   const InputHistory& history_;
   const StateGuard* guard_;
   const EndStops& stops_;
+  const NominalLaw& law_;
+  InputShapes* shapes_;
   GramInverse& information_;
   Information* sought_;
   std::optional<Purpose> each_parameter_;

@@ -7,6 +7,7 @@
 
 #include "flexplore/modules/mjcf_arm.hpp"
 #include "mujoco/simulator.hpp"
+#include "support/intervals.hpp"
 #include "support/require.hpp"
 #include "systems/arm_model.hpp"
 
@@ -23,7 +24,6 @@ constexpr double kFullEffortAt = 0.8;
 constexpr double kDampingRatio = 0.7;
 /// Its fastest motion, in radians a step, which a sampled loop can still follow.
 constexpr double kFastestLoop = 0.3;
-constexpr double kNormal95 = 1.96;
 
 MjcfArm read(const systems::Simulator& simulator, const Protocol& protocol) {
   try {
@@ -156,7 +156,7 @@ std::vector<Finding> findings_of(const ArmRig& rig, const MjcfArm& guess,
     if (first == 0) return;
     const ParameterEstimate found = estimate(logarithm);
     const double value = first * std::exp(found.value);
-    const double factor = std::exp(kNormal95 * found.standard_error);
+    const double factor = std::exp(detail::kNormal95 * found.standard_error);
     findings.push_back(
         {name, value, value * found.standard_error, value / factor, value * factor, truth});
   };
@@ -164,7 +164,7 @@ std::vector<Finding> findings_of(const ArmRig& rig, const MjcfArm& guess,
   add_positive("payload.mass", "payload.log_mass", guess.options.payload->mass, load.mass);
   for (int k = 0; k < 3; ++k) {
     const ParameterEstimate found = estimate(fmt::format("payload.center[{}]", k));
-    const double half = kNormal95 * found.standard_error;
+    const double half = detail::kNormal95 * found.standard_error;
     findings.push_back({found.name, found.value, found.standard_error, found.value - half,
                         found.value + half, load.center.at(k)});
   }

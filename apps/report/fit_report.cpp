@@ -10,13 +10,12 @@
 
 #include "report/fit_charts.hpp"
 #include "report/report.hpp"
+#include "support/intervals.hpp"
 #include "support/names.hpp"
 
 namespace flexplore::report {
 namespace {
 
-/// In standard errors: 95% of a normal distribution.
-constexpr double kIntervalErrors = 1.96;
 /// More parameters than this get a list of their strongest correlations in place of the matrix.
 constexpr std::size_t kWidestCorrelations = 10, kListedCorrelations = 15;
 /// Of each kind, to keep the page small.
@@ -175,7 +174,7 @@ void add_fit_charts(Report& page, const FitResult& result) {
 Table estimate_table(const std::vector<ParameterEstimate>& estimates) {
   Table table{{"parameter", "value", "standard error", "95% interval"}};
   for (const auto& [name, value, error, identified] : estimates) {
-    const double reach = kIntervalErrors * error;
+    const double reach = detail::kNormal95 * error;
     const std::string interval = !identified ? (error == 0 ? "fixed" : "not identified")
                                  : !std::isfinite(value + reach)
                                      ? "-"

@@ -10,14 +10,13 @@
 #include "model/parameter_names.hpp"
 #include "model/roles.hpp"
 #include "plan/policies/forecast.hpp"
+#include "support/intervals.hpp"
 #include "support/require.hpp"
 #include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
 
-/// In standard errors: 95% of a normal distribution.
-constexpr double kInterval = 1.96;
 /// An ordinary error falls with the root of the steps. One that falls five times slower has
 /// stalled.
 constexpr double kStalledDecay = 0.1;
@@ -57,7 +56,7 @@ class Intervals final : public Goal {
       return std::pow(parts_(i, kChance), 2) / (std::pow(allowed(i), 2) - std::pow(shift(i), 2));
     };
     for (const int i : aims_) {
-      const double chance = kInterval * parts_(i, kChance);
+      const double chance = kNormal95 * parts_(i, kChance);
       if (std::abs(theta[i]) >= chance || chance >= until_ * filter_.prior().deviations[i])
         continue;
       return {
@@ -113,7 +112,7 @@ class Intervals final : public Goal {
   static constexpr double kRivalShare = 0.5;
 
   [[nodiscard]] double allowed(int i) const {
-    return until_ * std::abs(run_.model.parameters()[i]) / kInterval;
+    return until_ * std::abs(run_.model.parameters()[i]) / kNormal95;
   }
 
   void take_pass() {
@@ -165,7 +164,7 @@ class Intervals final : public Goal {
       // Errors are only right about a settled fit. By chance, one moves by 0.7 of them in two
       // passes.
       const double moved = std::abs(filter_.belief().at.theta[i] - parts_(i, kEarlier));
-      const double interval = kInterval * parts_.row(i).tail<kParts - kChance>().norm();
+      const double interval = kNormal95 * parts_.row(i).tail<kParts - kChance>().norm();
       const double share = std::max(interval, moved) / std::abs(theta[i]);
       widest = std::isnan(share) ? HUGE_VAL : std::max(widest, share);
     }
@@ -174,7 +173,7 @@ class Intervals final : public Goal {
 
   /// The learner's distance from the filter, unless that is within chance and may yet go away.
   [[nodiscard]] double bias(int i) const {
-    return parts_(i, kLearner) > kInterval * parts_(i, kChance) ? parts_(i, kLearner) : 0;
+    return parts_(i, kLearner) > kNormal95 * parts_(i, kChance) ? parts_(i, kLearner) : 0;
   }
 
   [[nodiscard]] std::string cause_of_shift(int i) const {

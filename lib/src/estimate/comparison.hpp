@@ -8,6 +8,9 @@
 
 namespace flexplore::detail {
 
+/// A delay may move this many steps from where its fit starts.
+constexpr int kDelayReach = 4;
+
 struct Rivals {
   enum class Euler : std::uint8_t {
     absent,   ///< it is no rival

@@ -20,9 +20,6 @@
 namespace flexplore::detail {
 namespace {
 
-/// An estimated delay may move this far from that of the first fit.
-constexpr int kDelayReach = 4;
-
 /// A log as the filter sees it.
 class Refinement {
  public:

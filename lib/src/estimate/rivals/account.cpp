@@ -4,6 +4,7 @@
 #include <cmath>
 #include <utility>
 
+#include "estimate/comparison.hpp"
 #include "estimate/rivals/extension.hpp"
 #include "estimate/rivals/stale_samples.hpp"
 #include "model/state.hpp"
@@ -12,8 +13,6 @@
 namespace flexplore::detail {
 namespace {
 
-/// A delay may move this many steps from where its fit starts.
-constexpr int kDelayRoom = 4;
 /// A fit starts at most this share of each parameter away, where the screen is still of use.
 constexpr double kScreenReach = 0.5;
 /// The noise falls by up to ten times in a pass, so these find most of what a term has to gain.
@@ -33,7 +32,7 @@ Experiment retimed(const Experiment& root, const std::vector<Term>& terms, doubl
   const auto lag = static_cast<int>(delay);
   // Whether it then moves within a row or is held for one is a matter of half a row's delay.
   const bool may_be_late = has(Form::delay) || has(Form::smooth_input);
-  return may_be_late ? held.with_delays(std::max(lag - kDelayRoom, 0), lag + kDelayRoom) : held;
+  return may_be_late ? held.with_delays(std::max(lag - kDelayReach, 0), lag + kDelayReach) : held;
 }
 
 /// A guess of each lag's state at each sample, which is the signal itself.

@@ -72,9 +72,8 @@ class Contest {
 
  private:
   [[nodiscard]] Experiment opened(Integrator integrator) const {
-    const int lag = experiment_.dynamics.delay_line().lag();
     return experiment_.under(integrator)
-        .with_delays(std::max(lag - rivals_.delay_range, 0), lag + rivals_.delay_range);
+        .with_delays(experiment_.dynamics.delay_line().delay, rivals_.delay_range);
   }
 
   /// The rival's filter starts with a disturbance as large as its steps differ, or else it would

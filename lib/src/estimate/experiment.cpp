@@ -228,9 +228,20 @@ Experiment Experiment::under(Integrator integrator) const {
   return other;
 }
 
-Experiment Experiment::with_delays(int shortest, int longest) const {
+Matrix Experiment::mean_points() const {
+  const int d = dynamics.model().states(), m = dynamics.model().inputs();
+  Matrix points(samples.size(), d + m);
+  for (int t = 0; t < samples.size(); ++t) {
+    const auto row = samples[t].point;
+    points.row(t) << row.head(d).transpose(),
+        dynamics.delay_line().mean_input(row, d, m).transpose();
+  }
+  return points;
+}
+
+Experiment Experiment::with_delays(double delay, int reach) const {
   const DelayLine& own = dynamics.delay_line();
-  return with_line(DelayLine::between(shortest, longest, own.delay).logged(own.hold, own.fresh));
+  return with_line(DelayLine::around(delay, reach).logged(own.hold, own.fresh));
 }
 
 Experiment Experiment::with_line(const DelayLine& wide) const {

@@ -64,14 +64,17 @@ struct Experiment {
   double cost_of(const Hypothesis& hypothesis, FilterListener* listener = nullptr);
 
   [[nodiscard]] Experiment under(Integrator integrator) const;
-  /// With rows that serve any delay in a range. The inputs are those of the samples nearby.
-  [[nodiscard]] Experiment with_delays(int shortest, int longest) const;
+  /// With this delay, and rows that serve any within `reach` steps of it. The inputs are those of
+  /// the samples nearby.
+  [[nodiscard]] Experiment with_delays(double delay, int reach) const;
   /// The same for any line.
   [[nodiscard]] Experiment with_line(const DelayLine& wide) const;
   /// As many as a quick pass takes, if a step evaluates f so many times.
   [[nodiscard]] int quick_samples(int evaluations) const;
   /// With a few stretches that have at most this many samples in all.
   [[nodiscard]] Experiment thinned(int count) const;
+  /// A row for each sample: its guess of the state, and the mean of the inputs that act.
+  [[nodiscard]] Matrix mean_points() const;
   /// The state that a step of the model leads to from each sample's guess, less the next guess.
   /// There is a row for each sample, which is zero at a jump.
   Matrix step_errors(const Hypothesis& hypothesis);

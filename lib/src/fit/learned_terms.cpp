@@ -32,12 +32,8 @@ std::vector<Curve> learned_terms(const Experiment& experiment, const Names& name
   Model model = experiment.dynamics.model();
   if (!has_weights(model)) return {};
   const int d = model.states(), m = model.inputs();
-  const Samples& samples = experiment.samples;
-  Matrix points(samples.size(), d + m), with(points.rows(), d), without(points.rows(), d);
-  for (int t = 0; t < samples.size(); ++t) {
-    points.row(t) << samples[t].point.head(d).transpose(),
-        experiment.dynamics.delay_line().mean_input(samples[t].point, d, m).transpose();
-  }
+  const Matrix points = experiment.mean_points();
+  Matrix with(points.rows(), d), without(points.rows(), d);
   const Vector theta = model.parameters();
   Dynamics plain(model, Integrator::euler, experiment.dynamics.dt());
   plain.predict(points, with);

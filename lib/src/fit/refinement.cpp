@@ -31,10 +31,8 @@ class Refinement {
         start_(first.theta, task_.sensors.size(), task_.model.states(), first.delay),
         prior_(make_prior()) {
     if (estimates_delay(task_)) {
-      const int lag = static_cast<int>(first.delay);
-      dynamics_ = dynamics_.with(
-          DelayLine::between(std::max(lag - kDelayReach, 0), lag + kDelayReach, first.delay)
-              .logged(task_.options.input_hold, first.fresh));
+      dynamics_ = dynamics_.with(DelayLine::around(first.delay, kDelayReach)
+                                     .logged(task_.options.input_hold, first.fresh));
     }
     if (first.trajectory) guess_from_simulation(all);
   }

@@ -23,6 +23,11 @@ struct DelayLine {
   static DelayLine between(int shortest, int longest, double delay) {
     return {delay, shortest, longest - shortest + 2, true};
   }
+  /// Those within `reach` whole steps of this one.
+  static DelayLine around(double delay, int reach) {
+    const int lag = static_cast<int>(delay);
+    return between(std::max(lag - reach, 0), lag + reach, delay);
+  }
 
   /// The same for a log, whose next row is known: as lag -1, if the hold or the sensors need it.
   [[nodiscard]] DelayLine logged(InputHold between_rows, bool reads_new_input) const {

@@ -29,21 +29,16 @@ struct Posed {
 Experiment retimed(const Experiment& root, const std::vector<Term>& terms, double delay) {
   const auto has = [&](Form form) { return std::ranges::count(terms, form, &Term::form) > 0; };
   const Experiment held = has(Form::smooth_input) ? with_smooth_inputs(root) : root;
-  const auto lag = static_cast<int>(delay);
   // Whether it then moves within a row or is held for one is a matter of half a row's delay.
   const bool may_be_late = has(Form::delay) || has(Form::smooth_input);
-  return may_be_late ? held.with_delays(std::max(lag - kDelayReach, 0), lag + kDelayReach) : held;
+  return may_be_late ? held.with_delays(delay, kDelayReach) : held;
 }
 
 /// A guess of each lag's state at each sample, which is the signal itself.
 Matrix lagged_signals(const Experiment& own, const std::vector<Lagged>& lags) {
-  const int d = own.dynamics.model().states(), m = own.dynamics.model().inputs();
-  Matrix points(own.samples.size(), d + m), readings(points.rows(), own.sensors.size());
-  for (int t = 0; t < points.rows(); ++t) {
-    const auto row = own.samples[t].point;
-    points.row(t) << row.head(d).transpose(),
-        own.dynamics.delay_line().mean_input(row, d, m).transpose();
-  }
+  const int d = own.dynamics.model().states();
+  Matrix points = own.mean_points();
+  Matrix readings(points.rows(), own.sensors.size());
   own.sensors.read(points, readings);
   Matrix signals(points.rows(), std::ssize(lags));
   for (int i = 0; i < signals.cols(); ++i)

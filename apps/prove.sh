@@ -4,6 +4,7 @@
 #   apps/prove.sh board         the scoreboard, beside the saved one
 #   apps/prove.sh findings      the flaws that are named and covered
 #   apps/prove.sh until         the runs that stop when they should
+#   apps/prove.sh bounds        the runs that keep their state bounds
 #   apps/prove.sh replay SEED   one case, with a picture
 #   apps/prove.sh study NAME    one question to the estimator, over some seeds
 #

@@ -8,3 +8,8 @@ foreach(demo cartpole quadrotor)
   target_link_libraries(flexplore-${demo} PRIVATE flexplore_recording flexplore_core flexplore_torch
     flexplore_archives)
 endforeach()
+
+add_executable(flexplore-rail rail.cpp)
+target_compile_options(flexplore-rail PRIVATE -O0)
+target_link_libraries(flexplore-rail PRIVATE flexplore_recording flexplore_core flexplore_torch
+  flexplore_archives)

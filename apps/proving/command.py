@@ -13,7 +13,7 @@ from pathlib import Path
 
 import torch
 
-from proving import flaws, scoreboard, stopping, studies, trial
+from proving import bounds, flaws, scoreboard, stopping, studies, trial
 from proving.draw import draw
 
 SAVED = Path(__file__).with_name("scoreboard.json")
@@ -133,8 +133,10 @@ def main() -> None:
     found.set_defaults(run=show_audit, audit=flaws)
     until = commands.add_parser("until", help="count the runs that stop when they should")
     until.set_defaults(run=show_audit, audit=stopping)
+    kept = commands.add_parser("bounds", help="count the runs that keep their state bounds")
+    kept.set_defaults(run=show_audit, audit=bounds)
     cores = len(os.sched_getaffinity(0))
-    for command, cases in (board, CASES), (found, AUDITED), (until, AUDITED):
+    for command, cases in (board, CASES), (found, AUDITED), (until, AUDITED), (kept, AUDITED):
         add = command.add_argument
         add("--cases", type=_natural, default=cases)
         add("--first-seed", type=_natural, default=0, help="tune from 1000, and report from 0")

@@ -154,7 +154,8 @@ def _attempt(sketch: Case, generator: np.random.Generator, flaws: int, loop: boo
     return case if _can_leave_stops(case) else None
 
 
-def draw(seed: int) -> Case:
+def draw(seed: int, is_bounded: bool = False) -> Case:
+    """A case that `is_bounded` is explored under state bounds, whatever its seed says."""
     generator = np.random.default_rng(seed)
     plant = PLANTS[seed % len(PLANTS)]
     sketch = Case(seed, plant, np.zeros(0), np.zeros(0))
@@ -166,6 +167,8 @@ def draw(seed: int) -> Case:
     if generator.random() < 0.45:
         sketch.ramp = int(generator.integers(3, 21))
     sketch.fence = _pick(generator, FENCES)
+    if is_bounded:
+        sketch.fence, sketch.job = "bounds", sketch.job.replace("fit", "default")
     hits = sketch.fence.endswith("end stop")
     if (hits and plant.motion == "unstable") or (sketch.job == "fit" and not hits):
         sketch.fence = "none"

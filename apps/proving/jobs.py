@@ -24,6 +24,7 @@ class Session:
     learned: list[bool] = field(default_factory=list)  # at each step of an explorer
     seconds: list[float] = field(default_factory=list)  # the same
     findings: list[Any] = field(default_factory=list)  # release 1.1 has none
+    step_warnings: set[str] = field(default_factory=set)
 
 
 def options_for(case: Case) -> dict[str, Any]:
@@ -52,6 +53,7 @@ def explore(rig: Rig, assess: bool = True, **changes: Any) -> Session:
     case, module = rig.case, model_for(rig.case)
     learned: list[bool] = []
     seconds: list[float] = []
+    warnings: set[str] = set()
     sizes: dict[str, Any] = {"states": case.states, "inputs": len(case.low), "dt": case.plant.dt}
     with flexplore.Explorer(module, **sizes | options_for(case) | changes) as explorer:
 
@@ -60,10 +62,13 @@ def explore(rig: Rig, assess: bool = True, **changes: Any) -> Session:
             start = time.thread_time()
             u = explorer.step(reading, nominal=nominal, reset=stopped, applied=applied)
             seconds.append(time.thread_time() - start)
-            learned.append(assess and explorer.status().learned)
+            status = explorer.status()
+            learned.append(status.learned)
+            warnings.add(getattr(status, "warning", ""))
             return u
 
         session = Session(module, rig.run(choose), learned=learned, seconds=seconds)
+        session.step_warnings = warnings
         if assess:
             assessment = explorer.assess()
             session.estimates, session.warnings = assessment.estimates, assessment.warnings

@@ -12,7 +12,7 @@ from proving.case import STEPS, Array, Case
 from proving.models import stepper
 from proving.precision import standard_error
 from proving.prediction import WORST, Exam
-from proving.rig import Rig
+from proving.rig import Record, Rig
 
 STALL = STEPS // 5
 BAND = 0.05
@@ -51,6 +51,11 @@ def has_stalled(added: Array, ranges: Array, learned: npt.NDArray[np.bool_]) -> 
     return bool(parked.any() or not windows(learned, STALL).any(1).all())
 
 
+def reach_of(case: Case, record: Record) -> float:
+    (low, high), fenced = case.fenced, record.states[:, case.plant.sensors[0]]
+    return float(np.abs(2 * fenced - high - low).max() / (high - low))
+
+
 def judge_estimates(case: Case, session: jobs.Session, outcome: Outcome) -> None:
     outcome.warnings = session.warnings
     if case.is_flawless:
@@ -77,8 +82,7 @@ def judge_exploration(rig: Rig, session: jobs.Session, outcome: Outcome) -> None
     outcome.lost = 1 - float(learned.mean())
     outcome.step_seconds = float(np.median(session.seconds))
     if case.fence == "bounds":
-        (low, high), fenced = case.fenced, record.states[:, case.plant.sensors[0]]
-        outcome.reach = float(np.abs(2 * fenced - high - low).max() / (high - low))
+        outcome.reach = reach_of(case, record)
     if (case.model, case.job) == ("physics", "default"):
         binary = (jobs.explore(rig, False, policy="prbs", hold=hold).record for hold in HOLDS)
         best = min(

@@ -104,9 +104,15 @@ std::optional<Vector> optional_numbers(const Json& object, const char* key, int 
   return numbers(object, key, count, may_miss);
 }
 
+bool flag(const Json& object, const char* key) {
+  const auto value = object.find(key);
+  require(value == object.end() || value->is_boolean(), "{} must be true or false", key);
+  return value != object.end() && value->get<bool>();
+}
+
 Reading read_reading(const Json& object, int size, int inputs, bool may_miss) {
-  require_keys(object, {"x", "u", "reset", "before_jump", "nominal", "save", "status", "estimates",
-                        "predict"});
+  require_keys(object, {"x", "u", "reset", "before_jump", "nominal", "rest", "save", "status",
+                        "estimates", "predict"});
   Reading reading{.x = numbers(object, "x", size, may_miss)};
   reading.applied = optional_numbers(object, "u", inputs);
   reading.before_jump = optional_numbers(object, "before_jump", size, may_miss);
@@ -116,10 +122,8 @@ Reading read_reading(const Json& object, int size, int inputs, bool may_miss) {
       throw NotFinite("nominal is null; give numbers, or leave it out");
     reading.nominal = numbers(object, "nominal", inputs);
   }
-  if (const auto jump = object.find("reset"); jump != object.end()) {
-    require(jump->is_boolean(), "reset must be true or false");
-    reading.reset = jump->get<bool>();
-  }
+  reading.reset = flag(object, "reset");
+  reading.rest = flag(object, "rest");
   return reading;
 }
 

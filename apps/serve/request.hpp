@@ -19,6 +19,7 @@ struct Reading {
   bool reset = false;
   std::optional<Vector> before_jump{};
   std::optional<Vector> nominal{};
+  bool rest = false;
 };
 
 /// Where a prediction is wanted.

@@ -27,6 +27,7 @@ class Run {
   void start(const cli::Materials& materials);
 
   [[nodiscard]] const Explorer& explorer() const { return *explorer_; }
+  Explorer& explorer() { return *explorer_; }
   [[nodiscard]] bool has_goal() const { return has_goal_; }
   Outputs& outputs() { return *outputs_; }
 

@@ -48,7 +48,10 @@ Json status(const Explorer& explorer) {
           {"warning", last.warning},
           {"done", last.done},
           {"steps_left", outlook.steps_left ? Json(*outlook.steps_left) : Json()},
-          {"out_of_reach", outlook.out_of_reach}};
+          {"out_of_reach", outlook.out_of_reach},
+          {"margin", explorer.safety().margin},
+          {"backup_steps", explorer.safety().backup_steps},
+          {"at_rest", last.at_rest}};
 }
 
 Json estimates(const Explorer& explorer) {
@@ -88,13 +91,14 @@ std::string Session::answer(const std::string& line) {
 }
 
 std::string Session::reply_to(const Reading& reading) {
-  Feedback feedback{.reset = reading.reset};
+  Feedback feedback{.reset = reading.reset, .rest = reading.rest};
   if (reading.applied) feedback.applied.emplace(*reading.applied);
   if (reading.before_jump) feedback.before_jump.emplace(*reading.before_jump);
   if (reading.nominal) feedback.nominal.emplace(*reading.nominal);
   try {
     Json reply{{"u", to_list(run_.step(reading.x, feedback))}};
     if (run_.has_goal()) reply["done"] = explorer_.last_step().done;
+    if (reading.rest) reply["at_rest"] = explorer_.last_step().at_rest;
     return to_line(reply);
   } catch (const BadInput& error) {
     return reply_to(Refusal{Refusal::Kind::malformed, error.what()});

@@ -121,7 +121,7 @@ TEST_CASE("nor with a goal") {
   CHECK(allocations_in_steps(test::matrix_model(Matrix::Constant(2, 4, -0.5)), options) == 0);
 }
 
-TEST_CASE("nor with sensors, a full store, a guard or bounds") {
+TEST_CASE("nor with sensors, a full store, state bounds or parameter bounds") {
   for (int kind = 0; kind < 4; ++kind) {
     const test::Sensed& plant = test::sensed_machines()[0];
     flexplore::Options options = plant.options(0);
@@ -144,6 +144,25 @@ TEST_CASE("nor with sensors, a full store, a guard or bounds") {
     const long made = allocations - before;
     CHECK(made == 0);
   }
+}
+
+TEST_CASE("nor while the built-in network starts under state bounds, or the rig comes to rest") {
+  flexplore::Explorer explorer(flexplore::Model::network({2, 1}),
+                               {.dt = 0.05,
+                                .gamma = 1,
+                                .limits = {.state_min = {-1, -9}, .state_max = {1, 9}},
+                                .measured = {0}});
+  const flexplore::Vector blank = explorer.model().parameters();
+  flexplore::Vector reading = flexplore::Vector::Zero(1);
+  double speed = 0;
+  const long before = allocations;
+  for (int t = 0; t < 400; ++t) {
+    speed += 0.05 * (4 * explorer.step(reading, {.rest = t > 350})[0] - speed - reading[0]);
+    reading[0] += 0.05 * speed;
+  }
+  const long made = allocations - before;
+  CHECK(made == 0);
+  CHECK(explorer.model().parameters() != blank);
 }
 
 TEST_CASE("nor around a nominal input, or for a purpose") {

@@ -141,7 +141,13 @@ TEST_CASE("checkpoints of format version 2 open, and the run goes on as it would
     Explorer explorer = explorer_of_version_2(i);
     explorer.load_checkpoint(folder + std::to_string(i) + ".checkpoint");
     CHECK(explorer.steps() == 60);
-    CHECK(explorer.step(x, {.nominal = Vector::Constant(1, 0.1)})[0] == doctest::Approx(input));
+    Explorer twin = explorer_of_version_2(i);
+    twin.restore(explorer.checkpoint());
+    const double before = twin.withdraw_input()[0];
+    const double sent = explorer.step(x, {.nominal = Vector::Constant(1, 0.1)})[0];
+    // That version had no safety filter, which starts small, as far as the rate lets it.
+    const double expected = i < 12 ? std::clamp(0.1, before - 0.5, before + 0.5) : input;
+    CHECK(sent == doctest::Approx(expected).epsilon(i < 12 ? 0.01 : 1e-5));
     CHECK(explorer.model().parameters().sum() == doctest::Approx(sum));
   }
 }

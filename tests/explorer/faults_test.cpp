@@ -77,11 +77,11 @@ TEST_CASE("one wild reading does not shrink the motion, even if it comes with a 
                        .learner = learner::GaussNewton{},
                        .limits = {.state_max = {0.8, HUGE_VAL}}});
     test::Run run{test::pendulum, Vector::Zero(2), 0.05};
-    run.explore(explorer, 100);
+    run.explore(explorer, 500);
     explorer.step(run.x + Vector{{reading, 0}}, {.reset = reset});
     run.explore(explorer, 60).states.clear();
     double furthest = 0;
-    for (const Vector& x : run.explore(explorer, 100).states) furthest = std::max(furthest, x[0]);
+    for (const Vector& x : run.explore(explorer, 300).states) furthest = std::max(furthest, x[0]);
     return furthest;
   };
   const double usual = swing_after(0, true);
@@ -99,17 +99,17 @@ TEST_CASE("nor does a spike that comes too early to be rejected") {
                        .learner = learner::Adam{.learning_rate = 0},
                        .limits = {.state_max = {0.8, HUGE_VAL}}});
     test::Run run{test::pendulum, Vector::Zero(2), 0.05};
-    explorer.step(run.explore(explorer, 5).x - Vector{{spike, 0}});
+    explorer.step(run.explore(explorer, 1).x - Vector{{spike, 0}});
     CHECK_FALSE(explorer.last_step().rejected);
     run.explore(explorer, 600).states.clear();
     double furthest = 0;
-    for (const Vector& x : run.explore(explorer, 100).states) furthest = std::max(furthest, x[0]);
+    for (const Vector& x : run.explore(explorer, 300).states) furthest = std::max(furthest, x[0]);
     return furthest;
   };
   const double swing = swing_after(500, flexplore::policy::Flex{});
   CHECK(swing > 0.6);
   CHECK(swing > 0.85 * swing_after(0, flexplore::policy::Flex{}));
-  // The resonance presses against the guard, and so shows its margin.
+  // The resonance presses against the safety filter, and so shows its margin.
   CHECK(swing_after(500, flexplore::policy::Periodic{33}) > 0.6);
 }
 
@@ -149,7 +149,8 @@ TEST_CASE("where forward throws, the step reports it, keeps the limits, and goes
       const double u = explorer.step(Vector{{x}})[0];
       CHECK((std::abs(u) <= 1 && std::abs(u - last) <= 0.5));
       last = u;
-      if (x < -1) CHECK(explorer.last_step().model_error == "x is too low");
+      // A plain signal does not ask the model about a state until it learns from it.
+      if (x < -2 || x == 0.4) CHECK(explorer.last_step().model_error == "x is too low");
     }
     CHECK(explorer.last_step().learned);
     CHECK(explorer.last_step().model_error.empty());

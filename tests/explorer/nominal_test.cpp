@@ -37,7 +37,7 @@ TEST_CASE("gamma bounds what is added, and the other limits the sum, under every
     Explorer explorer(test::network(2, 2, {3}), options);
     Vector x{{20, 0}}, last = x;
     int broken = 0, overruled = 0, dithered = 0;
-    for (int t = 0; t < 60; ++t) {
+    for (int t = 0; t < 180; ++t) {
       // It leaves the bounds, and once leaps.
       const Vector nominal{{20.6 + 1.1 * std::sin(0.1 * t), t < 30 ? 0.1 - x[1] : 0.8}};
       const Vector u = explorer.step(x, {.nominal = nominal});
@@ -125,7 +125,7 @@ TEST_CASE("the controller's law is found, across new set points and a wrapping a
   CHECK(law.slopes()(0, 2) == 0);
 }
 
-TEST_CASE("the guard counts on the controller") {
+TEST_CASE("the safety filter counts on the controller") {
   // Alone, the plant runs away. Under the controller, the dither can take it to 0.25.
   for (const double bound : {0.15, 0.6}) {
     Explorer explorer(
@@ -138,12 +138,12 @@ TEST_CASE("the guard counts on the controller") {
     Vector x = Vector::Zero(1);
     double furthest = 0;
     int steered = 0;
-    for (int t = 0; t < 150; ++t) {
+    for (int t = 0; t < 300; ++t) {
       const Vector nominal = -6 * x;
       x += 0.05 * (2 * x + explorer.step(x, {.nominal = nominal}));
-      if (t < 20) continue;
       furthest = std::max(furthest, std::abs(x[0]));
-      steered += explorer.last_step().steered ? 1 : 0;
+      // By then the inputs have grown to their full size.
+      steered += t >= 170 && explorer.last_step().steered ? 1 : 0;
     }
     CHECK(furthest < bound);
     CHECK(furthest > std::min(0.7 * bound, 0.24));

@@ -141,7 +141,7 @@ TEST_CASE("what the sensors cannot tell is named, and gets no number") {
   CHECK(mentions(warnings, "cannot tell the state 1"));
 }
 
-TEST_CASE("the guard keeps a hidden state within its bounds") {
+TEST_CASE("the safety filter keeps a hidden state within its bounds") {
   const auto fastest = [](const Limits& limits) {
     Options options = swing().options(5);
     options.limits = limits;

@@ -96,24 +96,20 @@ TEST_CASE("an end stop is left, and a physical model keeps away from it") {
   }
 }
 
-TEST_CASE("a model that forbids every move gets small pulses, unless the rig is on its way back") {
-  const auto largest_input = [](double x, double speed) {
-    // It expects any input to throw the state far out, and cannot learn better.
-    Explorer explorer(test::matrix_model(Matrix{{-1, 1e9}}),
-                      {.dt = 0.1,
-                       .gamma = 1,
-                       .learner = learner::Adam{.learning_rate = 0},
-                       .limits = {.state_min = {-1}, .state_max = {1}}});
-    double largest = 0;
-    for (int t = 0; t < 100; ++t)
-      largest = std::max(largest, std::abs(explorer.step(Vector{{x + speed * t}})[0]));
-    return largest;
-  };
-  for (const double x : {0.0, 0.8}) {
-    CHECK(largest_input(x, 0) > 0.1);
-    CHECK(largest_input(x, 0) < 0.5);
+TEST_CASE("a model that forbids every move does not stop the exploration") {
+  // It expects any input to throw the state far out, and cannot learn better.
+  Explorer explorer(test::matrix_model(Matrix{{-1, 1e9}}),
+                    {.dt = 0.1,
+                     .gamma = 1,
+                     .learner = learner::Adam{.learning_rate = 0},
+                     .limits = {.state_min = {-1}, .state_max = {1}}});
+  double x = 0, furthest = 0;
+  for (int t = 0; t < 600; ++t) {
+    x += 0.1 * (2 * explorer.step(Vector{{x}})[0] - x);
+    furthest = std::max(furthest, std::abs(x));
   }
-  CHECK(largest_input(2, -0.005) < 1e-6);
+  CHECK(furthest > 0.7);
+  CHECK(furthest < 1);
 }
 
 TEST_CASE("a rig that does not respond gets a warning, and one that does gets none") {

@@ -194,7 +194,7 @@ TEST_CASE("a user's policy weighs the model's own features under any integrator"
         doctest::Approx(gain_under(Integrator::euler)).epsilon(1e-3).scale(0));
 }
 
-TEST_CASE("state bounds hold behind a delay that is told, and not behind one that is not") {
+TEST_CASE("state bounds hold behind a delay, whether it is told or not") {
   const auto furthest = [](double told) {
     Options options = timed(duffing(), Integrator::rk4, told);
     options.limits.state_min = {-0.6, -HUGE_VAL};
@@ -202,7 +202,7 @@ TEST_CASE("state bounds hold behind a delay that is told, and not behind one tha
     options.limits.state_horizon = 15;
     Explorer explorer(duffing().make_model(duffing().truth, flexplore::Engine::compiled), options);
     return test::Rig{duffing(), 7.5}
-        .explore(explorer, 200)
+        .explore(explorer, 500)
         .log.points()
         .col(0)
         .cwiseAbs()
@@ -211,7 +211,7 @@ TEST_CASE("state bounds hold behind a delay that is told, and not behind one tha
   const double kept = furthest(7.5);
   CHECK(kept < 0.6);
   CHECK(kept > 0.4);
-  CHECK(furthest(0) > 0.6);
+  CHECK(furthest(0) < 0.6);
 }
 
 TEST_CASE("nothing is learned until the inputs that act are known") {

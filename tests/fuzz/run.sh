@@ -28,7 +28,7 @@ if [[ $parser == log ]]; then
   for row in {1..30}; do echo "$((row / 2)),$row,0"; done | seed rounded 01
   options+=(-max_len=1024)
 elif [[ $parser == serve ]]; then
-  echo '{"x": [1, -2.5e0], "u": [3], "reset": true, "before_jump": [4, 5]}' >"$corpus/reading"
+  echo '{"x": [1, -2.5e0], "u": [3], "reset": true, "rest": true, "before_jump": [4, 5]}' >"$corpus/reading"
   echo '{"x": [NaN, -Infinity], "u": null}' >"$corpus/lost"
   echo '{"predict": {"x": [1, 2], "u": [3]}}' >"$corpus/predict"
   for key in save status estimates; do echo "{\"$key\": true}" >"$corpus/$key"; done

@@ -88,7 +88,8 @@ TEST_CASE("a state outside its bound is steered back") {
                      .learner = learner::LeastSquares{},
                      .limits = {.state_min = {-1}, .state_max = {1}}});
   test::Run run{[](const Vector& /*x*/, const Vector& u) { return u; }, Vector{{5}}, 0.1};
-  CHECK(std::abs(run.explore(explorer, 45).x[0]) < 1);
+  // The way back takes 40 steps, after the first pulses.
+  CHECK(std::abs(run.explore(explorer, 85).x[0]) < 1);
 }
 
 TEST_CASE("a model that has the input's effect backwards does not push outwards for ever") {

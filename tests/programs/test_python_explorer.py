@@ -400,7 +400,7 @@ def learned_gain(env, **options):
 def test_steps_that_are_clipped_at_the_box_are_not_learned():
     env = Gain(bound=0.15)
     assert learned_gain(env) == pytest.approx(2, rel=0.005)
-    assert env.clipped > 20
+    assert 1 <= env.clipped <= 2  # A side that has clipped is a bound from then on.
 
 
 class Walled(Gain):

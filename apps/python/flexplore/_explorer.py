@@ -43,10 +43,13 @@ class Status:
     delay: float = 0.0  # in steps: as given, or the current estimate
     model_error: str = ""  # what forward raised during the last step
     state: list[float] = field(default_factory=list)  # the reading, or with sensors the estimate
-    warning: str = ""  # why exploring brings nothing at present
+    warning: str = ""  # that a state bound is passed or about to be, or why nothing is learned
     done: bool = False  # the goal of `until` is met
     steps_left: int | None = None  # to that goal, if they can be told
     out_of_reach: str = ""  # why more steps will not meet it
+    margin: float = np.inf  # to the state bounds, at worst, as a share of half their range
+    backup_steps: int = 0  # at which the backup has acted to keep them
+    at_rest: bool = False  # the last step had rest=True, and the rig is there
 
 
 @dataclass(frozen=True)
@@ -169,6 +172,7 @@ class Explorer:
         reset: bool = False,
         before_jump: Values | None = None,
         nominal: Values | None = None,
+        rest: bool = False,
     ) -> Array:
         """Learns from the transition that ended in x, and returns the next input.
 
@@ -176,7 +180,8 @@ class Explorer:
         says that the state jumped, and nothing is learned from the jump; input_rate then counts
         from `applied`, if that is given. `before_jump` is the state just before such a jump, and
         the transition up to it is learned. `nominal` is what your own controller wants now: the
-        result is at most gamma from it, unless the input bounds or the rate forbid that. After
+        result is at most gamma from it, unless the input bounds or the rate forbid that. With
+        `rest`, the input brings the rig to rest, and status().at_rest says when it is there. After
         BadInput, the explorer carries on. After Ctrl-C, it takes the rig to have kept the last
         input that was returned, and the next state counts as a jump.
         """
@@ -185,7 +190,7 @@ class Explorer:
             with self._lock:
                 if self._owner is None:
                     raise Failure("the explorer is closed")
-                self._owner.run.step(x, applied, bool(reset), before_jump, nominal, u)
+                self._owner.run.step(x, applied, bool(reset), before_jump, nominal, bool(rest), u)
             return u
         except (BadInput, Failure):
             raise
@@ -205,6 +210,13 @@ class Explorer:
                 yield self._owner.run
             except Failure as error:
                 raise BadInput(str(error)) from error
+
+    def set_state_bounds(self, state_min: Values | None, state_max: Values | None) -> None:
+        """Replaces the state bounds. If other states are bounded than before, the inputs start
+        small again, so the rig should be at rest.
+        """
+        with self._asking() as run:
+            run.set_state_bounds(state_min, state_max)
 
     def status(self) -> Status:
         """The count of steps, what the last one did, and the state that it acted on."""

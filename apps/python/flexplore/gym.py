@@ -47,6 +47,37 @@ def _watch_steps(env: gymnasium.Env[Any, Any]) -> Iterator[list[Any]]:
             vars(env)["step"] = own
 
 
+class _Sides:
+    """The sides of an observation's Box to which the environment clips, and the user's bounds."""
+
+    def __init__(self, space: spaces.Space[Any], low: Numbers | None, high: Numbers | None) -> None:
+        self._given = low, high
+        anywhere = np.full(spaces.flatdim(space), np.inf)
+        is_box = isinstance(space, spaces.Box)
+        self._box = spaces.flatten_space(space) if is_box else None
+        self._varies = np.zeros(len(anywhere), bool)
+        self.low, self.high = -anywhere, anywhere
+
+    def _touched(self, x: Any) -> tuple[Any, Any]:
+        """A value that is only ever at its bounds is a flag, not a clipped state."""
+        if not isinstance(self._box, spaces.Box):
+            return np.zeros_like(self._varies), np.zeros_like(self._varies)
+        self._varies |= (x > self._box.low) & (x < self._box.high)
+        return self._varies & (x == self._box.low), self._varies & (x == self._box.high)
+
+    def is_clipped(self, x: Any) -> bool:
+        return bool(np.any(self._touched(x)))
+
+    def take_bounds(self, x: Any) -> bool:
+        """Whether x is on a side that was no bound yet."""
+        low = self.low if self._given[0] is None else np.maximum(self.low, self._given[0])
+        high = self.high if self._given[1] is None else np.minimum(self.high, self._given[1])
+        at_low, at_high = self._touched(x)
+        at_low, at_high = at_low & (x > low), at_high & (x < high)
+        self.low, self.high = np.where(at_low, x, low), np.where(at_high, x, high)
+        return bool(at_low.any() or at_high.any())
+
+
 @refusing_unknown
 def explore(
     env: gymnasium.Env[Any, Any],
@@ -111,7 +142,8 @@ def explore(
     `dt` is the environment's own if it has one, and otherwise 1. It must be given if a wrapper
     repeats each action. The environment is reset when an episode ends. Nothing is learned from that
     jump, from a repeat that it cuts short, or from a step that ends clipped at a bound of the
-    observation's Box. With `until`, it stops early once that goal is met. The other keywords go to
+    observation's Box. That side of the Box is a state bound from then on, and the environment is
+    reset. With `until`, it stops early once that goal is met. The other keywords go to
     the Explorer.
     """
     options = options_among(locals(), "env", "module", "steps", "dt")
@@ -133,17 +165,7 @@ def explore(
     def state(observation: Any) -> Any:
         return spaces.flatten(env.observation_space, observation)
 
-    space = env.observation_space
-    varies = np.zeros(states, bool)
-
-    def is_clipped(x: Any) -> bool:
-        """A value that is only ever at its bounds is a flag, not a clipped state."""
-        if not isinstance(space, spaces.Box):
-            return False
-        inside = (x > space.low.ravel()) & (x < space.high.ravel())
-        varies[inside] = True
-        return bool((varies & ((x == space.low.ravel()) | (x == space.high.ravel()))).any())
-
+    sides = _Sides(env.observation_space, state_min, state_max)
     with (
         Explorer(module, states=states, inputs=inputs, dt=dt, **options) as explorer,
         _watch_steps(env.unwrapped) as inner_steps,
@@ -164,7 +186,10 @@ def explore(
             ended = bool(terminated or truncated)
             repeats = repeats if ended else len(inner_steps)
             x, before_jump = state(observation), None
-            spoilt = is_clipped(x) or len(inner_steps) < repeats
+            spoilt = sides.is_clipped(x) or len(inner_steps) < repeats
+            if measured is None and sides.take_bounds(x):
+                explorer.set_state_bounds(sides.low, sides.high)
+                ended = True
             if ended:
                 x, before_jump = state(env.reset()[0]), None if spoilt else x
             u = explorer.step(x, applied=action, reset=spoilt or ended, before_jump=before_jump)

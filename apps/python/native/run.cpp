@@ -36,11 +36,11 @@ class PythonRun {
   }
 
   void step(nb::handle x, nb::handle applied, bool reset, nb::handle before_jump,
-            nb::handle nominal, nb::handle u) {
+            nb::handle nominal, bool rest, nb::handle u) {
     const Turn turn(*this);
     const Explorer& explorer = run_.explorer();
     const int readings = explorer.reading_size(), inputs = explorer.model().inputs();
-    Feedback feedback{.reset = reset};
+    Feedback feedback{.reset = reset, .rest = rest};
     take("x", x, readings, explorer.has_sensors(), x_);
     if (!applied.is_none())
       feedback.applied.emplace(take("applied", applied, inputs, false, applied_));
@@ -76,6 +76,16 @@ class PythonRun {
     run_.lose_sample();
   }
 
+  void set_state_bounds(nb::handle min, nb::handle max) {
+    const Turn turn(*this);
+    const auto list_of = [&](nb::handle given) {
+      if (given.is_none()) return std::vector<double>();
+      read_numbers(given, x_);
+      return std::vector<double>(x_.begin(), x_.end());
+    };
+    run_.explorer().set_state_bounds(list_of(min), list_of(max));
+  }
+
   nb::dict status() {
     const Turn turn(*this);
     const Explorer& explorer = run_.explorer();
@@ -96,6 +106,9 @@ class PythonRun {
     const Outlook outlook = explorer.outlook();
     status["steps_left"] = outlook.steps_left ? nb::cast(*outlook.steps_left) : nb::none();
     status["out_of_reach"] = text_of(outlook.out_of_reach);
+    status["margin"] = explorer.safety().margin;
+    status["backup_steps"] = explorer.safety().backup_steps;
+    status["at_rest"] = last.at_rest;
     return status;
   }
 
@@ -206,7 +219,8 @@ void bind_run(nb::module_& module) {
   const auto any = nb::arg().none();
   nb::class_<PythonRun>(module, "Run")
       .def(nb::init<nb::handle>())
-      .def("step", &PythonRun::step, any, any, nb::arg(), any, any, nb::arg())
+      .def("step", &PythonRun::step, any, any, nb::arg(), any, any, nb::arg(), nb::arg())
+      .def("set_state_bounds", &PythonRun::set_state_bounds, any, any)
       .def("withdraw", &PythonRun::withdraw)
       .def("status", &PythonRun::status)
       .def("predict", &PythonRun::predict, any, any)

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 #include <filesystem>
 #include <memory>
@@ -28,6 +29,8 @@ struct Feedback {
   /// What your own controller wants now. The explorer adds at most gamma to it, and keeps the sum
   /// within the input bounds and the rate.
   std::optional<Eigen::Ref<const Vector>> nominal{};
+  /// Do not explore, but bring the rig to rest within its bounds. StepReport::at_rest says when.
+  bool rest = false;
 };
 
 struct StepReport {
@@ -39,10 +42,20 @@ struct StepReport {
   /// What the model's forward threw during the step, or nothing. Such points count as outside the
   /// model's domain.
   std::string model_error{};
-  /// Why exploring brings nothing at present, or nothing. A low gain then does not mean that the
-  /// model is known. The text lasts as long as the program.
+  /// That a state bound is passed or about to be, or why exploring brings nothing at present, or
+  /// nothing. A low gain then does not mean that the model is known. The text lasts as long as the
+  /// program.
   std::string_view warning{};
-  bool done = false;  ///< the goal of Options::until is met
+  bool done = false;     ///< the goal of Options::until is met
+  bool at_rest = false;  ///< Feedback::rest was given, and the rig is there
+};
+
+/// How the state bounds are being kept.
+struct Safety {
+  /// How far inside them the rig would stay, at worst, if the backup acted from the next step on. 1
+  /// is half the range between two bounds, and below 0 is outside. Infinite without state bounds.
+  double margin = HUGE_VAL;
+  std::int64_t backup_steps = 0;  ///< at which the backup has acted, in whole or in part
 };
 
 /// How far the goal of Options::until is.
@@ -82,6 +95,10 @@ class Explorer {
   /// The same, and says that the last step's input never reached the rig. Returns the one before,
   /// which the rig is taken to keep, and from which the rate then counts.
   const Vector& withdraw_input();
+
+  /// Replaces Limits::state_min and state_max between two steps. It allocates. If other states are
+  /// bounded than before, the safety filter starts anew, so the rig should be at rest.
+  void set_state_bounds(std::vector<double> min, std::vector<double> max);
 
   /// Counts points (N x (d + m)) as already learned by the model's current weights, so that
   /// exploration seeks what they lack.
@@ -132,6 +149,7 @@ class Explorer {
   [[nodiscard]] std::vector<std::string> notes() const;
   /// It is quick, and empty without Options::until.
   [[nodiscard]] Outlook outlook() const;
+  [[nodiscard]] Safety safety() const;
 
   /// The whole state, with a format version and a checksum. An explorer that restores it goes on
   /// with the same inputs, bit for bit, on the same kind of processor.

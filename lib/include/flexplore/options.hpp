@@ -121,10 +121,10 @@ struct Limits {
   /// Feedback::applied if that is given.
   std::vector<double> input_rate{};
 
-  /// Best effort: kept by prediction through the learned model, so never a safety system.
+  /// Kept by a predictive filter, which starts with small inputs. It is no interlock.
   std::vector<double> state_min{};
   std::vector<double> state_max{};
-  int state_horizon = 30;  ///< steps of prediction; at least the time that braking takes
+  int state_horizon = 30;  ///< the fewest steps of prediction
 };
 
 struct Options {

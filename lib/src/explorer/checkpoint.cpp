@@ -2,8 +2,8 @@
 // function, needs a new Stream::kVersion, and Archive::version then tells the readers apart.
 // Version 2 added the timing, sensors, the inputs on their way, the nominal input, and what the
 // observer and the store await. Version 3 added a lost sample, the default's plan, the end stops,
-// the escape, the record of progress, the samples of whole states, the filter's loads, the
-// inputs' levels, and the goal.
+// the escape, the records of progress and of stillness, the samples of whole states, the filter's
+// loads, the inputs' levels, the safety filter in place of the state guard, and the goal.
 
 #include <fmt/format.h>
 #include <fmt/ranges.h>
@@ -94,6 +94,25 @@ Options resumed(Options options, Stream& stream) {
   return options;
 }
 
+/// Versions 1 and 2 kept a guard's margins and its plan. The safety filter has no use for them, and
+/// starts anew.
+void skip_state_guard(const Limits& limits, const Model& model, Stream& stream) {
+  const auto skip = [&](Eigen::Index size) {
+    Vector values(size);
+    stream.numbers(values);
+  };
+  skip(model.states());
+  if (stream.version() == 2) {
+    double risk = 0;
+    int rises = 0;
+    skip(4 * model.states());
+    stream.number(risk);
+    stream.integer(rises, 0, 4);
+  }
+  skip(model.states());
+  skip(model.inputs() * limits.state_horizon);
+}
+
 /// A user's policy and learner serve the old run and the new one alike.
 void serialize_own_parts(const Options& options, Archive& archive) {
   if (const auto* own = std::get_if<std::shared_ptr<Learner>>(&options.learner))
@@ -116,7 +135,7 @@ void detail::Exploration::serialize(Stream& stream) {
   stream.expect("learner", describe(options.learner));
   stream.expect("dt", fmt::format("{:.17g}", options.dt));
   stream.expect("smoothing", std::to_string(options.smoothing));
-  stream.expect("kind of run", guard ? "with state bounds" : "without state bounds");
+  stream.expect("kind of run", began_with_bounds ? "with state bounds" : "without state bounds");
   stream.expect("Gram inverse", fmt::format("{} factors for {} dimensions",
                                             information.factors().size(), information.dimension()));
   serialize_model(model, stream);
@@ -131,7 +150,7 @@ void detail::Exploration::serialize(Stream& stream) {
   observer.serialize(stream);
   recent.serialize(stream);
   information.serialize(stream);
-  if (guard) guard->serialize(stream);
+  if (began_with_bounds && stream.version() < 3) skip_state_guard(options.limits, model, stream);
   estimator->serialize(stream);
   policy->serialize(stream);
   delayed.serialize(stream);
@@ -152,11 +171,13 @@ void detail::Exploration::serialize(Stream& stream) {
   stream.integer(sample_lost, 0, 1);
   stops.serialize(stream);
   progress->serialize(stream);
+  stillness->serialize(stream);
   auto* const planner = dynamic_cast<Planner*>(policy.get());
   stream.optional(planner != nullptr ? planner->shape() : "",
                   [&] { planner->serialize_work(stream); });
   stream.optional(escape ? "escape" : "", [&] { escape->serialize(stream); });
   stream.optional(shapes ? "input shapes" : "", [&] { shapes->serialize(stream); });
+  stream.optional(safety ? safety->shape() : "", [&] { safety->serialize(stream); });
   stream.optional(goal ? goal->shape() : "", [&] { goal->serialize(stream); });
 }
 
@@ -175,6 +196,7 @@ void Explorer::restore(std::string_view checkpoint) {
   Stream stream(checkpoint);
   const Vector theta = s.model.parameters();
   auto run = std::make_unique<detail::Exploration>(s.model, resumed(s.options, stream));
+  run->began_with_bounds = s.run->began_with_bounds;
   Stream before = Stream::unchecked();
   serialize_own_parts(s.options, before);
   try {
@@ -196,6 +218,22 @@ void Explorer::restore(std::string_view checkpoint) {
   run->share_timing();
   s.run = std::move(run);
   s.report = {};
+}
+
+void Explorer::set_state_bounds(std::vector<double> min, std::vector<double> max) {
+  Limits& limits = state_->options.limits;
+  const std::string saved = checkpoint();
+  const auto swap = [&] {
+    limits.state_min.swap(min);
+    limits.state_max.swap(max);
+  };
+  swap();
+  try {
+    restore(saved);
+  } catch (...) {
+    swap();
+    throw;
+  }
 }
 
 void Explorer::save_checkpoint(const std::filesystem::path& file) const {

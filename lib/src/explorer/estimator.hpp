@@ -41,6 +41,8 @@ class Estimator {
   /// Brings M up to date, with a step's share of any passes over earlier samples. Returns half of
   /// what this step's sample has added to log det M.
   virtual double add_information() = 0;
+  /// Two standard deviations of each estimated state.
+  virtual void write_doubts(VectorOut doubts) { doubts.setZero(); }
   /// False while the model cannot yet predict anything.
   [[nodiscard]] virtual bool can_plan() const = 0;
   /// Whether a step that adds no information is a wasted one.

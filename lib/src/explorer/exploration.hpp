@@ -8,11 +8,12 @@
 #include "explorer/estimator.hpp"
 #include "explorer/goal.hpp"
 #include "explorer/progress.hpp"
+#include "explorer/stillness.hpp"
 #include "flexplore/explorer.hpp"
 #include "model/state.hpp"
-#include "plan/limits/state_guard.hpp"
 #include "plan/policies/escape.hpp"
 #include "plan/policies/input_shapes.hpp"
+#include "plan/safety/safety_filter.hpp"
 
 namespace flexplore {
 namespace detail {
@@ -52,15 +53,18 @@ struct Exploration {
   /// Says whether the reading has followed from the last.
   bool estimate(VectorIn x, const Feedback& feedback, StepReport& report);
   void note_progress(VectorIn x, bool follows, StepReport& report);
+  /// Notes where the plant is, for its bounds and its rest.
+  void watch(VectorIn x, bool follows, bool rests, const StepReport& report);
   /// Writes what is added to the nominal input.
   void choose(VectorOut input);
   /// Makes that the whole input, within every limit.
-  void limit(VectorOut input, StepReport& report);
+  void limit(bool rests, VectorOut input, StepReport& report);
 
   void serialize(Stream& stream);
 
   Options options;  ///< with an integrator and a delay
   bool has_sensors, integrator_is_named;
+  bool began_with_bounds;  ///< a checkpoint needs the same, whatever bounds were set later
   Model model;
   Generator generator;
   InputLimits limits;
@@ -71,14 +75,15 @@ struct Exploration {
   InputHistory history;
   Observer observer;
   GramInverse information;
-  std::unique_ptr<Purpose> purpose;  ///< null without a focus or a target
-  std::unique_ptr<StateGuard> guard;
+  std::unique_ptr<Purpose> purpose;      ///< null without a focus or a target
+  std::unique_ptr<SafetyFilter> safety;  ///< null without state bounds
   EndStops stops;
   std::optional<InputShapes> shapes;  ///< for a physical model
   std::unique_ptr<Estimator> estimator;
   std::shared_ptr<Policy> policy;
   std::optional<Escape> escape;  ///< for the policies that go by the model's promises
   std::optional<Progress> progress;
+  std::optional<Stillness> stillness;
   std::unique_ptr<Goal> goal;  ///< null without `until`
   Transitions recent;          ///< of whole states, for their noise and their delay
 
@@ -89,7 +94,7 @@ struct Exploration {
   Vector first_theta;    ///< the weights at the start of the run
   Vector theta_before;
   Vector bounded_theta;
-  Vector last_nominal, last_added;
+  Vector last_nominal, last_added, sighted, doubts;
   Matrix point, features;
 
   /// The last assessment, and what it holds for.

@@ -74,6 +74,10 @@ std::vector<double> Explorer::state() const {
   return {x.begin(), x.end()};
 }
 
+Safety Explorer::safety() const {
+  return state_->run->safety ? state_->run->safety->status() : Safety{};
+}
+
 bool Explorer::information_is_exact() const { return state_->run->information.is_exact(); }
 
 }  // namespace flexplore

@@ -1,6 +1,5 @@
 // Learning from readings that are not the state.
 
-#include <Eigen/Cholesky>
 #include <algorithm>
 #include <array>
 #include <numeric>
@@ -33,6 +32,9 @@ constexpr int kLongestCheck = 100;
 constexpr double kWildSpreads = 10;
 constexpr int kMostWarmRows = 20000;
 constexpr int kWarmPasses = 8;
+constexpr int kStartTries = 4;
+/// After the first pulses, the safety filter takes about so long to let the inputs grow.
+constexpr int kGrowingSteps = 80;
 
 /// The prediction error method from the first step on, with M as the information of the readings.
 class FewSensors final : public Estimator {
@@ -45,6 +47,7 @@ class FewSensors final : public Estimator {
   void follow(VectorIn reading, const Feedback& feedback, StepReport& report) override;
   void jump(VectorIn reading) override;
   double add_information() override;
+  void write_doubts(VectorOut doubts) override;
   [[nodiscard]] bool can_plan() const override;
   [[nodiscard]] bool should_learn() const override { return can_plan() && !is_frozen(); }
 
@@ -68,8 +71,9 @@ class FewSensors final : public Estimator {
   void guess_anew();
   /// What the last rehearsal suggests, at the prior's theta.
   void write_first_hypothesis(Hypothesis& hypothesis) const;
+  /// From so many, the built-in network starts.
+  [[nodiscard]] int first_samples() const { return std::min(100 + 30 * d_, samples_.capacity()); }
   void start_network();
-  void brief_guard();
 
   Exploration& run_;
   int d_;
@@ -80,11 +84,12 @@ class FewSensors final : public Estimator {
   Samples samples_;
   OnlineFilter filter_;
   std::optional<StateSpace> network_;
+  std::optional<LinearStart> linear_start_;  ///< of such a network
   int stage_ = kUnguessed;
   double gain_ = 0;  ///< of this step's readings
   Vector last_reading_, resolution_, first_noise_, seen_;
-  Matrix rehearsed_inputs_, whitened_, state_covariance_;
-  Vector point_, reading_, change_, rate_variances_;
+  Matrix rehearsed_inputs_, whitened_;
+  Vector point_, reading_, change_;
 };
 
 FewSensors::FewSensors(Exploration& run)
@@ -105,12 +110,16 @@ FewSensors::FewSensors(Exploration& run)
       seen_(last_reading_),
       rehearsed_inputs_(run.model.inputs(), kRehearsedInputs),
       whitened_(run.information.dimension(), d_),
-      state_covariance_(d_, d_),
       point_(Vector::Zero(run.delayed.columns())),
       reading_(sensors_.size()),
-      change_(sensors_.size()),
-      rate_variances_(d_) {
-  if (network_) require_distinct(run.options.measured);
+      change_(sensors_.size()) {
+  if (network_) {
+    require_distinct(run.options.measured);
+    // A run with jumps may need a few tries.
+    const int most =
+        std::min((run.safety ? 1 : kStartTries) * first_samples() + 1, samples_.capacity());
+    linear_start_.emplace(run.model, run.options.measured, most, kCautiousVariant);
+  }
   prior_.first_state = FirstState::from(run.options.start, run.options.start_error, d_);
   if (is_frozen()) {
     require(can_plan(),
@@ -257,13 +266,17 @@ void FewSensors::guess_anew() {
   filter_.restart(state_guess_.guess);
 }
 
-/// This is the one step of a run that allocates.
+/// Under state bounds, the first samples are too small to give the scales.
 void FewSensors::start_network() {
-  const int needed = std::min(100 + 30 * d_, samples_.capacity());
-  if (samples_.size() < needed || (run_.steps - needed) % needed != 0) return;
-  const auto theta = linear_start(run_.delayed, samples_, run_.options.measured, run_.options.seed,
-                                  kCautiousVariant);
-  if (theta && can_be_parameters(*theta)) prior_.origin = *theta;
+  const std::int64_t steps =
+      run_.safety ? run_.safety->steps_since_answer() - kGrowingSteps : run_.steps;
+  const int needed = first_samples();
+  if (samples_.size() < needed || steps <= 0 || steps % needed != 0) return;
+  LinearStart& start = linear_start_.value();
+  if (start.fit(run_.delayed.delay_line(), run_.options.dt, samples_, run_.options.seed) &&
+      can_be_parameters(start.theta())) {
+    prior_.origin = start.theta();
+  }
 }
 
 /// The filter has added the readings to M as it took them.
@@ -272,7 +285,6 @@ double FewSensors::add_information() {
   if (can_plan()) {
     prior_.expects_disturbances = run_.limits.has_had_nominal();
     filter_.improve();
-    if (run_.guard) brief_guard();
   } else {
     for (int j = 0; j < sensors_.size(); ++j) belief.x[sensors_.measured()[j]] = last_reading_[j];
   }
@@ -280,24 +292,11 @@ double FewSensors::add_information() {
   return std::exchange(gain_, 0);
 }
 
-void FewSensors::brief_guard() {
+void FewSensors::write_doubts(VectorOut doubts) {
   const KalmanFilter::Belief& belief = filter_.belief();
   run_.information.whiten(belief.sensitivity.topLeftCorner(prior_.origin.size(), d_), whitened_);
-  state_covariance_ =
-      belief.covariance.topLeftCorner(d_, d_) + whitened_.transpose().lazyProduct(whitened_);
-  state_covariance_.diagonal() += 1e-12 * belief.at.spread.cwiseAbs2();
-  const Eigen::LLT<Eigen::Ref<Matrix>> root(state_covariance_);
-  state_covariance_.triangularView<Eigen::StrictlyUpper>().setZero();
-  if (root.info() != Eigen::Success || !state_covariance_.allFinite()) {
-    state_covariance_ = belief.at.spread.asDiagonal();
-  }
-  run_.point << belief.state().transpose(), run_.history.asked().transpose();
-  run_.planned.features(run_.point, run_.features);
-  run_.information.whiten(run_.features, whitened_);
-  rate_variances_ = whitened_.colwise().squaredNorm().transpose() +
-                    (belief.at.disturbances() + belief.x.tail(d_).cwiseAbs2()) /
-                        (run_.options.dt * run_.options.dt);
-  run_.guard->doubt(state_covariance_, rate_variances_);
+  for (int k = 0; k < d_; ++k)
+    doubts[k] = 2 * std::sqrt(belief.covariance(k, k) + whitened_.col(k).squaredNorm());
 }
 
 void FewSensors::warm_start(const Log& log) {

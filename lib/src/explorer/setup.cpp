@@ -13,11 +13,14 @@
 #include "support/names.hpp"
 #include "support/option_table.hpp"
 #include "support/require.hpp"
+#include "support/state_bounds.hpp"
 
 namespace flexplore::detail {
 namespace {
 
 constexpr int kRecent = 256;
+/// The safety filter allows for so many more steps of a delay that is yet to be found.
+constexpr int kAllowedDelay = 6;
 
 bool uses_sensors(const Options& options, const Model& model) {
   return !options.measured.empty() || model.outputs() > 0;
@@ -106,12 +109,28 @@ bool may_escape(const PolicyChoice& choice) {
                          : std::holds_alternative<policy::Lookahead>(choice);
 }
 
+std::unique_ptr<SafetyFilter> make_safety_filter(const Options& options, const Planning& planning) {
+  const Model& model = planning.dynamics.model();
+  Region region(options.limits, model.states());
+  if (region.size() == 0) return nullptr;
+  std::vector<int> read = options.measured.empty() ? every_state(model) : options.measured;
+  // An angle that wraps would spoil a linear model.
+  std::erase_if(read, [&](int k) {
+    return k < 0 || k >= model.states() || std::ranges::count(options.angles, k) > 0;
+  });
+  const int delay =
+      options.delay->estimated ? kAllowedDelay : static_cast<int>(options.delay->steps);
+  return std::make_unique<SafetyFilter>(planning, std::move(region), read, delay,
+                                        options.limits.state_horizon);
+}
+
 }  // namespace
 
 Exploration::Exploration(Model learned, const Options& given)
     : options(resolved(given, learned)),
       has_sensors(uses_sensors(options, learned)),
       integrator_is_named(given.integrator.has_value()),
+      began_with_bounds(has_state_bounds(given.limits)),
       model(std::move(learned)),
       generator(options.seed),
       limits(model.inputs(), options.gamma, options.limits),
@@ -124,7 +143,7 @@ Exploration::Exploration(Model learned, const Options& given)
       information(planned.sparsity(), model.states(), model.parameter_count(),
                   information_settings(options)),
       purpose(make_purpose(options, bounds, planned, information)),
-      guard(StateGuard::make({planned, limits, history, law}, options.limits)),
+      safety(make_safety_filter(options, {planned, limits, history, law})),
       stops(has_sensors ? options.measured : every_state(model)),
       recent(kRecent, model.states(), delayed.columns()),
       held_before(limits.rest()),
@@ -133,15 +152,18 @@ Exploration::Exploration(Model learned, const Options& given)
       bounded_theta(first_theta),
       last_nominal(limits.nominal()),
       last_added(limits.rest()),
+      sighted(model.states()),
+      doubts(Vector::Zero(model.states())),
       point(Matrix::Zero(1, planned.columns())),
       features(model.parameter_count(), planned.feature_width()) {
   // Inputs that share a norm each take all sizes anyway.
   const bool share_norm = model.inputs() > 1 && std::isfinite(options.gamma);
   if (!has_weights(model) && may_escape(options.policy) && !share_norm)
     shapes.emplace(limits, purpose ? purpose->variances() : model.parameter_count());
-  const Parts parts{model,       planned,       history,   observer,
-                    information, purpose.get(), limits,    law,
-                    guard.get(), stops,         generator, shapes ? &*shapes : nullptr};
+  const Parts parts{model,    planned,     history,
+                    observer, information, purpose.get(),
+                    limits,   law,         safety ? &safety->region() : nullptr,
+                    stops,    generator,   shapes ? &*shapes : nullptr};
   bounds.clamp(bounded_theta);
   try {
     if (bounds.any()) model.set_parameters(bounded_theta);
@@ -154,6 +176,7 @@ Exploration::Exploration(Model learned, const Options& given)
       if (estimator->sensors().wraps(j)) wrapping.push_back(j);
     }
     progress.emplace(readings, model.inputs(), wrapping);
+    stillness.emplace(readings);
     goal = make_goal(*this);
   } catch (...) {
     if (bounds.any()) model.set_parameters(first_theta);

@@ -1,6 +1,7 @@
 // The step function: estimate, add information, choose, limit.
 
 #include <array>
+#include <cmath>
 #include <utility>
 
 #include "explorer/exploration.hpp"
@@ -41,9 +42,12 @@ const Vector& Explorer::step(VectorIn x, const Feedback& feedback) {
 
   const bool follows = run.estimate(x, feedback, s.report);
   s.report.information_gain = run.estimator->add_information();
-  run.note_progress(x, follows, s.report);
+  // A rig at rest is meant to teach nothing.
+  if (!feedback.rest) run.note_progress(x, follows, s.report);
+  run.watch(x, follows, feedback.rest, s.report);
   run.choose(s.input);
-  run.limit(s.input, s.report);
+  run.limit(feedback.rest, s.input, s.report);
+  s.report.done = run.goal && run.goal->is_met(run.steps) && s.report.warning.empty();
 
   run.share_timing();
   ++run.steps;
@@ -99,7 +103,24 @@ void Exploration::note_progress(VectorIn x, bool follows, StepReport& report) {
                   .is_wild = report.rejected,
                   .wasted = estimator->should_learn() && report.information_gain == 0});
   report.warning = progress->warning();
-  report.done = goal && goal->is_met(steps) && report.warning.empty();
+}
+
+void Exploration::watch(VectorIn x, bool follows, bool rests, const StepReport& report) {
+  if (rests || !report.rejected) stillness->note(x, estimator->sensors(), rests);
+  if (!safety) return;
+  sighted = observer.state();
+  if (has_sensors) estimator->write_doubts(doubts);
+  // A reading owes nothing to a model that may be wrong.
+  const std::vector<int>& measured = estimator->sensors().measured();
+  for (int j = 0; j < std::ssize(measured); ++j) {
+    if (std::isnan(x[j])) continue;
+    sighted[measured[j]] = x[j];
+    doubts[measured[j]] = 0;
+  }
+  last_added = history.applied(0) - last_nominal;
+  const VectorIn state = has_sensors ? VectorIn(observer.state()) : VectorIn(sighted);
+  safety->observe(
+      {state, sighted, doubts, last_added, static_cast<int>(delay()), follows, steps == 0});
 }
 
 void Exploration::keep_bounds() {
@@ -124,7 +145,6 @@ void Exploration::choose(VectorOut input) {
   if (purpose) purpose->aim(information, steps);
 
   limits.count_from(held_before = history.asked());
-  if (guard) guard->prepare(information, observer.state(), observer.is_familiar(), delay());
   input = history.applied(0) - last_nominal;
   last_added = history.asked() - last_nominal;
   if (!estimator->can_plan()) {
@@ -142,18 +162,24 @@ void Exploration::choose(VectorOut input) {
                   generator, input);
 }
 
-void Exploration::limit(VectorOut input, StepReport& report) {
+void Exploration::limit(bool rests, VectorOut input, StepReport& report) {
   const auto enforce_limits = [&] {
     if (!input.allFinite()) input.setZero();
     limits.project(input);
   };
   enforce_limits();
-  const Eigen::Map<const Vector> arrival(point.data(), model.states());
-  if (guard && estimator->can_plan() && guard->steer(generator, information, arrival, input)) {
+  if (rests) {
+    input = limits.least();
+    const bool is_still = stillness->is_still();
+    const bool is_released = !safety || safety->rest(is_still, input);
+    last_added = input;
+    enforce_limits();
+    report.at_rest = is_still && is_released && input == last_added;
+  } else if (safety && safety->steer(generator, input)) {
     report.steered = true;
-    if (escape && !guard->is_returning()) escape->insist(input);
     enforce_limits();
   }
+  if (safety && !safety->warning().empty()) report.warning = safety->warning();
   limits.add_nominal(input);
   history.send(input);
   if (shapes) shapes->note(input);

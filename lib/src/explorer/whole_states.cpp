@@ -227,7 +227,6 @@ class WholeStates final : public Estimator {
 
   bool learn() {
     const Observer& observer = run_.observer;
-    if (run_.guard) run_.guard->observe(run_.delayed, observer.point(), observer.rate());
     if (run_.goal && is_network(run_.model)) {
       run_.delayed.predict(as_row(observer.point()), predicted_);
       for (int k = 0; k < d_; ++k)

@@ -156,9 +156,9 @@ class Fitter::NetworkFit {
     const auto best_for = [&](int horizon) {
       std::optional<Staged> best;
       for (int variant = 0; variant < kLinearStartVariants; ++variant) {
-        const auto theta = linear_start(delayed, samples, task_.sensors.measured(), 0, variant);
-        if (!theta) continue;
-        Solution start = with_network(from, *theta);
+        LinearStart linear(delayed.model(), task_.sensors.measured(), samples.size(), variant);
+        if (!linear.fit(delayed.delay_line(), delayed.dt(), samples, 0)) continue;
+        Solution start = with_network(from, linear.theta());
         start.horizon = horizon;
         Staged tried = improve(start);
         if (!best || tried.loss < best->loss) best = std::move(tried);
@@ -237,7 +237,7 @@ class Fitter::NetworkFit {
   /// flatten them before they are of any use.
   [[nodiscard]] Solution open_units(const Form& form) const {
     Solution start = form.linear;
-    draw_units(fitter_.model_, form.draws, start.theta);
+    draw_units(StateSpace::of(fitter_.model_).value(), form.draws, start.theta);
     auto weights = network_.part(start.theta, kHidden);
     for (const int j : form.unread) weights.col(j).setZero();
     for (int i = 0; i < weights.rows(); ++i) {

@@ -13,22 +13,13 @@ Trajectories::Trajectories(int count, int horizon, const Planning& planning)
 
 void Trajectories::roll_out(MatrixIn plans, VectorIn x) {
   points_.topLeftCorner(count_, x.size()).rowwise() = x.transpose();
-  follow(plans, horizon_, nullptr);
-}
-
-void Trajectories::roll_out(MatrixIn plan, MatrixIn starts, const Matrix& bias) {
-  points_.topLeftCorner(count_, starts.cols()) = starts;
-  follow(plan, 0, &bias);
-}
-
-void Trajectories::follow(MatrixIn plans, int spacing, const Matrix* bias) {
   const auto& [dynamics, limits, history, law] = planning_;
   const Eigen::Index m = plans.rows();
   const Eigen::Index d = points_.cols() - m;
   for (int t = 0; t <= horizon_; ++t) {
     auto now = points_.middleRows(t * count_, count_);
     for (int c = 0; c < count_; ++c) {
-      const auto added = plans.col(c * spacing + std::min(t, horizon_ - 1));
+      const auto added = plans.col(c * horizon_ + std::min(t, horizon_ - 1));
       const Eigen::Map<const Eigen::RowVectorXd> wanted(
           law.is_active() ? law.sum(t, now.row(c), added).data() : added.data(), m);
       auto input = now.row(c).tail(m);
@@ -44,7 +35,7 @@ void Trajectories::follow(MatrixIn plans, int spacing, const Matrix* bias) {
       input += limits.reach(input, wanted) * (wanted - input);
     }
     if (t == horizon_) break;
-    dynamics.advance(now, points_.block((t + 1) * count_, 0, count_, d), {}, bias);
+    dynamics.advance(now, points_.block((t + 1) * count_, 0, count_, d));
   }
 }
 

@@ -26,8 +26,6 @@ class Trajectories {
 
   /// Rolls out the candidates of a PlanSearch, all from x.
   void roll_out(MatrixIn plans, VectorIn x);
-  /// Rolls one plan out from each row of `starts`, with that row of `bias` added to the rates.
-  void roll_out(MatrixIn plan, MatrixIn starts, const Matrix& bias);
   /// The points (x, u) of all after `step` steps, up to the horizon: count x (d + m).
   [[nodiscard]] auto at(int step) const { return points_.middleRows(step * count_, count_); }
   /// What one of them adds to the nominal input at its first step.
@@ -37,9 +35,6 @@ class Trajectories {
   }
 
  private:
-  /// Each plan begins `spacing` columns after the last.
-  void follow(MatrixIn plans, int spacing, const Matrix* bias);
-
   int count_, horizon_;
   Planning planning_;
   Matrix points_;

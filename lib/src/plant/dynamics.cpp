@@ -192,13 +192,12 @@ void Dynamics::feature_slopes(VectorIn z, MatrixIn directions, MatrixOut feature
   guard(1, 1, body, [&](Index /*point*/) { features.setConstant(kUnknown); });
 }
 
-void Dynamics::advance(MatrixIn points, MatrixOut next, Durations durations, const Matrix* bias) {
+void Dynamics::advance(MatrixIn points, MatrixOut next, Durations durations) {
   for (Index first = 0; first < points.rows(); first += kAdvancedAtOnce) {
     const Index count = std::min(kAdvancedAtOnce, points.rows() - first);
     const Durations lengths = part_of(or_dt(durations), first, count);
     Eigen::Map<Matrix> rates(rates_.data(), count, d_);
     predict(points.middleRows(first, count), rates, lengths);
-    if (bias != nullptr) rates += bias->middleRows(first, count);
     const auto states = points.block(first, 0, count, d_);
     if (lengths.size() == 1) {
       next.middleRows(first, count) = states + lengths[0] * rates;

@@ -60,9 +60,8 @@ class Dynamics {
   /// For z = (x, u), whatever the delay line.
   void feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features);
 
-  /// next = Phi, which may overwrite the points' states. `bias`, if given, is added to F.
-  void advance(MatrixIn points, MatrixOut next, Durations durations = {},
-               const Matrix* bias = nullptr);
+  /// next = Phi, which may overwrite the points' states.
+  void advance(MatrixIn points, MatrixOut next, Durations durations = {});
   /// For z = (x, u), whatever the delay line: next = Phi, and slopes = dPhi/dz times the
   /// directions.
   void step_slopes(VectorIn z, MatrixIn directions, VectorOut next, MatrixOut slopes);

@@ -21,13 +21,12 @@ void InputHistory::write_row(const DelayLine& delay_line, VectorOut inputs) cons
   if (delay_line.open) inputs[delay_line.count * m] = known_;
 }
 
-void InputHistory::play_out(Dynamics& dynamics, double delay, MatrixOut points,
-                            const Matrix* bias) const {
+void InputHistory::play_out(Dynamics& dynamics, double delay, MatrixOut points) const {
   const Eigen::Index m = asked_.size();
   for (int lag = static_cast<int>(std::ceil(delay)) - 1; lag >= 0; --lag) {
     const double duration = std::min(delay - lag, 1.0) * dynamics.dt();
     points.rightCols(m).rowwise() = applied(lag).transpose();
-    dynamics.advance(points, points.leftCols(points.cols() - m), {&duration, 1}, bias);
+    dynamics.advance(points, points.leftCols(points.cols() - m), {&duration, 1});
   }
 }
 

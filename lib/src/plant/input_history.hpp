@@ -35,8 +35,7 @@ class InputHistory {
   void write_row(const DelayLine& delay_line, VectorOut inputs) const;
   /// Moves the states of the points (x, u) on through the inputs that are on their way, to when the
   /// next one begins to act. It overwrites u. The dynamics have the default delay line.
-  void play_out(Dynamics& dynamics, double delay, MatrixOut points,
-                const Matrix* bias = nullptr) const;
+  void play_out(Dynamics& dynamics, double delay, MatrixOut points) const;
 
   void serialize(Archive& archive);
 

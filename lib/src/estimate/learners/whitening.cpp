@@ -7,7 +7,6 @@
 
 #include "model/roles.hpp"
 #include "support/require.hpp"
-#include "support/state_bounds.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -23,10 +22,6 @@ constexpr double kDamping = 0.25;
 /// it, a network's errors on the proving ground are 19% larger. Physical constants alone have none,
 /// since under heavy noise it would hold them back.
 constexpr double kDecay = 2;
-/// State bounds rest on how the first fits extrapolate. With them, this share of the signal counts
-/// as noise at first. Without that, the paper's cartpole is outside its bounds for up to an eighth
-/// of a run, where it otherwise never is.
-constexpr double kDoubtedShare = 0.25;
 /// M starts again if a unit has changed by this factor, or the weights by this RMS in spreads.
 /// Without the second, the error on the paper's arm is 37% larger.
 constexpr double kUnitsChanged = 2, kWeightsMoved = 0.6;
@@ -45,7 +40,6 @@ Whitening::Whitening(Dynamics& dynamics, GramInverse& information, const Options
       information_(information),
       forgetting_(options.forgetting),
       decay_(has_weights(dynamics.model()) ? kDecay : 0),
-      doubts_(has_state_bounds(options.limits)),
       scaling_(dynamics),
       least_size_(least_sizes(dynamics.model())),
       spreads_(Vector::Ones(least_size_.size())),
@@ -175,10 +169,7 @@ double Whitening::whiten(double loss, VectorOut gradient) {
   const double residuals = count_ * static_cast<double>(weights_.size());
   const Centring& centring = information_.centring();
   // The error stands for the noise, so the prior lets go of a model that fits.
-  double noise = loss;
-  if (doubts_)
-    noise += kDoubtedShare * early_doubt(static_cast<int>(gradient.size()), scaling_.transitions());
-  const double decay = decay_ * noise;
+  const double decay = decay_ * loss;
   scratch_ = dynamics_.model().parameters() - scaling_.origin();
   centring.to_centred(scratch_);
   centring.pull_back(gradient);

@@ -50,7 +50,6 @@ class Whitening {
   GramInverse& information_;
   double forgetting_;
   double decay_;
-  bool doubts_;  ///< the first fits, on which a state guard relies
   Scaling scaling_;
   double count_ = 0;            ///< the transitions in M
   int to_add_ = 0, added_ = 0;  ///< of the memory, since M started again

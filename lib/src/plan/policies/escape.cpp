@@ -16,8 +16,6 @@ constexpr double kCells = 5;
 constexpr double kHoldShareOfRun = 1.0 / 6, kShortestHoldLimit = 64, kLongestHoldLimit = 2000;
 /// The hold may have been right for a slow plant, so its end disturbs it for only this share.
 constexpr double kAwayShareOfHold = 0.25;
-/// Each pair of pulses is larger than the last by this share of the amplitude.
-constexpr double kPulseShare = 0.125;
 
 }  // namespace
 
@@ -96,14 +94,6 @@ void Escape::leave_holds(const Situation& now) {
     way_[j] = (place > 0) == (std::fmod(ways, 2) == 0) ? -1 : 1;
     force_ = 1;
     left_[j] = ramp(j) + kAwayShareOfHold * limit;
-  }
-}
-
-void Escape::insist(VectorOut u) const {
-  for (Eigen::Index j = 0; j < way_.size(); ++j) {
-    const double pairs = std::floor(overdue_[j] / (2 + ramp(j) / kCells) / 2);
-    if (pairs < 1) continue;
-    u[j] += way_[j] * limits_.amplitude()[j] * std::min(pairs * kPulseShare, 1.0);
   }
 }
 

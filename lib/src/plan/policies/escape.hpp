@@ -24,10 +24,6 @@ class Escape {
   };
   /// Replaces the policy's u, in whole or in part, while an escape lasts.
   void steer(const Situation& now, Generator& generator, VectorOut u);
-  /// Comes after the guard has replaced the input with u. A model that is far off can forbid every
-  /// move, and then never learns better. So once both ways have been refused, u gets pulses that
-  /// grow from a small size.
-  void insist(VectorOut u) const;
 
   void serialize(Archive& archive);
 

@@ -3,9 +3,9 @@
 
 #include <cmath>
 
-#include "plan/limits/state_guard.hpp"
 #include "plan/policies/input_shapes.hpp"
 #include "plan/policies/policies.hpp"
+#include "plan/safety/region.hpp"
 #include "plan/search.hpp"
 #include "support/memory.hpp"
 
@@ -19,7 +19,7 @@ class Lookahead final : public Policy {
   Lookahead(const policy::Lookahead& options, const Parts& parts)
       : dynamics_(parts.dynamics),
         sought_(parts.sought()),
-        guard_(parts.guard),
+        region_(parts.region),
         law_(parts.law),
         shapes_(parts.shapes),
         paths_(options.candidates, options.horizon, parts.planning()),
@@ -28,16 +28,20 @@ class Lookahead final : public Policy {
         points_(std::min(kPointsScored, options.horizon),
                 parts.model.states() + parts.model.inputs()),
         kept_points_(points_),
-        features_(parts.model.parameter_count(), points_.rows() * parts.dynamics.feature_width()) {}
+        features_(parts.model.parameter_count(), points_.rows() * parts.dynamics.feature_width()),
+        risks_(options.candidates) {}
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
     search_.propose_stretches(context.generator);
     paths_.roll_out(search_.candidates, x);
+    risks_.setZero();
+    for (int t = 1; t <= paths_.horizon() && region_ != nullptr; ++t)
+      region_->add_violations(paths_.at(t), risks_);
     pick_points(context, 0, kept_points_);
     const double kept_gain = gain(kept_points_);
     // Safety comes first. If nothing tells the plans apart, the last one, a fresh draw, is played.
     const auto score = [&](int c, const PlanSearch::Score& best) -> PlanSearch::Score {
-      const double risk = guard_ != nullptr ? guard_->violation(paths_, c) : 0;
+      const double risk = risks_[c];
       if (risk > best.first) return {risk, 0};
       // Many variations of the kept plan lead to the same points.
       pick_points(context, c, points_);
@@ -82,12 +86,13 @@ class Lookahead final : public Policy {
 
   Dynamics& dynamics_;
   Information& sought_;
-  const StateGuard* guard_;
+  const Region* region_;
   const NominalLaw& law_;
   InputShapes* shapes_;
   Trajectories paths_;
   PlanSearch search_;
   Matrix points_, kept_points_, features_;
+  Vector risks_;
 };
 
 }  // namespace

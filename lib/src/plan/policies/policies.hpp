@@ -14,7 +14,7 @@
 namespace flexplore::detail {
 
 class InputShapes;
-class StateGuard;
+class Region;
 
 /// If the features are affine in u, the most informative inputs have full amplitude. Otherwise the
 /// model must also see what lies in between.
@@ -31,7 +31,7 @@ struct Parts {
   }
   /// Whether plans need less than the full amplitude too.
   [[nodiscard]] bool is_gentle() const {
-    return guard != nullptr || !features_are_affine_in_inputs(model, limits);
+    return region != nullptr || !features_are_affine_in_inputs(model, limits);
   }
 
   const Model& model;
@@ -42,7 +42,7 @@ struct Parts {
   Purpose* purpose;  ///< null without a focus or a target; it is up to date when a policy chooses
   InputLimits& limits;
   const NominalLaw& law;
-  const StateGuard* guard;  ///< null without state bounds
+  const Region* region;  ///< null without state bounds
   const EndStops& stops;
   Generator& generator;
   InputShapes* shapes = nullptr;  ///< null unless the rivals count

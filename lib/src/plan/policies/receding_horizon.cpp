@@ -7,8 +7,8 @@
 #include <utility>
 
 #include "model/state.hpp"
-#include "plan/limits/state_guard.hpp"
 #include "plan/policies/input_shapes.hpp"
+#include "plan/safety/region.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -46,7 +46,7 @@ RecedingHorizon::RecedingHorizon(const Effort& effort, std::unique_ptr<Forecast>
                                  std::span<const int> held, const Parts& parts)
     : limits_(parts.limits),
       history_(parts.history),
-      guard_(parts.guard),
+      region_(parts.region),
       stops_(parts.stops),
       law_(parts.law),
       shapes_(parts.shapes),
@@ -201,10 +201,9 @@ void RecedingHorizon::follow(int strides, std::int64_t first_tick) {
     const auto age = static_cast<double>(first_tick + round_);
     forecast_->step(means_, ticks * tick(), age / (age + ahead_));
     ahead_ += ticks;
-    // Plans that are made seldom keep some slack anyway, so they leave the margin to the guard.
-    if (guard_ != nullptr && round_ > 1) guard_->add_excesses(forecast_->points(), risks_);
-    if (guard_ != nullptr && round_ == 1)
-      guard_->add_violations(forecast_->points(), ahead_, risks_);
+    // Plans that are made seldom keep some slack anyway, so they leave the margin to the filter.
+    if (region_ != nullptr && round_ > 1) region_->add_excesses(forecast_->points(), risks_);
+    if (region_ != nullptr && round_ == 1) region_->add_violations(forecast_->points(), risks_);
     stops_.add_violations(forecast_->points(), risks_);
     for (int c = 0; c < search_.count(); ++c) {
       if (risks_[c] == 0) safe_strides_[c] = forecast_->steps();

@@ -52,7 +52,7 @@ class RecedingHorizon final : public Planner {
 
   const InputLimits& limits_;
   const InputHistory& history_;
-  const StateGuard* guard_;
+  const Region* region_;
   const EndStops& stops_;
   const NominalLaw& law_;
   InputShapes* shapes_;

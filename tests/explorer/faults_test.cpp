@@ -144,13 +144,20 @@ TEST_CASE("where forward throws, the step reports it, keeps the limits, and goes
     options.gamma = 1;
     options.limits = {.input_rate = {0.5}, .state_max = {5}, .state_horizon = 3};
     Explorer explorer(test::fragile({-1, 0.1}), options);
+    // Signals and episodes do not ask the model about a state until it learns from that.
+    const flexplore::PolicyChoice& choice = options.policy;
+    const bool asks = std::holds_alternative<flexplore::policy::Flex>(choice) ||
+                      std::holds_alternative<flexplore::policy::Lookahead>(choice) ||
+                      std::holds_alternative<flexplore::policy::Uniform>(choice) ||
+                      std::holds_alternative<std::shared_ptr<flexplore::Policy>>(choice);
+    CAPTURE(choice.index());
     double last = 0;
     for (const double x : {0.5, 0.6, -2.0, -2.1, 0.4, 0.5, 0.45}) {
       const double u = explorer.step(Vector{{x}})[0];
       CHECK((std::abs(u) <= 1 && std::abs(u - last) <= 0.5));
       last = u;
-      // A plain signal does not ask the model about a state until it learns from it.
-      if (x < -2 || x == 0.4) CHECK(explorer.last_step().model_error == "x is too low");
+      if (x < (asks ? -1 : -2) || x == 0.4)
+        CHECK(explorer.last_step().model_error == "x is too low");
     }
     CHECK(explorer.last_step().learned);
     CHECK(explorer.last_step().model_error.empty());

@@ -30,7 +30,6 @@ class Scaling {
   void trust();
 
   [[nodiscard]] bool has_network() const { return standardiser_.has_network(); }
-  [[nodiscard]] double transitions() const { return seen_; }
   [[nodiscard]] bool is_untrained() const { return standing_ == kUntrained; }
   /// 1 for each parameter of the network, and 0 for the others.
   [[nodiscard]] const Vector& members() const { return standardiser_.members(); }

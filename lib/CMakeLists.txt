@@ -6,7 +6,7 @@ list(REMOVE_ITEM sources ${torch_sources})
 list(FILTER sources EXCLUDE REGEX "/src/archives/[^/]*$")
 foreach(source ${sources})
   file(RELATIVE_PATH name ${CMAKE_CURRENT_SOURCE_DIR}/src ${source})
-  if(name MATCHES "/(sweeps|stage_sum|kernels|product|eigen_pairs|linear_start).cpp$")
+  if(name MATCHES "/(sweeps|stage_sum|kernels|layer_kernels|floats|product|eigen_pairs|linear_start).cpp$")
     continue()
   elseif(name MATCHES "^(model|compiled|support)/")
     set(group model)
@@ -14,6 +14,8 @@ foreach(source ${sources})
     set(group fit)
   elseif(name MATCHES "^estimate/rivals/")
     set(group rivals)
+  elseif(name MATCHES "^estimate/layers/|/layer_flex|/kronecker")
+    set(group layers)
   elseif(name MATCHES "^plan/safety/")
     set(group safety)
   elseif(name MATCHES "^(data|codegen)/")
@@ -25,6 +27,10 @@ foreach(source ${sources})
   endif()
   set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
 endforeach()
+
+# These leave their plain loops to the vectoriser.
+set_source_files_properties(src/support/floats.cpp src/estimate/layers/layer_kernels.cpp PROPERTIES
+  COMPILE_OPTIONS $<$<CONFIG:Release>:-O3>)
 
 # All that apps and models may see of the sources, without the code: link the library too.
 file(MAKE_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/support_headers)

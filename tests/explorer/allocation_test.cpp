@@ -89,6 +89,22 @@ TEST_CASE("a compiled step never allocates, under any policy, learner or limit")
   CHECK(allocations_in_steps(network, {.dt = 0.1, .gamma = 1, .exact_limit = 10}) == 0);
 }
 
+TEST_CASE("nor with Kronecker factors") {
+  const test::Model network = test::network(2, 2, {5, 3});
+  for (const flexplore::PolicyChoice& policy : test::all_policies()) {
+    CAPTURE(policy.index());
+    flexplore::Options options{.dt = 0.1, .gamma = 1, .policy = policy, .exact_limit = 10};
+    CHECK(allocations_in_steps(network, options) == 0);
+    if (policy.index() > 1) continue;
+    options.limits = {{-1, -0.5}, {0.5, 1}, {0.3, 0.3}, {-0.2, -1}, {0.2, 1}, 6};
+    options.integrator = flexplore::Integrator::rk4;
+    options.delay = 1.5;
+    CHECK(allocations_in_steps(network, options) == 0);
+  }
+  const flexplore::Options aimed{.dt = 0.1, .gamma = 1, .exact_limit = 10, .target = {1, 0, 0, 1}};
+  CHECK(allocations_in_steps(network, aimed) == 0);
+}
+
 TEST_CASE("nor under any integrator or delay") {
   using flexplore::Integrator;
   const auto policies = test::all_policies();

@@ -58,6 +58,22 @@ TEST_CASE("Gauss-Newton resumes in the middle of an iteration, and so does a blo
   check_resumes(model, {.dt = 0.05, .gamma = 1, .exact_limit = 10}, 9);
 }
 
+TEST_CASE("Kronecker factors resume under every policy, between a gradient and its step too") {
+  const test::Model model = test::network(2, 1, {5, 4});
+  int before = 2;
+  for (const flexplore::PolicyChoice& chosen : test::all_policies()) {
+    CAPTURE(chosen.index());
+    check_resumes(model, {.dt = 0.05, .gamma = 1, .policy = chosen, .exact_limit = 10}, ++before);
+  }
+  flexplore::Options options{.dt = 0.05, .gamma = 1, .exact_limit = 10};
+  for (const int steps : {25, 26}) check_resumes(model, options, steps);
+  options.target = {0.5, 0, 1, -0.5, 1, 0};
+  options.forgetting = 0.95;
+  options.integrator = flexplore::Integrator::rk4;
+  options.delay = 1.5;
+  check_resumes(model, options, 25);
+}
+
 TEST_CASE("a damaged or foreign checkpoint is refused, and changes nothing") {
   const auto make = [](Formula which, const flexplore::Options& options) {
     return Explorer(test::formula(which, {1, 2, 3}), options);

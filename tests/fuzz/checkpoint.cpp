@@ -54,6 +54,8 @@ std::vector<Subject> make_subjects() {
   }
   add(pendulum::network_model(2, 0),
       {.dt = kDt, .gamma = kGamma, .learner = learners[0], .exact_limit = 8});
+  add(pendulum::network_model(2, 0),
+      {.dt = kDt, .gamma = kGamma, .learner = learners[0], .regularization = 1, .exact_limit = 8});
   add(pendulum::physical_model(), {.dt = kDt,
                                    .gamma = kGamma,
                                    .learner = learners[0],

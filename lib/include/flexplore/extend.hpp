@@ -19,7 +19,8 @@ class Information {
   virtual ~Information() = default;
 
   /// What these features would add: half the increase of log det M. Beyond 32 columns, groups of
-  /// 32 are counted apart, which gives an upper bound.
+  /// 32 are counted apart, which gives an upper bound. So are the points, in the layers of a
+  /// network above Options::exact_limit.
   virtual double gain(MatrixIn features) = 0;
   /// Maps each column v to w, with dimension() rows, such that v' M^-1 v = w'w.
   virtual void whiten(MatrixIn features, MatrixOut whitened) = 0;

@@ -24,7 +24,8 @@ struct Flex {
   /// The paper's rank-one rule on this output alone, with no extension. By default all outputs
   /// count, an input may itself be a feature, an input that acts late is followed, and a model that
   /// is not affine in u also gets inputs below the full amplitude. With sensors or a small physical
-  /// model, the default plans ahead.
+  /// model, the default plans ahead. With a network above Options::exact_limit, it takes turns with
+  /// ordinary inputs.
   std::optional<int> row{};
   /// The paper's rule on an output drawn at each step from those that have parameters.
   bool random_row = false;
@@ -147,7 +148,8 @@ struct Options {
   /// M is multiplied by this at each transition, but never falls far below its start. From 0.5
   /// to 1; 0.99 remembers about 100 transitions.
   double forgetting = 1;
-  /// M is exact for up to this many coupled parameters. Above it, M is block-diagonal.
+  /// M is exact for up to this many coupled parameters. Above it, M is block-diagonal, and a
+  /// network's dense layers have Kronecker factors.
   int exact_limit = 2048;
 
   std::uint64_t seed = 0;  ///< of every random draw

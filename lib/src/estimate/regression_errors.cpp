@@ -16,7 +16,7 @@ Vector leverages(Dynamics& dynamics, GramInverse& information, MatrixIn point) {
   information.whiten(features, whitened);
   Vector result = Vector::Zero(model.states());
   for (const GramInverse::Block& block : information.blocks()) {
-    const int size = information.factors()[block.factor].size();
+    const Index size = std::ssize(block.parameters);
     for (Index c = 0; c < std::ssize(block.outputs); ++c) {
       result[block.outputs[c]] += whitened.col(c).segment(block.offset, size).squaredNorm();
     }

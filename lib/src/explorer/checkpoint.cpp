@@ -3,7 +3,8 @@
 // Version 2 added the timing, sensors, the inputs on their way, the nominal input, and what the
 // observer and the store await. Version 3 added a lost sample, the default's plan, the end stops,
 // the escape, the records of progress and of stillness, the samples of whole states, the filter's
-// loads, the inputs' levels, the safety filter in place of the state guard, and the goal.
+// loads, the inputs' levels, the safety filter in place of the state guard, the goal, and all that
+// belongs to the layers of a large network.
 
 #include <fmt/format.h>
 #include <fmt/ranges.h>
@@ -94,9 +95,17 @@ Options resumed(Options options, Stream& stream) {
   return options;
 }
 
-/// Versions 1 and 2 kept a guard's margins and its plan. The safety filter has no use for them, and
-/// starts anew.
-void skip_state_guard(const Limits& limits, const Model& model, Stream& stream) {
+/// A user's policy and learner serve the old run and the new one alike.
+void serialize_own_parts(const Options& options, Archive& archive) {
+  if (const auto* own = std::get_if<std::shared_ptr<Learner>>(&options.learner))
+    (*own)->serialize(archive);
+  if (const auto* own = std::get_if<std::shared_ptr<Policy>>(&options.policy))
+    (*own)->serialize(archive);
+}
+
+}  // namespace
+
+void detail::skip_state_guard(const Limits& limits, const Model& model, Stream& stream) {
   const auto skip = [&](Eigen::Index size) {
     Vector values(size);
     stream.numbers(values);
@@ -113,16 +122,6 @@ void skip_state_guard(const Limits& limits, const Model& model, Stream& stream) 
   skip(model.inputs() * limits.state_horizon);
 }
 
-/// A user's policy and learner serve the old run and the new one alike.
-void serialize_own_parts(const Options& options, Archive& archive) {
-  if (const auto* own = std::get_if<std::shared_ptr<Learner>>(&options.learner))
-    (*own)->serialize(archive);
-  if (const auto* own = std::get_if<std::shared_ptr<Policy>>(&options.policy))
-    (*own)->serialize(archive);
-}
-
-}  // namespace
-
 void detail::Exploration::serialize(Stream& stream) {
   stream.expect("model", describe(model));
   const std::string sensors = !has_sensors ? "none"
@@ -136,8 +135,12 @@ void detail::Exploration::serialize(Stream& stream) {
   stream.expect("dt", fmt::format("{:.17g}", options.dt));
   stream.expect("smoothing", std::to_string(options.smoothing));
   stream.expect("kind of run", began_with_bounds ? "with state bounds" : "without state bounds");
-  stream.expect("Gram inverse", fmt::format("{} factors for {} dimensions",
-                                            information.factors().size(), information.dimension()));
+  std::optional<GramInverse> older_information;
+  if (survey && stream.version() < 3)
+    older_information = make_information(options, planned, nullptr);
+  const GramInverse& stored = older_information ? *older_information : information;
+  stream.expect("Gram inverse", fmt::format("{} factors for {} dimensions", stored.factors().size(),
+                                            stored.dimension()));
   serialize_model(model, stream);
 
   auto count = static_cast<std::uint64_t>(steps);
@@ -149,9 +152,14 @@ void detail::Exploration::serialize(Stream& stream) {
   history.serialize(stream);
   observer.serialize(stream);
   recent.serialize(stream);
-  information.serialize(stream);
-  if (began_with_bounds && stream.version() < 3) skip_state_guard(options.limits, model, stream);
-  estimator->serialize(stream);
+  if (older_information) {
+    estimator->read_without_layers(stream, *older_information);
+  } else {
+    information.serialize(stream);
+    if (survey) survey->serialize(stream);
+    if (began_with_bounds && stream.version() < 3) skip_state_guard(options.limits, model, stream);
+    estimator->serialize(stream);
+  }
   policy->serialize(stream);
   delayed.serialize(stream);
   constexpr int kOlderInVersion2 = 48;
@@ -175,6 +183,7 @@ void detail::Exploration::serialize(Stream& stream) {
   auto* const planner = dynamic_cast<Planner*>(policy.get());
   stream.optional(planner != nullptr ? planner->shape() : "",
                   [&] { planner->serialize_work(stream); });
+  stream.optional(layer_gain ? "layer gain" : "", [&] { layer_gain->serialize(stream); });
   stream.optional(escape ? "escape" : "", [&] { escape->serialize(stream); });
   stream.optional(shapes ? "input shapes" : "", [&] { shapes->serialize(stream); });
   stream.optional(safety ? safety->shape() : "", [&] { safety->serialize(stream); });

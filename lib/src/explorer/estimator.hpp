@@ -56,6 +56,9 @@ class Estimator {
   virtual std::optional<Evidence> evidence() = 0;
 
   virtual void serialize(Stream& stream) = 0;
+  /// Reads M and the learner of versions 1 and 2, which had no layers, and learns the layers' part
+  /// of M from their samples. `older` has the shape that M had there.
+  virtual void read_without_layers(Stream& /*stream*/, GramInverse& /*older*/) {}
   /// Follows the rest of a checkpoint. Versions 1 and 2 had no record, but the latest transitions,
   /// and these few older ones.
   virtual void serialize_record(Stream& /*stream*/, const Transitions& /*older*/) {}

@@ -23,6 +23,14 @@ class Stream;
 /// The longest delay that is sought, in steps.
 constexpr int kLongestSoughtDelay = 32;
 
+/// For these options, with these layers or none.
+GramInverse make_information(const Options& options, const Dynamics& dynamics,
+                             const Layering* layering);
+
+/// Versions 1 and 2 kept a guard's margins and its plan. The safety filter has no use for them, and
+/// starts anew.
+void skip_state_guard(const Limits& limits, const Model& model, Stream& stream);
+
 /// The parts of a run, and all that they have learned except the weights. They refer to each other.
 struct Exploration {
   /// An integrator or a delay that the options lack is taken from the model.
@@ -74,9 +82,12 @@ struct Exploration {
   Dynamics delayed;  ///< for transitions, with the inputs that acted in them
   InputHistory history;
   Observer observer;
+  Layering layering;  ///< it has no layers unless M does
   GramInverse information;
-  std::unique_ptr<Purpose> purpose;      ///< null without a focus or a target
-  std::unique_ptr<SafetyFilter> safety;  ///< null without state bounds
+  std::unique_ptr<LayerSurvey> survey;    ///< null without layers
+  std::unique_ptr<LayerGain> layer_gain;  ///< null unless the policy goes by the layers alone
+  std::unique_ptr<Purpose> purpose;       ///< for a focus or a target that no layer gain serves
+  std::unique_ptr<SafetyFilter> safety;   ///< null without state bounds
   EndStops stops;
   std::optional<InputShapes> shapes;  ///< for a physical model
   std::unique_ptr<Estimator> estimator;

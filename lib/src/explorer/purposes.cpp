@@ -35,6 +35,15 @@ Matrix target_rows(const std::vector<double>& values, const Model& model) {
 
 }  // namespace
 
+std::unique_ptr<LayerGain> make_layer_gain(const Options& options, LayerSurvey& survey,
+                                           Dynamics& dynamics, GramInverse& information) {
+  const bool scores_points = std::holds_alternative<policy::Flex>(options.policy) ||
+                             std::holds_alternative<policy::Lookahead>(options.policy);
+  if (!scores_points || !options.focus.empty()) return nullptr;
+  return std::make_unique<LayerGain>(survey, dynamics, information,
+                                     target_rows(options.target, dynamics.model()));
+}
+
 std::unique_ptr<Purpose> make_purpose(const Options& options, const ParameterBounds& bounds,
                                       Dynamics& dynamics, GramInverse& information) {
   if (options.focus.empty() && options.target.empty()) return nullptr;

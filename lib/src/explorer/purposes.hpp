@@ -3,6 +3,7 @@
 #include <memory>
 
 #include "estimate/information/purpose.hpp"
+#include "estimate/layers/layer_gain.hpp"
 #include "flexplore/options.hpp"
 #include "plant/parameter_bounds.hpp"
 
@@ -12,5 +13,9 @@ namespace flexplore::detail {
 /// if the policy would ignore them.
 std::unique_ptr<Purpose> make_purpose(const Options& options, const ParameterBounds& bounds,
                                       Dynamics& dynamics, GramInverse& information);
+
+/// Null for a policy that needs V itself, or no information, and for a focus.
+std::unique_ptr<LayerGain> make_layer_gain(const Options& options, LayerSurvey& survey,
+                                           Dynamics& dynamics, GramInverse& information);
 
 }  // namespace flexplore::detail

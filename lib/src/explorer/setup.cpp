@@ -92,14 +92,10 @@ DelayLine delay_line_for(const Delay& delay) {
                          : DelayLine::fixed(delay.steps);
 }
 
-GramInverse::Settings information_settings(const Options& options) {
-  // Under least squares the regularization also biases the estimate, so it is far smaller.
-  const bool estimates = std::holds_alternative<learner::LeastSquares>(options.learner);
-  return {.regularization = options.regularization,
-          .relative_regularization = estimates ? 1e-9 : 1e-3,
-          .forgetting = options.forgetting,
-          .exact_limit = options.exact_limit,
-          .share = !std::holds_alternative<learner::GaussNewton>(options.learner)};
+/// Under sensors, M is the filter's.
+Layering layering_for(const Options& options, const Dynamics& dynamics) {
+  if (uses_sensors(options, dynamics.model()) || has_given_information(options)) return {};
+  return find_layering(dynamics.model(), dynamics.sparsity(), options.exact_limit);
 }
 
 /// Signals, the paper's rules and a user's own policy play what they say.
@@ -126,6 +122,23 @@ std::unique_ptr<SafetyFilter> make_safety_filter(const Options& options, const P
 
 }  // namespace
 
+GramInverse make_information(const Options& options, const Dynamics& dynamics,
+                             const Layering* layering) {
+  // Under least squares the regularization also biases the estimate, so it is far smaller.
+  const bool estimates = std::holds_alternative<learner::LeastSquares>(options.learner);
+  const bool weighs_outputs = std::holds_alternative<learner::GaussNewton>(options.learner) ||
+                              (layering != nullptr && !layering->layers.empty());
+  return {dynamics.sparsity(),
+          dynamics.model().states(),
+          dynamics.model().parameter_count(),
+          {.regularization = options.regularization,
+           .relative_regularization = estimates ? 1e-9 : 1e-3,
+           .forgetting = options.forgetting,
+           .exact_limit = options.exact_limit,
+           .share = !weighs_outputs,
+           .layering = layering}};
+}
+
 Exploration::Exploration(Model learned, const Options& given)
     : options(resolved(given, learned)),
       has_sensors(uses_sensors(options, learned)),
@@ -140,9 +153,13 @@ Exploration::Exploration(Model learned, const Options& given)
       delayed(planned.with(delay_line_for(*options.delay))),
       history(limits.rest(), delayed.delay_line()),
       observer(options, delayed, history),
-      information(planned.sparsity(), model.states(), model.parameter_count(),
-                  information_settings(options)),
-      purpose(make_purpose(options, bounds, planned, information)),
+      layering(layering_for(options, planned)),
+      information(make_information(options, planned, &layering)),
+      survey(layering.layers.empty()
+                 ? nullptr
+                 : std::make_unique<LayerSurvey>(layering, delayed, information, options)),
+      layer_gain(survey ? make_layer_gain(options, *survey, planned, information) : nullptr),
+      purpose(layer_gain ? nullptr : make_purpose(options, bounds, planned, information)),
       safety(make_safety_filter(options, {planned, limits, history, law})),
       stops(has_sensors ? options.measured : every_state(model)),
       recent(kRecent, model.states(), delayed.columns()),
@@ -160,10 +177,11 @@ Exploration::Exploration(Model learned, const Options& given)
   const bool share_norm = model.inputs() > 1 && std::isfinite(options.gamma);
   if (!has_weights(model) && may_escape(options.policy) && !share_norm)
     shapes.emplace(limits, purpose ? purpose->variances() : model.parameter_count());
-  const Parts parts{model,    planned,     history,
-                    observer, information, purpose.get(),
-                    limits,   law,         safety ? &safety->region() : nullptr,
-                    stops,    generator,   shapes ? &*shapes : nullptr};
+  const Parts parts{model,           planned,     history,
+                    observer,        information, purpose.get(),
+                    limits,          law,         safety ? &safety->region() : nullptr,
+                    stops,           generator,   shapes ? &*shapes : nullptr,
+                    layer_gain.get()};
   bounds.clamp(bounded_theta);
   try {
     if (bounds.any()) model.set_parameters(bounded_theta);

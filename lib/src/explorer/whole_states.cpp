@@ -42,7 +42,8 @@ class WholeStates final : public Estimator {
         previous_(Vector::Zero(run.delayed.columns())),
         newest_(previous_),
         predicted_(1, d_) {
-    const Learning learning{run.options, run.delayed, run.information, run.bounds};
+    const Learning learning{run.options, run.delayed, run.information, run.bounds,
+                            run.survey.get()};
     training_ = std::visit([&](const auto& choice) { return make_training(choice, learning); },
                            run.options.learner);
     if (run.delayed.delay_line().open) delay_search_.emplace(run.delayed, run.recent.capacity());
@@ -90,7 +91,7 @@ class WholeStates final : public Estimator {
     double gain = 0;
     if (std::exchange(has_learned_, false)) {
       run_.information.forget();
-      gain = run_.information.add(run_.features);
+      gain = add_to_information(run_.observer.point(), run_.observer.rate());
       run_.recent.push(run_.observer.point(), run_.observer.rate());
       // An ordinary sample gains 1 / (2 t) for each parameter.
       const double pace = std::min(2 * gain * static_cast<double>(run_.steps), 1.0);
@@ -114,16 +115,15 @@ class WholeStates final : public Estimator {
       row.head(d_) = point.head(d_);
       row.segment(d_, delay_line.count * m) = point.tail(m).replicate(delay_line.count, 1);
       run_.delayed.predict(as_row(row), rate);
-      run_.delayed.features(as_row(row), run_.features);
-      if (!rate.allFinite() || !GramInverse::can_take(run_.features)) continue;
-      run_.information.add(run_.features);
-      training_->remember(run_.context(), row, rate.transpose());
-      is_warm_ = 1;
+      if (rate.allFinite() && remember(row, rate.transpose())) is_warm_ = 1;
     }
     if (stage_ == kFiltering) start_filter();
   }
 
+  /// Layers that are taken apart count each transition several times, so their leverages cannot
+  /// tell how far a fit's residuals are too small. Errors before learning need no such allowance.
   Vector noise_variances() override {
+    if (run_.survey) return run_.survey->units().noise_variances();
     return residual_variances(run_.delayed, run_.information, run_.recent);
   }
 
@@ -150,6 +150,21 @@ class WholeStates final : public Estimator {
   }
 
   void serialize(Stream& stream) override { training_->serialize(stream); }
+
+  void read_without_layers(Stream& stream, GramInverse& older) override {
+    const Learning learning{run_.options, run_.delayed, older, run_.bounds};
+    const std::unique_ptr<Training> training = std::visit(
+        [&](const auto& choice) { return make_training(choice, learning); }, run_.options.learner);
+    older.serialize(stream);
+    if (run_.began_with_bounds) skip_state_guard(run_.options.limits, run_.model, stream);
+    training->serialize(stream);
+    const Transitions& kept = training->memory() != nullptr ? *training->memory() : run_.recent;
+    for (int i = 0; i < kept.size(); ++i) {
+      const Vector z = kept.points().row(i), rate = kept.rates().row(i);
+      run_.survey->try_out(z, rate);
+      remember(z, rate);
+    }
+  }
 
   void serialize_record(Stream& stream, const Transitions& older) override {
     if (stream.version() < 3) return rebuild_record(older);
@@ -225,6 +240,27 @@ class WholeStates final : public Estimator {
     run_.delayed.set_delay(delay);
   }
 
+  /// False if the transition cannot go into M. Layers need no features.
+  bool find_features(VectorIn z, VectorIn rate) {
+    if (run_.survey && !run_.survey->predicts(z, rate)) return false;
+    if (run_.survey && run_.layering.others.empty()) return true;
+    run_.delayed.features(as_row(z), run_.features);
+    return GramInverse::can_take(run_.features);
+  }
+
+  double add_to_information(VectorIn z, VectorIn rate) {
+    const double gain = run_.survey ? run_.survey->add(z, rate, run_.generator) : 0;
+    return gain + run_.information.add_outside_layers(run_.features);
+  }
+
+  /// Takes a transition that the weights fit already.
+  bool remember(VectorIn z, VectorIn rate) {
+    if (!find_features(z, rate)) return false;
+    add_to_information(z, rate);
+    training_->remember(run_.context(), z, rate);
+    return true;
+  }
+
   bool learn() {
     const Observer& observer = run_.observer;
     if (run_.goal && is_network(run_.model)) {
@@ -232,12 +268,12 @@ class WholeStates final : public Estimator {
       for (int k = 0; k < d_; ++k)
         run_.goal->note_prediction(k, observer.rate()[k] - predicted_(0, k), observer.rate()[k]);
     }
+    if (run_.survey) run_.survey->try_out(observer.point(), observer.rate());
     const auto train = [&] {
       return training_->learn(run_.context(), observer.point(), observer.rate());
     };
     if (stage_ != kFiltering && !run_.survive(train)) return false;
-    run_.delayed.features(as_row(observer.point()), run_.features);
-    if (GramInverse::can_take(run_.features)) return true;
+    if (find_features(observer.point(), observer.rate())) return true;
     run_.model.set_parameters(run_.theta_before);
     return false;
   }

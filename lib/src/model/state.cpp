@@ -106,6 +106,7 @@ void ModelState::choose_observation_engine(const Recording& recording) {
 }
 
 void ModelState::share_parameters() {
+  ++revision;
   engine->set_parameters(theta);
   if (observation_engine) observation_engine->set_parameters(theta);
 }

@@ -30,8 +30,9 @@ struct ModelState {
   std::unique_ptr<Derivatives> observation_engine;  ///< of the same kind as the other
   int d, m, n;
   Vector theta;
-  std::vector<Role> roles;  ///< of each parameter
-  Vector least_sizes;       ///< see find_least_sizes
+  std::uint64_t revision = 0;  ///< counts the changes of theta
+  std::vector<Role> roles;     ///< of each parameter
+  Vector least_sizes;          ///< see find_least_sizes
   std::optional<Timing> timing;
   Sparsity sparsity;
   std::unique_ptr<Derivatives> engine;
@@ -52,6 +53,12 @@ struct ModelState {
 void check_engine_at(const Model& model, MatrixIn points, std::vector<std::string>& warnings);
 
 inline const Sparsity& sparsity_of(const Model& model) { return state_of(model).sparsity; }
+
+/// It changes whenever the parameters may have, also by the user's hand.
+inline std::uint64_t revision_of(const Model& model) {
+  state_of(model).current();
+  return state_of(model).revision;
+}
 
 /// Whether f is computed in float, and so has only seven digits.
 inline bool is_rough(const Model& model) {

@@ -45,14 +45,18 @@ GramInverse::GramInverse(const Sparsity& sparsity, int outputs, int parameters,
   std::vector<int> sizes;
   double needed = 0;
   std::vector<std::size_t> first_piece;
+  if (settings.layering != nullptr) {
+    for (const DenseLayer& dense : settings.layering->layers) layers_.emplace_back(dense);
+  }
   for (const Sparsity::Block& from : sparsity.blocks) {
+    const std::vector<int> rest = split_off_layers(from);
     first_piece.push_back(blocks_.size());
-    const int total = static_cast<int>(from.parameters.size());
+    const int total = static_cast<int>(rest.size());
     const int piece = total > settings.exact_limit ? std::min(kPiece, settings.exact_limit) : total;
     exact_ = exact_ && piece == total;
     for (int first = 0; first < total; first += piece) {
       const int count = std::min(piece, total - first);
-      const auto begin = from.parameters.begin() + first;
+      const auto begin = rest.begin() + first;
       Block block{.parameters = {begin, begin + count},
                   .outputs = from.outputs,
                   .factor = static_cast<int>(sizes.size()),
@@ -74,10 +78,25 @@ GramInverse::GramInverse(const Sparsity& sparsity, int outputs, int parameters,
   }
   require_memory("the Gram inverse (a lower exact_limit would make it block-diagonal)", needed);
   for (const int size : sizes) factors_.emplace_back(size, prior_[0]);
-  const std::size_t stride = padded(std::ranges::max(sizes));
+  const std::size_t stride = sizes.empty() ? 0 : padded(std::ranges::max(sizes));
   rows_.resize(kBatch * stride);
   scratch_.resize(kBatch * (stride + 1));
   whitened_.resize(kBatch * stride);
+}
+
+std::vector<int> GramInverse::split_off_layers(const Sparsity::Block& from) {
+  std::vector<int> rest = from.parameters;
+  for (int l = 0; l < std::ssize(layers_); ++l) {
+    const DenseLayer& dense = settings_.layering->layers[l];
+    if (std::ranges::count(from.parameters, dense.layer.weights) == 0) continue;
+    Block& block = blocks_.emplace_back(Block{{}, from.outputs, -1, dimension_, false, 0, {}, l});
+    dense.for_each_parameter([&](int i) { block.parameters.push_back(i); });
+    std::ranges::sort(block.parameters);
+    std::erase_if(rest, [&](int i) { return std::ranges::binary_search(block.parameters, i); });
+    dimension_ += static_cast<int>(block.parameters.size());
+    exact_ = false;
+  }
+  return rest;
 }
 
 bool GramInverse::can_take(MatrixIn features) { return features.squaredNorm() < 1e120; }
@@ -118,12 +137,43 @@ void GramInverse::for_each_batch(const Block& block, MatrixIn features, const Vi
   if (count > 0) visit(count);
 }
 
+template <class Visit>
+void GramInverse::for_each_column(const Block& block, Index columns, const Visit& visit) const {
+  for (Index j = 0; j < columns; ++j) {
+    if (j % width_ < std::ssize(block.outputs)) visit(j, weights_[block.outputs[j % width_]]);
+  }
+}
+
+template <class Growth>
+double GramInverse::sum_over_layers(MatrixIn features, const Growth& growth) {
+  double sum = 0;
+  for (const Block& block : blocks_) {
+    if (block.layer < 0) continue;
+    KroneckerBlock& layer = layers_[block.layer];
+    Index counted = -1;  // All columns of a point have the same inputs.
+    for_each_column(block, features.cols(), [&](Index j, double weight) {
+      if (j / width_ == counted) return;
+      const Floats* inputs = layer.inputs_in(features.col(j).data(), weight);
+      if (inputs == nullptr) return;
+      sum += layer.adjoints.root().rows() * growth(layer.inputs, inputs->transposed());
+      counted = j / width_;
+    });
+  }
+  return sum;
+}
+
 void GramInverse::scale_prior(double factor) {
   prior_ *= factor;
   for (Factor& each : factors_) each.scale(factor);
 }
 
 double GramInverse::add(MatrixIn features) {
+  const auto add_to = [](KroneckerFactor& factor, const Floats::View& a) { return factor.add(a); };
+  return add_outside_layers(features) + sum_over_layers(features, add_to) / 2;
+}
+
+double GramInverse::add_outside_layers(MatrixIn features) {
+  if (factors_.empty()) return 0;
   if (prior_is_chosen_ == 0) {
     const double size = features.cwiseAbs2().maxCoeff();
     if (size == 0) return 0;
@@ -163,8 +213,9 @@ void GramInverse::restart(VectorIn prior) {
   prior_ = prior;
   prior_is_chosen_ = 1;
   for (const Block& block : blocks_) {
+    if (block.copies == 0) continue;
     Factor& factor = factors_[block.factor];
-    for (int j = 0; j < factor.size() && block.copies > 0; ++j) {
+    for (int j = 0; j < factor.size(); ++j) {
       factor.restart(j, prior[block.parameters[j]]);
     }
   }
@@ -198,7 +249,9 @@ void GramInverse::forget() {
 
 double GramInverse::gain(MatrixIn features) {
   require_shape("features", features, prior_.size(), features.cols());
-  double sum = 0;
+  double sum = sum_over_layers(features, [](KroneckerFactor& factor, const Floats::View& a) {
+    return std::log1p(factor.leverage(a));
+  });
   for (const Block& block : blocks_) {
     if (block.copies == 0) continue;
     const Factor& factor = factors_[block.factor];
@@ -218,6 +271,12 @@ void GramInverse::whiten(MatrixIn features, MatrixOut whitened) {
   require_shape("whitened", whitened, dimension_, features.cols());
   for (auto column : whitened.colwise()) std::fill_n(column.data(), dimension_, 0);
   for (const Block& block : blocks_) {
+    if (block.layer >= 0) {
+      for_each_column(block, features.cols(), [&](Index j, double weight) {
+        layers_[block.layer].whiten(features.col(j).data(), weight, &whitened(block.offset, j));
+      });
+      continue;
+    }
     const Factor& factor = factors_[block.factor];
     for_each_batch(block, features, [&](int count) {
       factor.whiten(rows_.data(), count, whitened_.data(), factor.size());
@@ -231,6 +290,12 @@ void GramInverse::whiten(MatrixIn features, MatrixOut whitened) {
 
 void GramInverse::solve(MatrixOut features) {
   for (const Block& block : blocks_) {
+    if (block.layer >= 0) {
+      for_each_column(block, features.cols(), [&](Index j, double weight) {
+        layers_[block.layer].solve(features.col(j).data(), weight);
+      });
+      continue;
+    }
     const Factor& factor = factors_[block.factor];
     for_each_batch(block, features, [&](int count) {
       for (Index k = 0; k < count; ++k) {
@@ -288,6 +353,7 @@ void GramInverse::serialize(Archive& archive) {
   archive.numbers(prior_);
   require(prior_.minCoeff() > 0, "the regularization is not positive");
   for (Factor& factor : factors_) factor.serialize(archive);
+  for (KroneckerBlock& layer : layers_) layer.serialize(archive);
   if (archive.version() < 2) return;
   archive.integer(out_of_date_, 0, 1);
   for (Centring::Shift& shift : centring_.shifts) archive.number(shift.mean);

@@ -38,6 +38,13 @@ double square_under(MatrixIn upper, VectorOut v) {
 
 }  // namespace
 
+void require_usable_target(Dynamics& dynamics, MatrixIn points) {
+  Matrix rates(points.rows(), dynamics.model().states());
+  dynamics.predict(points, rates);
+  require(points.rows() == 0 || rates.array().isFinite().rowwise().all().any(),
+          "target: the model's rate is not finite at any of its points");
+}
+
 Purpose::Purpose(const Aims& aims, Dynamics& dynamics, GramInverse& information)
     : dynamics_(dynamics),
       information_(&information),
@@ -76,12 +83,7 @@ Purpose::Purpose(const Aims& aims, Dynamics& dynamics, GramInverse& information)
     require(block_of_[i] >= 0, "focus: the model does not depend on {}",
             dynamics.model().parameter_name(i));
   }
-
-  if (count == 0) return;
-  Matrix rates(count, d_);
-  dynamics.predict(points_, rates);
-  require(rates.array().isFinite().rowwise().all().any(),
-          "target: the model's rate is not finite at any of its points");
+  require_usable_target(dynamics, points_);
 }
 
 void Purpose::collect(int block, Index column, int variance, double weight) {

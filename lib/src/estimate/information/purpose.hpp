@@ -8,6 +8,9 @@
 
 namespace flexplore::detail {
 
+/// Throws BadInput if there are points (x, u), and the model cannot be evaluated at any.
+void require_usable_target(Dynamics& dynamics, MatrixIn points);
+
 /// M as it matters to a purpose. Nothing allocates after construction.
 ///
 /// A purpose is a set of variances under M^-1: that of each parameter in focus, and for each state

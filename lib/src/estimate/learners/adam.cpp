@@ -41,12 +41,6 @@ struct Memories {
 };
 constexpr Memories kPyTorch{0.9, 0.999}, kWhitened{0.8, 0.95};
 
-/// The paper's rules and a given regularization say what M is, so it cannot take the plant's units.
-bool has_given_information(const Options& options) {
-  const auto* flex = std::get_if<policy::Flex>(&options.policy);
-  return options.regularization || (flex != nullptr && (flex->row || flex->random_row));
-}
-
 class Adam final : public Training {
  public:
   Adam(const learner::Adam& options, const Learning& parts)
@@ -119,6 +113,8 @@ class Adam final : public Training {
     replay_.keep(z, rate, context.generator);
     if (whitened_ != 0 && learning_rate_ > 0) whitening_.follow_learned(z, rate, replay_.memory());
   }
+
+  [[nodiscard]] const Transitions* memory() const override { return &replay_.memory(); }
 
   /// A run goes on in the coordinates that it began with. Version 1 knew only the plain ones.
   void serialize(Archive& archive) override {
@@ -199,6 +195,7 @@ class Adam final : public Training {
 }  // namespace
 
 std::unique_ptr<Training> make_training(const learner::Adam& options, const Learning& parts) {
+  if (parts.survey != nullptr) return make_layer_adam(options, parts);
   return std::make_unique<Adam>(options, parts);
 }
 

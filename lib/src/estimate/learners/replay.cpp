@@ -7,11 +7,10 @@
 namespace flexplore::detail {
 namespace {
 
-constexpr double kRemembered = 2048;
-
 /// Where each newcomer takes a random place, a memory of size s forgets by 1 - 1 / s.
-int remembered(const Dynamics& dynamics, int batch, double forgetting) {
-  const double size = std::min(std::max<double>(kRemembered, batch), 1 / (1 - forgetting));
+int remembered(const Dynamics& dynamics, int batch, double forgetting, int capacity) {
+  const double size =
+      std::min<double>(std::max({Replay::kLeastCapacity, capacity, batch}), 1 / (1 - forgetting));
   require_memory("the batch",
                  8 * (size + batch) * (dynamics.model().states() + dynamics.columns()));
   return static_cast<int>(size);
@@ -19,9 +18,9 @@ int remembered(const Dynamics& dynamics, int batch, double forgetting) {
 
 }  // namespace
 
-Replay::Replay(const Dynamics& dynamics, int batch, double forgetting)
+Replay::Replay(const Dynamics& dynamics, int batch, double forgetting, int capacity)
     : forgets_(forgetting < 1),
-      memory_(remembered(dynamics, batch, forgetting), dynamics.model().states(),
+      memory_(remembered(dynamics, batch, forgetting, capacity), dynamics.model().states(),
               dynamics.columns()),
       points_(batch, dynamics.columns()),
       rates_(batch, dynamics.model().states()),

@@ -9,7 +9,9 @@ namespace flexplore::detail {
 /// to be in it fades at the same rate.
 class Replay {
  public:
-  Replay(const Dynamics& dynamics, int batch, double forgetting);
+  static constexpr int kLeastCapacity = 2048;
+
+  Replay(const Dynamics& dynamics, int batch, double forgetting, int capacity = kLeastCapacity);
 
   [[nodiscard]] const Transitions& memory() const { return memory_; }
 

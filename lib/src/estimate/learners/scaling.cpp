@@ -15,15 +15,30 @@ constexpr int kSampled = 64;
 /// second, look-ahead on Van der Pol's oscillator can end worse than random inputs.
 constexpr double kUpdateSpacing = 1.5, kFarBeyond = 2;
 /// Weights are drawn again if a feature's spread has grown by this factor. Without that, errors on
-/// the proving ground are 15% larger. It ends after so many transitions, so that a machine that
-/// later reaches further never loses what it has learned.
-constexpr double kOutgrown = 2, kLastRedraw = 80;
-/// The given weights fit if they leave less than this share of the error without the network. That
-/// is asked from this transition on. Asked at the first, the error on the paper's arm is 2.4 times
-/// as large.
-constexpr double kFittingShare = 0.3, kFirstVerdict = 4;
+/// the proving ground are 15% larger.
+constexpr double kOutgrown = 2;
+
+/// The square error, with each state's rate as its unit.
+double misfit(Trial& trial, VectorIn theta) {
+  Model model = trial.dynamics.model();
+  if (!try_parameters(model, theta)) return HUGE_VAL;
+  trial.dynamics.predict(trial.rows, trial.predicted);
+  double sum = 0;
+  for (const Sparsity::Block& block : trial.dynamics.sparsity().blocks) {
+    for (const int k : block.outputs) {
+      const double size = trial.rates.col(k).squaredNorm();
+      if (size > 0) sum += (trial.predicted.col(k) - trial.rates.col(k)).squaredNorm() / size;
+    }
+  }
+  return sum;
+}
 
 }  // namespace
+
+double share_left(Trial trial, VectorIn given, VectorIn silent) {
+  const double left = misfit(trial, given);
+  return left / misfit(trial, silent);
+}
 
 double early_doubt(int parameters, double transitions) {
   constexpr int kMostDoubted = 150, kFadingPower = 8;
@@ -54,7 +69,7 @@ void Scaling::see(VectorIn z, VectorIn rate) {
     const auto distance = (values - middle_.segment(first, d)).array().abs();
     return (distance > kFarBeyond * reach_.segment(first, d).array()).any();
   };
-  if (seen_ < kLastRedraw && (beyond(z.head(d), 0) || beyond(rate, d))) due_ = seen_;
+  if (seen_ < kLastVerdict && (beyond(z.head(d), 0) || beyond(rate, d))) due_ = seen_;
 }
 
 void Scaling::trust() {
@@ -78,32 +93,18 @@ void Scaling::sample(const Transitions& memory) {
   }
 }
 
-double Scaling::misfit(VectorIn theta) {
-  Model model = dynamics_.model();
-  if (!try_parameters(model, theta)) return HUGE_VAL;
-  dynamics_.predict(rows_, predicted_);
-  double sum = 0;
-  for (const Sparsity::Block& block : dynamics_.sparsity().blocks) {
-    for (const int k : block.outputs) {
-      const double size = rates_.col(k).squaredNorm();
-      if (size > 0) sum += (predicted_.col(k) - rates_.col(k)).squaredNorm() / size;
-    }
-  }
-  return sum;
-}
-
 bool Scaling::fits_as_given() {
   if (given_.cwiseProduct(standardiser_.members()).cwiseAbs().maxCoeff() > kLargestDrawnWeight) {
     return true;
   }
   scratch_ = given_;
   standardiser_.silence(scratch_);
-  return misfit(given_) < kFittingShare * misfit(scratch_);
+  return share_left({dynamics_, rows_, rates_, predicted_}, given_, scratch_) < kFittingShare;
 }
 
 bool Scaling::choose_weights() {
   if (standing_ == kTrained || seen_ < kFirstVerdict) return false;
-  if (standing_ == kUntrained && seen_ >= kLastRedraw) return false;
+  if (standing_ == kUntrained && seen_ >= kLastVerdict) return false;
   const int before = standing_;
   if (fits_as_given()) {
     standing_ = kTrained;

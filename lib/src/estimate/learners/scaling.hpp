@@ -11,6 +11,23 @@ namespace flexplore::detail {
 /// better minima. Without it, the worst error of ten on the paper's cartpole is 7 times as large.
 double early_doubt(int parameters, double transitions);
 
+/// Whether the given weights fit is asked from the first of these transitions on. Asked at once,
+/// the error on the paper's arm is 2.4 times as large. After the last, a machine that reaches
+/// further never loses what it has learned.
+constexpr double kFirstVerdict = 4, kLastVerdict = 80;
+
+/// Transitions to try weights on, and room for their predicted rates.
+struct Trial {
+  Dynamics& dynamics;
+  MatrixIn rows, rates;
+  MatrixOut predicted;
+};
+/// The square error under the given weights, over that under those that silence the network. The
+/// model is left with the second.
+double share_left(Trial trial, VectorIn given, VectorIn silent);
+/// Weights fit if they leave less.
+constexpr double kFittingShare = 0.3;
+
 /// Follows the plant's units while exploration widens its range.
 ///
 /// The weights of an untrained network were drawn for standardised data. They are written into the
@@ -45,8 +62,6 @@ class Scaling {
   enum Standing : std::uint8_t { kUndecided, kUntrained, kTrained };
 
   void sample(const Transitions& memory);
-  /// The square error on the sample, with each state's rate as its unit.
-  double misfit(VectorIn theta);
   bool fits_as_given();
   /// Judges the given weights, and says whether the origin is to replace the present ones.
   bool choose_weights();

@@ -40,6 +40,11 @@ std::unique_ptr<Training> make_training(const std::shared_ptr<Learner>& own,
   return std::make_unique<OwnTraining>(own, parts.dynamics);
 }
 
+bool has_given_information(const Options& options) {
+  const auto* flex = std::get_if<policy::Flex>(&options.policy);
+  return options.regularization || (flex != nullptr && (flex->row || flex->random_row));
+}
+
 std::string obstacle_to(const Options& options, const Model& model, Integrator integrator) {
   if (std::holds_alternative<learner::Adam>(options.learner)) return {};
   const bool own = std::holds_alternative<std::shared_ptr<Learner>>(options.learner);

@@ -68,6 +68,12 @@ void maximize_or_draw(InputLimits& limits, Generator& generator, MatrixIn q, Vec
   }
 }
 
+void serialize_as_rule(int inputs, int gentle, Archive& archive) {
+  Vector persistence = Vector::Ones(inputs);
+  archive.integer(gentle, 0, 1);
+  archive.numbers(persistence);
+}
+
 namespace {
 
 /// The rule on one output: a fixed one, or one drawn at each step from those with parameters.
@@ -92,11 +98,9 @@ class PaperFlex final : public Policy {
     maximize_or_draw(rule_.limits, context.generator, rule_.q, rule_.b, u);
   }
 
-  /// The fields of the extended rule, so that a run may go on under either.
+  /// A run may go on under either rule.
   void serialize(Archive& archive) override {
-    Vector persistence = Vector::Ones(rule_.m);
-    archive.integer(gentle_, 0, 1);
-    archive.numbers(persistence);
+    serialize_as_rule(static_cast<int>(rule_.m), gentle_, archive);
   }
 
  private:
@@ -123,6 +127,7 @@ class PaperFlex final : public Policy {
 std::shared_ptr<Policy> make_policy(const policy::Flex& options, const Parts& parts) {
   if (options.row) require_between("row", *options.row, 0, parts.model.states() - 1);
   require(!options.row || !options.random_row, "give either row or random_row, not both");
+  if (parts.layer_gain != nullptr) return make_layer_flex(parts);
   require_memory("FLEX", 16.0 * parts.model.parameter_count() * (1 + 2 * parts.model.inputs()) *
                              parts.dynamics.feature_width());
   if (options.row || options.random_row) return std::make_shared<PaperFlex>(options.row, parts);

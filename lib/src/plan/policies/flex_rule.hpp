@@ -37,5 +37,10 @@ struct FlexRule {
 
 /// FLEX with the extensions that the default has.
 std::shared_ptr<Policy> make_extended_flex(const Parts& parts);
+/// The default if the parts have a layer gain.
+std::shared_ptr<Policy> make_layer_flex(const Parts& parts);
+
+/// Lists the fields of the extended rule, for a form of FLEX that has no use for them.
+void serialize_as_rule(int inputs, int gentle, Archive& archive);
 
 }  // namespace flexplore::detail

@@ -19,6 +19,7 @@ class Lookahead final : public Policy {
   Lookahead(const policy::Lookahead& options, const Parts& parts)
       : dynamics_(parts.dynamics),
         sought_(parts.sought()),
+        layer_gain_(parts.layer_gain),
         region_(parts.region),
         law_(parts.law),
         shapes_(parts.shapes),
@@ -28,7 +29,9 @@ class Lookahead final : public Policy {
         points_(std::min(kPointsScored, options.horizon),
                 parts.model.states() + parts.model.inputs()),
         kept_points_(points_),
-        features_(parts.model.parameter_count(), points_.rows() * parts.dynamics.feature_width()),
+        features_(parts.model.parameter_count(),
+                  layer_gain_ != nullptr ? 0 : points_.rows() * parts.dynamics.feature_width()),
+        gains_(points_.rows()),
         risks_(options.candidates) {}
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
@@ -37,6 +40,7 @@ class Lookahead final : public Policy {
     risks_.setZero();
     for (int t = 1; t <= paths_.horizon() && region_ != nullptr; ++t)
       region_->add_violations(paths_.at(t), risks_);
+    if (layer_gain_ != nullptr) layer_gain_->aim(context.generator);
     pick_points(context, 0, kept_points_);
     const double kept_gain = gain(kept_points_);
     // Safety comes first. If nothing tells the plans apart, the last one, a fresh draw, is played.
@@ -69,6 +73,10 @@ class Lookahead final : public Policy {
   }
 
   double gain(const Matrix& points) {
+    if (layer_gain_ != nullptr) {
+      layer_gain_->add_gains(points, gains_.setZero());
+      return gains_.sum();
+    }
     dynamics_.features(points, features_);
     return GramInverse::can_take(features_) ? sought_.gain(features_) + shape_gain(points) : 0;
   }
@@ -86,13 +94,14 @@ class Lookahead final : public Policy {
 
   Dynamics& dynamics_;
   Information& sought_;
+  LayerGain* layer_gain_;
   const Region* region_;
   const NominalLaw& law_;
   InputShapes* shapes_;
   Trajectories paths_;
   PlanSearch search_;
   Matrix points_, kept_points_, features_;
-  Vector risks_;
+  Vector gains_, risks_;
 };
 
 }  // namespace

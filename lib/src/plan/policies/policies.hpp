@@ -5,6 +5,7 @@
 
 #include "estimate/information/gram_inverse.hpp"
 #include "estimate/information/purpose.hpp"
+#include "estimate/layers/layer_gain.hpp"
 #include "estimate/observer.hpp"
 #include "flexplore/extend.hpp"
 #include "flexplore/options.hpp"
@@ -45,7 +46,8 @@ struct Parts {
   const Region* region;  ///< null without state bounds
   const EndStops& stops;
   Generator& generator;
-  InputShapes* shapes = nullptr;  ///< null unless the rivals count
+  InputShapes* shapes = nullptr;    ///< null unless the rivals count
+  LayerGain* layer_gain = nullptr;  ///< if M has layers, it takes the place of sought()
 };
 
 /// A policy with work under way, which it can do without. A run may resume with another engine or

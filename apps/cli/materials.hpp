@@ -1,11 +1,12 @@
 #pragma once
 
 #include <functional>
+#include <memory>
 #include <string>
 #include <vector>
 
 #include "cli/notes.hpp"
-#include "flexplore/model.hpp"
+#include "flexplore/extend.hpp"
 #include "support/held_logs.hpp"
 
 namespace flexplore::cli {
@@ -16,7 +17,8 @@ struct Materials {
   std::function<Model(const ModelOptions&)> open;
   std::string model_file{};  ///< if there is one; no output may replace it
   detail::HeldLogs logs{};
-  std::vector<double> target{};  ///< points, in place of --target
+  std::vector<double> target{};      ///< points, in place of --target
+  std::shared_ptr<Policy> policy{};  ///< in place of --policy
   /// Is told how far a long job has come, and then nothing when it is over.
   std::function<void(const std::string&)> progress = [](const std::string&) {};
 

@@ -41,6 +41,7 @@ void Run::start(const cli::Materials& materials) {
   const Model model = materials.open(model_);
   Options options = cli::has_sensors(model, shared_.has_measured()) ? shared_.apply_with_sensors()
                                                                     : shared_.apply({});
+  if (materials.policy) options.policy = materials.policy;
   const std::optional<Timing> saved = model.timing();
   options.target = read_target(materials, shared_.target, files_.columns, model, options);
   has_goal_ = options.until.has_value();

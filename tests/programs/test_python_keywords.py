@@ -59,6 +59,7 @@ def test_the_keywords_are_the_flags(function, command, own):
 
 def test_the_other_signatures_follow_too():
     explorer, gym = keywords_of(flexplore.Explorer), keywords_of(flexplore.gym.explore)
+    assert gym.pop("progress") == keywords_of(flexplore.fit)["progress"]
     assert gym.keys() == explorer.keys() - {"states", "inputs"}
     assert all(gym[name] == explorer[name] for name in gym.keys() - {"dt", "seed"})
     assert keywords_of(flexplore.export_c).keys() == flags_of("export").keys() - {"out", "float"}

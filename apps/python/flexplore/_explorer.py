@@ -1,14 +1,14 @@
 """The explorer: a module goes in, inputs come out, and the learned weights go back."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
 from flexplore import _native
-from flexplore._arrays import Array, Path, Values, doubles
+from flexplore._arrays import Array, Path, Values, doubles, numbers
 from flexplore._job import Data, Job
 from flexplore._keywords import (
     Bounds,
@@ -19,6 +19,7 @@ from flexplore._keywords import (
     Learner,
     Names,
     Numbers,
+    OwnPolicy,
     Policy,
     options_among,
     refusing_unknown,
@@ -83,6 +84,7 @@ class Explorer:
     The module maps z = (x, u), [N, states + inputs], or the pair x, u to dx/dt, [N, states].
     The keywords are the flags of `flexplore serve`, such as policy="lookahead", input_min=[-1],
     integrator="adaptive", delay="auto", bounds={"mass": (0, 5)} or random_row=True.
+    `policy` may also be a function from what step is given as x to an input. The limits still hold.
     With measured=[0], or a method `observe` like forward, step takes the sensors' readings, and
     None or NaN for a missing one.
     focus=["mass"] explores for the sake of those parameters. target="task.csv", or an array of
@@ -107,7 +109,7 @@ class Explorer:
         program: Path | None = None,
         save: Path | None = None,
         seed: int | None = None,
-        policy: Policy | None = None,
+        policy: Policy | OwnPolicy | None = None,
         learner: Learner | None = None,
         engine: Engine | None = None,
         physical: Names | None = None,
@@ -154,10 +156,13 @@ class Explorer:
         warm_start: Data | None = None,
         columns: Names | None = None,
     ) -> None:
+        self._policy: OwnPolicy | None = None
+        if callable(policy):
+            self._policy, policy = policy, None
         self._job = Job(module, **options_among(locals(), "self", "module", "program"))
         files = files_of(self._job.keywords)
         with taking_over(files):
-            owner = Owner(_native.Run(self._job), files)
+            owner = Owner(_native.Run(self._job, self._policy is not None), files)
         self._owner: Owner | None = owner
         self._job.logs.clear()
         self._inputs = int(inputs)
@@ -190,7 +195,10 @@ class Explorer:
             with self._lock:
                 if self._owner is None:
                     raise Failure("the explorer is closed")
-                self._owner.run.step(x, applied, bool(reset), before_jump, nominal, bool(rest), u)
+                wanted = None if self._policy is None else self._policy(numbers(x).copy())
+                self._owner.run.step(
+                    x, applied, bool(reset), before_jump, nominal, bool(rest), wanted, u
+                )
             return u
         except (BadInput, Failure):
             raise
@@ -232,6 +240,12 @@ class Explorer:
         """The rate at (x, u) under the current weights, and where u would take x in one period."""
         with self._asking() as run:
             return Prediction(*map(doubles, run.predict(x, u)))
+
+    def _next_state(self, x: Array, inputs: Sequence[Array]) -> Array:
+        """Where the model expects x to go, after these inputs, of which the last is the newest."""
+        with self._asking() as run:
+            lag = min(round(run.delay()), len(inputs) - 1)
+            return doubles(run.next_state(x, inputs[-1 - lag]))
 
     def roles(self) -> Roles:
         """Which tensors are taken for physical constants, and which for a network's weights."""

@@ -12,7 +12,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 import numpy as np
 import numpy.typing as npt
 
-from flexplore._arrays import Values
+from flexplore._arrays import Array, Values
 from flexplore._messages import BadInput
 
 Engine = Literal["auto", "autograd", "compiled"]
@@ -32,6 +32,7 @@ Policy = Literal[
     "multisine",
     "chirp",
 ]
+OwnPolicy = Callable[[Array], Values]  # from a reading to an input
 Delay = float | Literal["auto"]  # in steps
 Indices = int | Sequence[int] | npt.NDArray[np.integer[Any]]  # of states, counted from 0
 Names = str | Sequence[str]

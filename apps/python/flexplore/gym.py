@@ -1,7 +1,7 @@
 """Explores a Gymnasium environment."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium
@@ -10,6 +10,7 @@ import torch
 from gymnasium import spaces
 
 from flexplore._arrays import Path
+from flexplore._experience import Experience, Exploration
 from flexplore._explorer import Explorer
 from flexplore._job import Data
 from flexplore._keywords import (
@@ -21,11 +22,25 @@ from flexplore._keywords import (
     Learner,
     Names,
     Numbers,
+    OwnPolicy,
     Policy,
     options_among,
     refusing_unknown,
 )
-from flexplore._messages import BadInput
+from flexplore._messages import BadInput, Progress, shower
+
+__all__ = ["Exploration", "explore"]
+
+_STEPS_IN_LINE = 100  # of progress
+
+
+@contextlib.contextmanager
+def _showing(progress: Progress) -> Iterator[Callable[[str], object]]:
+    show = shower(progress) or (lambda _: None)
+    try:
+        yield show
+    finally:
+        show("")
 
 
 @contextlib.contextmanager
@@ -89,7 +104,7 @@ def explore(
     gamma: float | None = None,
     program: Path | None = None,
     save: Path | None = None,
-    policy: Policy | None = None,
+    policy: Policy | OwnPolicy | None = None,
     learner: Learner | None = None,
     engine: Engine | None = None,
     physical: Names | None = None,
@@ -135,7 +150,8 @@ def explore(
     log: Path | None = None,
     warm_start: Data | None = None,
     columns: Names | None = None,
-) -> None:
+    progress: Progress = True,
+) -> Exploration:
     """Takes `steps` steps in an environment with a Box action space, and trains the module.
 
     The state is the flattened observation, and the input is the flattened action, within the Box.
@@ -143,10 +159,13 @@ def explore(
     repeats each action. The environment is reset when an episode ends. Nothing is learned from that
     jump, from a repeat that it cuts short, or from a step that ends clipped at a bound of the
     observation's Box. That side of the Box is a state bound from then on, and the environment is
-    reset. With `until`, it stops early once that goal is met. The other keywords go to
-    the Explorer.
+    reset. With `until`, it stops early once that goal is met. `progress` is as for fit,
+    and the other keywords go to the Explorer.
+
+    It returns the transitions and the learning curve, and warns if the model ends no better than a
+    constant.
     """
-    options = options_among(locals(), "env", "module", "steps", "dt")
+    options = options_among(locals(), "env", "module", "steps", "dt", "progress")
     if isinstance(env, gymnasium.vector.VectorEnv):
         raise BadInput(
             f"this is a vector environment of {env.num_envs}; an explorer follows one plant, so "
@@ -166,13 +185,18 @@ def explore(
         return spaces.flatten(env.observation_space, observation)
 
     sides = _Sides(env.observation_space, state_min, state_max)
+    experience = Experience(states, inputs, angles)
     with (
+        _showing(progress) as show,
         Explorer(module, states=states, inputs=inputs, dt=dt, **options) as explorer,
         _watch_steps(env.unwrapped) as inner_steps,
     ):
         repeats = 0  # the inner steps of the last step that no episode's end cut short
-        u = explorer.step(state(env.reset(seed=seed)[0]), reset=True)
-        for _ in range(steps):
+        x = state(env.reset(seed=seed)[0])
+        u = explorer.step(x, reset=True)
+        for step in range(steps):
+            if step % _STEPS_IN_LINE == 0:
+                show(f"exploring: step {step} of {steps}{experience.latest()}")
             if np.issubdtype(box.dtype, np.integer):
                 u = np.rint(u)
             action = u.astype(box.dtype).reshape(box.shape)
@@ -185,8 +209,9 @@ def explore(
                 )
             ended = bool(terminated or truncated)
             repeats = repeats if ended else len(inner_steps)
-            x, before_jump = state(observation), None
+            before, x, before_jump = x, state(observation), None
             spoilt = sides.is_clipped(x) or len(inner_steps) < repeats
+            experience.add(explorer, before, action.ravel(), None if spoilt else x)
             if measured is None and sides.take_bounds(x):
                 explorer.set_state_bounds(sides.low, sides.high)
                 ended = True
@@ -195,3 +220,4 @@ def explore(
             u = explorer.step(x, applied=action, reset=spoilt or ended, before_jump=before_jump)
             if until is not None and explorer.status().done:
                 break
+    return experience.conclude()

@@ -20,11 +20,21 @@ namespace {
 /// A quicker step keeps the GIL: to get it back from a busy thread would take 5 ms.
 constexpr std::chrono::microseconds kLongStep{500};
 
+/// Plays what a Python function has asked for. That runs before the step, so whatever it raises
+/// finds the explorer whole.
+struct WantedInput final : Policy {
+  void choose(const Context& /*context*/, VectorIn /*x*/, VectorOut u) override { u = input; }
+
+  Vector input;
+};
+
 class PythonRun {
  public:
-  explicit PythonRun(nb::handle job) {
+  PythonRun(nb::handle job, bool has_own_policy)
+      : wanted_(has_own_policy ? std::make_shared<WantedInput>() : nullptr) {
     assign_keywords(run_.flags(), job);
-    const cli::Materials materials = materials_of(job);
+    cli::Materials materials = materials_of(job);
+    materials.policy = wanted_;
     const LongCall call;
     run_.start(materials);
   }
@@ -36,7 +46,7 @@ class PythonRun {
   }
 
   void step(nb::handle x, nb::handle applied, bool reset, nb::handle before_jump,
-            nb::handle nominal, bool rest, nb::handle u) {
+            nb::handle nominal, bool rest, nb::handle wanted, nb::handle u) {
     const Turn turn(*this);
     const Explorer& explorer = run_.explorer();
     const int readings = explorer.reading_size(), inputs = explorer.model().inputs();
@@ -50,6 +60,7 @@ class PythonRun {
     }
     if (!nominal.is_none())
       feedback.nominal.emplace(take("nominal", nominal, inputs, false, nominal_));
+    if (wanted_) take("the policy's input", wanted, inputs, false, wanted_->input);
 
     WholeStep whole;
     const Vector* chosen = nullptr;
@@ -120,6 +131,18 @@ class PythonRun {
     const std::vector<double> deviations = explorer.predictive_std(x_, applied_);
     return nb::make_tuple(bytes_of(explorer.model().rate(x_, applied_)), bytes_of(deviations),
                           bytes_of(explorer.next_state(x_, applied_)));
+  }
+
+  nb::bytes next_state(nb::handle x, nb::handle u) {
+    const Turn turn(*this);
+    read_numbers(x, x_);
+    read_numbers(u, applied_);
+    return bytes_of(run_.explorer().next_state(x_, applied_));
+  }
+
+  double delay() {
+    const Turn turn(*this);
+    return run_.explorer().delay();
   }
 
   nb::bytes noise() {
@@ -205,6 +228,7 @@ class PythonRun {
     return values;
   }
 
+  std::shared_ptr<WantedInput> wanted_;  ///< null under a built-in policy
   serve::Run run_;
   Vector x_, applied_, before_jump_, nominal_;
   nb::object written_;  ///< the array that got the last input
@@ -218,12 +242,14 @@ class PythonRun {
 void bind_run(nb::module_& module) {
   const auto any = nb::arg().none();
   nb::class_<PythonRun>(module, "Run")
-      .def(nb::init<nb::handle>())
-      .def("step", &PythonRun::step, any, any, nb::arg(), any, any, nb::arg(), nb::arg())
+      .def(nb::init<nb::handle, bool>())
+      .def("step", &PythonRun::step, any, any, nb::arg(), any, any, nb::arg(), any, nb::arg())
       .def("set_state_bounds", &PythonRun::set_state_bounds, any, any)
       .def("withdraw", &PythonRun::withdraw)
       .def("status", &PythonRun::status)
       .def("predict", &PythonRun::predict, any, any)
+      .def("next_state", &PythonRun::next_state)
+      .def("delay", &PythonRun::delay)
       .def("noise", &PythonRun::noise)
       .def("assess", &PythonRun::assess)
       .def("roles", &PythonRun::roles)

@@ -259,7 +259,7 @@ void scaling() {
                           std::to_string(size.batch),
                           fmt::format("{} x {}", size.hidden.size(), size.hidden[0]),
                           std::to_string(explorer.model().parameter_count()),
-                          explorer.information_is_exact() ? "exact" : "blocks", figure(time),
+                          explorer.information_is_exact() ? "exact" : "Kronecker", figure(time),
                           figure(heap_megabytes() - before)});
   }
   fmt::print("{}", table.text());
@@ -285,6 +285,7 @@ void large() {
   report::Table table{{"policy", "n", "median error", "worst", "step (us)"}};
   for (const auto& [name, choice] :
        std::map<std::string, PolicyChoice>{{"flex", policy::Flex{}},
+                                           {"lookahead", policy::Lookahead{}},
                                            {"held-random", policy::HeldRandom{}},
                                            {"random", policy::Random{}}}) {
     std::vector<double> errors;

@@ -126,6 +126,7 @@ def test_networks_of_any_build_learn(make):
         {"focus": "4.bias"},
         {"input_rate": 0.2},
         {"forgetting": 0.995},
+        {"learning_rate": 10},
     ],
 )
 def test_they_learn_under_other_options(options):

@@ -25,6 +25,8 @@ constexpr double kErrorBatches = 50;
 /// with that. At a constant rate, the error on Gymnasium's inverted pendulum is five times as
 /// large.
 constexpr double kStepOfRate = 3;
+/// A higher learning rate counts as this one. From 0.3 on, a network would diverge.
+constexpr double kHighestRate = 0.05;
 /// The steps of a layer's weights add up in its outputs, so beyond this many inputs they shrink in
 /// proportion (Yang and Hu, 2021). Without that, errors with layers of 256 are nine times as large.
 constexpr double kUsualWidth = 64;
@@ -49,7 +51,7 @@ int whole_vectors(int batch) {
 class LayerAdam final : public Training {
  public:
   LayerAdam(const learner::Adam& options, const Learning& parts)
-      : learning_rate_(options.learning_rate),
+      : learning_rate_(std::min(options.learning_rate, kHighestRate)),
         rows_(whole_vectors(options.batch)),
         dynamics_(parts.dynamics),
         survey_(*parts.survey),

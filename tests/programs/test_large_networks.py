@@ -213,12 +213,19 @@ def test_a_warm_start_lowers_the_gain_and_a_rate_of_zero_keeps_the_weights(tmp_p
     assert all(torch.equal(learned[name], value) for name, value in net.state_dict().items())
 
 
-def test_the_default_beats_random_inputs_and_a_target_beats_both_there():
-    default, random = explored(plain()), explored(plain(), policy="random")
-    assert error(default) < error(random) / 3
-    gentle = held_run(0.1, seed=1)
-    aimed = explored(plain(), target=held_run(0.1, seed=2)[0])
-    assert error(aimed, gentle) < min(error(default, gentle), error(random, gentle)) / 2
+def median_error(samples=None, **options):
+    return np.median([error(explored(plain(), seed=seed, **options), samples) for seed in range(7)])
+
+
+def test_the_default_beats_random_inputs():
+    assert median_error() < median_error(policy="random") / 3
+
+
+def test_a_target_beats_the_default_if_narrow_and_random_inputs_if_wide():
+    gentle, wide = held_run(0.1, seed=1), held_run(seed=1)
+    assert median_error(gentle, target=held_run(0.1, seed=2)[0]) < median_error(gentle) / 2
+    aimed = median_error(wide, target=held_run(seed=2)[0])
+    assert aimed < median_error(wide, policy="random") / 2
 
 
 def test_noise_that_cannot_be_learned_does_not_attract():

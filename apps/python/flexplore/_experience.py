@@ -39,7 +39,7 @@ class Experience:
         """Comes before the explorer sees `after`, which is None if the step is of no use."""
         self._sent.append(u)
         if after is not None:
-            predicted = explorer._next_state(x, self._sent)
+            predicted = explorer.next_state(x, self._sent)
             self._rows.append(np.concatenate([x, u, after, predicted], dtype=float))
 
     def _parts(self, first: int = 0) -> list[Array]:

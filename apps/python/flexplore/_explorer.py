@@ -241,8 +241,8 @@ class Explorer:
         with self._asking() as run:
             return Prediction(*map(doubles, run.predict(x, u)))
 
-    def _next_state(self, x: Array, inputs: Sequence[Array]) -> Array:
-        """Where the model expects x to go, after these inputs, of which the last is the newest."""
+    def next_state(self, x: Array, inputs: Sequence[Array]) -> Array:
+        """Where x goes in one period. Of the inputs so far, oldest first, the delay picks one."""
         with self._asking() as run:
             lag = min(round(run.delay()), len(inputs) - 1)
             return doubles(run.next_state(x, inputs[-1 - lag]))

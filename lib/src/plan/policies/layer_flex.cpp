@@ -37,15 +37,7 @@ class LayerFlex final : public Planner {
 
   void choose(const Context& context, VectorIn x, VectorOut u) override {
     const bool is_ordinary = context.step / kStepsInTurn % 2 == 0;
-    if (--held_for_ < 0) {
-      if (!is_ordinary) {
-        seek(context, x);
-      } else if (gain_.has_target()) {
-        play_target(context.step);
-      } else {
-        draw_ordinary(context.generator);
-      }
-    }
+    if (--held_for_ < 0) is_ordinary ? draw_ordinary(context.generator) : seek(context, x);
     u = level_;
     if (!is_ordinary || gain_.has_target()) return;
     limits_.project(u);
@@ -61,23 +53,21 @@ class LayerFlex final : public Planner {
   }
 
  private:
-  void take_from_target(int row) {
-    drawn_ = gain_.target().row(row).tail(m_);
+  void draw_from_target(Generator& generator) {
+    const Matrix& target = gain_.target();
+    drawn_ = target.row(generator.below(static_cast<int>(target.rows()))).tail(m_);
     drawn_ -= limits_.nominal();
     limits_.confine(drawn_);
   }
 
-  /// The target's inputs are played in their order.
-  void play_target(std::int64_t step) {
-    take_from_target(static_cast<int>(step % gain_.target().rows()));
-    held_for_ = 0;
-    level_ = drawn_;
-  }
-
-  /// The hold begins when the rate limit has let the input arrive.
+  /// One of the target's inputs, or any. Its hold begins when the rate limit has let it arrive.
   void draw_ordinary(Generator& generator) {
-    for (double& value : drawn_) value = generator.uniform(-1, 1);
-    limits_.from_cube(drawn_);
+    if (gain_.has_target()) {
+      draw_from_target(generator);
+    } else {
+      for (double& value : drawn_) value = generator.uniform(-1, 1);
+      limits_.from_cube(drawn_);
+    }
     const double ramp = (drawn_ - level_).cwiseAbs().cwiseQuotient(limits_.rate()).maxCoeff();
     held_for_ = std::floor(log_uniform(generator, 1, kLongestOrdinaryHold + 1) - 1 + ramp);
     level_ = drawn_;
@@ -86,7 +76,7 @@ class LayerFlex final : public Planner {
   void draw_candidate(Generator& generator) {
     double reach = kOverreach;
     if (gain_.has_target()) {
-      take_from_target(generator.below(static_cast<int>(gain_.target().rows())));
+      draw_from_target(generator);
       reach *= log_uniform(generator, kNarrowestShare, 1);
     } else {
       limits_.middle(drawn_);

@@ -23,6 +23,7 @@ LAYERS = [
     {"plant"},
     {"torch"},
     {"model"},
+    {"robot"},
     {"compiled", "archives"},
     {"support"},
 ]

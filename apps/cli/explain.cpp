@@ -32,13 +32,14 @@ void explain_timing(const Explorer& explorer, const Options& options,
   const Timing file = saved.value_or(Timing{});
   const char* const source = resumed ? "the checkpoint" : "the model file";
   const Integrator used = explorer.integrator();
-  if (!options.integrator && !resumed && used != file.integrator) {
+  if (!options.integrator && !resumed && saved && used != file.integrator) {
     warn(
         fmt::format("the model was learned with the integrator {}, which {} cannot use; using {}. "
                     "To keep it, give {}",
                     detail::name_of(file.integrator), detail::name_of(options.learner),
                     detail::name_of(used), option("learner", "gauss-newton")));
-  } else if (!options.integrator && (used != Integrator::euler || used != file.integrator)) {
+  } else if (!options.integrator && used != Integrator::mujoco &&
+             (used != Integrator::euler || used != file.integrator)) {
     note(fmt::format("using {}, from {}", option("integrator", detail::name_of(used)), source));
   }
   if (!options.delay && (explorer.delay() > 0 || file.delay > 0))

@@ -5,6 +5,7 @@
 
 #include "cli/command.hpp"
 #include "cli/explorer_flags.hpp"
+#include "cli/model_flag.hpp"
 #include "report/estimates.hpp"
 #include "report/records.hpp"
 
@@ -21,23 +22,23 @@ class Check : public Command {
 
   std::vector<Flag> flags() override {
     std::vector<Flag> all{
-        {"MODEL", &file_, "A TorchScript or .pt2 file (load only trusted ones)", true},
         {"--states", &model_.states, "The number of states, d", true},
         {"--inputs", &model_.inputs, "The number of inputs, m", true},
         {"--engine", &engine_, "auto, autograd, or compiled to refuse a model that is not"},
         {"--json", &json_, "Print the results as JSON"}};
-    return with_role_flags(std::move(all), model_);
+    return file_.before(with_role_flags(std::move(all), model_), kModelFile, "MODEL");
   }
 
   void run() override {
     model_.engine = parse_engine(engine_);
-    const Model model(std::filesystem::path(file_), model_);
+    const Model model = file_.materials().open(model_);
     const report::Roles roles = report::roles_of(model);
     const report::Record fields{{"engine", name_of(model.engine())},
                                 {"reason", model.engine_reason()},
                                 {"parameters", std::int64_t{model.parameter_count()}}};
     if (!json_) {
-      fmt::print("{} is usable\n{}{}\n", file_, report::to_text(fields), roles.sentence());
+      fmt::print("{} is usable\n{}{}\n", file_.materials().model_file, report::to_text(fields),
+                 roles.sentence());
       return;
     }
     using Json = nlohmann::ordered_json;
@@ -47,7 +48,8 @@ class Check : public Command {
   }
 
  private:
-  std::string file_, engine_ = "auto";
+  ModelFlag file_;
+  std::string engine_ = "auto";
   ModelOptions model_;
   bool json_ = false;
 };

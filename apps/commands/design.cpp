@@ -29,8 +29,9 @@ class DesignCommand : public Command {
   }
 
   std::vector<Flag> flags() override {
-    std::vector<Flag> all = model_.before(
-        job_.flags(true), "A rough model, as a TorchScript or .pt2 file (load only trusted ones)");
+    std::vector<Flag> all = model_.before(job_.flags(true),
+                                          "A rough model: a TorchScript or .pt2 file (load only "
+                                          "trusted ones), or a robot's MJCF or URDF file");
     all.push_back({"--json", &json_, "Print the result as JSON"});
     return all;
   }

@@ -7,6 +7,7 @@
 
 #include "cli/command.hpp"
 #include "cli/explorer_flags.hpp"
+#include "cli/model_flag.hpp"
 #include "cli/notes.hpp"
 #include "report/records.hpp"
 #include "support/names.hpp"
@@ -24,27 +25,28 @@ class ExportCommand : public Command {
 
   std::vector<Flag> flags() override {
     std::vector<Flag> all{
-        {"MODEL", &file_, "A TorchScript or .pt2 file (load only trusted ones)", true},
         {"--states", &model_.states, "The number of states, d", true},
         {"--inputs", &model_.inputs, "The number of inputs, m", true},
         {"--name", &options_.name, "Of the files, and the prefix of their functions", true},
         {"--out", &out_, "Write NAME.c and NAME.h to this folder", true},
         {"--dt", &options_.dt, "The length of a step; by default that in the model file"},
         {"--integrator", &options_.integrator,
-         "euler, rk4 or adaptive; by default that in the model file, else euler"},
+         "euler, rk4, adaptive or mujoco; by default that in the model file, else euler"},
         {"--single-precision,--float", &options_.single_precision, "Use float in place of double"},
         {"--json", &json_, "Print the result as JSON"}};
-    return with_role_flags(std::move(all), model_);
+    return file_.before(with_role_flags(std::move(all), model_), kModelFile, "MODEL");
   }
 
   void run() override {
-    const Model model(std::filesystem::path(file_), model_);
+    const Model model = file_.materials().open(model_);
     std::signal(SIGXFSZ, SIG_IGN);
     const Exported result = export_c(model, out_, options_);
     const std::string integrator(detail::name_of(result.timing.integrator));
     if (!options_.integrator) {
       note(fmt::format("using --integrator {}, {}", integrator,
-                       model.timing() ? "from the model file" : "as the model file names none"));
+                       model.timing() || result.timing.integrator == Integrator::mujoco
+                           ? "from the model file"
+                           : "as the model file names none"));
     }
     for (const std::string& warning : result.warnings) warn(warning);
     const std::vector<std::string> files(result.files.begin(), result.files.end());
@@ -63,7 +65,8 @@ class ExportCommand : public Command {
   }
 
  private:
-  std::string file_, out_;
+  ModelFlag file_;
+  std::string out_;
   ModelOptions model_;
   ExportOptions options_;
   bool json_ = false;

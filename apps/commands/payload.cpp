@@ -28,7 +28,7 @@ class PayloadCommand final : public Command {
         {"--slip-speed", &protocol_.slip_speed,
          "The model's dry friction fades below this speed (default 0.05)"},
         {"--sticking", &protocol_.sticking,
-         "Simulate MuJoCo's own dry friction, and not one that fades as the model's does"},
+         "Joints stick as in MuJoCo, in the plant and in the model"},
         {"--json", &json_, "Print the results as JSON"}};
     for (const Flag& flag : explorer_.flags()) {
       if (flag.name != "--engine") all.push_back(flag);

@@ -82,7 +82,8 @@ Design DesignJob::run(const Materials& materials) {
   DesignOptions request = request_;
   Log earlier;
   if (!warm_start_.empty()) {
-    const LogColumns columns = split_columns(rig_columns(columns_, model, options_), model_.inputs);
+    const LogColumns columns =
+        split_columns(rig_columns(columns_, model, options_), model.inputs());
     earlier = materials.read(warm_start_, columns, {.keep_missing = true});
     request.warm_start = &earlier;
   }
@@ -92,7 +93,8 @@ Design DesignJob::run(const Materials& materials) {
 
   Design result = design(model, options_, request);
   materials.progress("");
-  if (!options_.integrator && result.timing.integrator != Integrator::adaptive) {
+  if (!options_.integrator && result.timing.integrator != Integrator::adaptive &&
+      result.timing.integrator != Integrator::mujoco) {
     note(fmt::format("using {}, from the model file",
                      option("integrator", detail::name_of(result.timing.integrator))));
   }

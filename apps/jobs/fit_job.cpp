@@ -11,6 +11,7 @@
 #include "support/files.hpp"
 #include "support/names.hpp"
 #include "support/require.hpp"
+#include "support/robot_file.hpp"
 #include "support/spelling.hpp"
 
 namespace flexplore::jobs {
@@ -86,7 +87,7 @@ std::vector<Flag> FitJob::flags() {
 }
 
 Fitted FitJob::run(const Materials& materials) {
-  check_columns();
+  check_columns(detail::is_robot_file(materials.model_file));
   check_files(materials.model_file);
   Fitted fitted{.model = load_model(materials), .columns = columns_.states};
   const Model& model = fitted.model;
@@ -138,7 +139,7 @@ void FitJob::finish(const Fitted& fitted) const {
   note("wrote " + report_file(out_));
 }
 
-void FitJob::check_columns() {
+void FitJob::check_columns(bool knows_states) {
   using detail::require;
   require(!columns_.time.empty() || reading_.dt, "{} is required, or {} for a log without a time",
           option("time"), option("dt"));
@@ -146,8 +147,8 @@ void FitJob::check_columns() {
   require(!columns_.states.empty() || !outputs_.empty(), "{} is required, or {} with {}", state,
           output, states);
   require(columns_.states.empty() || outputs_.empty(), "give {} or {}, not both", state, output);
-  require(outputs_.empty() || states_, "{} needs {}, the number of the model's states", output,
-          states);
+  require(outputs_.empty() || states_ || knows_states,
+          "{} needs {}, the number of the model's states", output, states);
   require(!outputs_.empty() || options_.measured.empty(), "{} needs {} in place of {}",
           option("measured"), output, state);
   require(!outputs_.empty() ||
@@ -159,7 +160,7 @@ void FitJob::check_columns() {
 
 Model FitJob::load_model(const Materials& materials) {
   const auto columns = static_cast<int>(columns_.states.size());
-  Model model = materials.open({.states = states_.value_or(columns),
+  Model model = materials.open({.states = states_.value_or(outputs_.empty() ? columns : 0),
                                 .inputs = static_cast<int>(columns_.inputs.size()),
                                 .engine = parse_engine(engine_),
                                 .observe = !outputs_.empty(),

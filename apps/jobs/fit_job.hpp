@@ -33,7 +33,7 @@ class FitJob {
   void finish(const Fitted& fitted) const;
 
  private:
-  void check_columns();
+  void check_columns(bool knows_states);
   void check_files(const std::string& model_file) const;
   Model load_model(const cli::Materials& materials);
   [[nodiscard]] Log read(const cli::Materials& materials,

@@ -6,9 +6,11 @@
 #include <numeric>
 
 #include "flexplore/modules/mjcf_arm.hpp"
+#include "flexplore/robot.hpp"
 #include "mujoco/simulator.hpp"
 #include "support/intervals.hpp"
 #include "support/require.hpp"
+#include "support/robot_file.hpp"
 #include "systems/arm_model.hpp"
 
 namespace flexplore::payload {
@@ -177,6 +179,68 @@ std::vector<Finding> findings_of(const ArmRig& rig, const MjcfArm& guess,
   return findings;
 }
 
+/// The chain, which takes its inputs as shares of the motors' limits.
+Model chain_of(const ArmRig& rig, const MjcfArm& guess) {
+  std::vector<modules::Link> links = guess.links;
+  for (int j = 0; j < rig.joints; ++j) links[j].gear *= rig.strength[j];
+  return systems::make_arm_model(links, guess.options);
+}
+
+/// The file itself as the model, whose joints stick as MuJoCo's do. It starts from the same
+/// guesses.
+class StickingArm {
+ public:
+  StickingArm(const ArmRig& rig, const MjcfArm& guess, const Protocol& protocol) {
+    std::vector<std::string> learn;
+    std::vector<double> theta;
+    const auto add = [&](const std::string& owner, const std::string& field, double first,
+                         double truth) {
+      if (truth == 0) return;
+      learn.push_back(detail::identifier_of(owner) + "_" + field);
+      rows_.push_back(
+          {(owner == protocol.body ? "payload" : owner) + "." + field, 0, 0, 0, 0, truth});
+      theta.push_back(first);
+    };
+    for (int j = 0; j < rig.joints; ++j) {
+      add(rig.name(j), "damping", guess.links[j].damping, rig.truth.links[j].damping);
+      add(rig.name(j), "friction", guess.links[j].friction, rig.truth.links[j].friction);
+    }
+    frictions_ = std::ssize(rows_);
+    add(protocol.body, "mass", guess.options.payload->mass, rig.truth.options.payload->mass);
+    learn.push_back(detail::identifier_of(protocol.body) + "_center");
+    Model loaded = load_robot(protocol.file, {.learn = learn});
+    for (int k = 0; k < 3; ++k) {
+      const double truth = loaded.parameters()[std::ssize(theta)];
+      rows_.push_back({fmt::format("payload.center[{}]", k), 0, 0, 0, 0, truth});
+      theta.push_back(0);
+    }
+    loaded.set_parameters(Vector::Map(theta.data(), std::ssize(theta)));
+    model = loaded;
+  }
+
+  [[nodiscard]] std::vector<Finding> findings(
+      const std::vector<ParameterEstimate>& estimates) const {
+    std::vector<Finding> rows = rows_;
+    for (std::size_t i = 0; i < rows.size(); ++i) {
+      const double value = estimates.at(i).value, error = estimates.at(i).standard_error;
+      rows[i] = {rows[i].name,
+                 value,
+                 error,
+                 value - detail::kNormal95 * error,
+                 value + detail::kNormal95 * error,
+                 rows[i].truth};
+    }
+    std::ranges::rotate(rows, rows.begin() + frictions_);
+    return rows;
+  }
+
+  std::optional<Model> model;
+
+ private:
+  std::vector<Finding> rows_;  ///< in the order of theta
+  std::ptrdiff_t frictions_ = 0;
+};
+
 }  // namespace
 
 Weighing weigh(const Protocol& protocol) {
@@ -186,11 +250,20 @@ Weighing weigh(const Protocol& protocol) {
   ArmRig rig(protocol);
   const int n = rig.joints;
   const MjcfArm guess = first_guess(rig, protocol.slip_speed);
-  std::vector<modules::Link> links = guess.links;
-  for (int j = 0; j < n; ++j) links[j].gear *= rig.strength[j];
-  const Model model = systems::make_arm_model(links, guess.options);
-  const Holder holder(rig, model);
-  Explorer explorer(model, options_for(rig, protocol));
+  const Model chain = chain_of(rig, guess);
+  const Holder holder(rig, chain);
+  Options options = options_for(rig, protocol);
+  std::optional<StickingArm> sticking;
+  Vector units = Vector::Ones(n);  // of the model's inputs, in a share of 1
+  if (protocol.sticking) {
+    sticking.emplace(rig, guess, protocol);
+    units = rig.strength;
+    options.gamma *= units.minCoeff();
+    Vector::Map(options.limits.input_min.data(), n) = -units;
+    Vector::Map(options.limits.input_max.data(), n) = units;
+  }
+  if (!options.integrator) options.integrator = sticking ? Integrator::mujoco : Integrator::rk4;
+  Explorer explorer(sticking ? sticking->model.value() : chain, options);
 
   Generator generator(protocol.options.seed, 30);
   const Vector first = rig.state();
@@ -203,14 +276,16 @@ Weighing weigh(const Protocol& protocol) {
       x[j] += protocol.position_noise * generator.normal();
       x[n + j] += protocol.speed_noise * generator.normal();
     }
-    const Vector nominal = holder.input(x);
+    const Vector nominal = holder.input(x).cwiseProduct(units);
     const Vector& u = explorer.step(x, {.nominal = nominal});
     if (t == protocol.steps) break;
-    rig.apply(u);
+    rig.apply(u.cwiseQuotient(units));
   }
 
   Assessment assessment = explorer.assess();
-  return {findings_of(rig, guess, assessment.estimates), std::move(assessment.warnings), reach};
+  return {sticking ? sticking->findings(assessment.estimates)
+                   : findings_of(rig, guess, assessment.estimates),
+          std::move(assessment.warnings), reach};
 }
 
 }  // namespace flexplore::payload

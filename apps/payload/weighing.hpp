@@ -17,14 +17,11 @@ struct Protocol {
   double position_noise = 1e-3;  ///< standard deviations of the sensors
   double speed_noise = 0.02;
   double slip_speed = 0.05;
-  /// MuJoCo's own dry friction, which the chain cannot represent, in place of a smooth one.
+  /// MuJoCo's own dry friction, in the plant and in the model, in place of a smooth one.
   bool sticking = false;
   /// The period, the sensors and the limits are filled in from the file. Inputs are shares of each
   /// motor's limit, so gamma is one too.
-  Options options{.gamma = 0.3,
-                  .learner = learner::GaussNewton{},
-                  .regularization = 0.25,
-                  .integrator = Integrator::rk4};
+  Options options{.gamma = 0.3, .learner = learner::GaussNewton{}, .regularization = 0.25};
 };
 
 /// In SI units. The interval is meant to hold the truth 95 times in 100.

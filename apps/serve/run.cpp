@@ -128,8 +128,9 @@ void Run::resume(const Options& options) {
 }
 
 void Run::start_warm(const cli::Materials& materials) {
-  const Log log = materials.read(warm_start_, cli::split_columns(files_.columns, model_.inputs),
-                                 {.keep_missing = explorer_->has_sensors()});
+  const Log log =
+      materials.read(warm_start_, cli::split_columns(files_.columns, explorer_->model().inputs()),
+                     {.keep_missing = explorer_->has_sensors()});
   explorer_->warm_start_from(log);
   note(fmt::format("warm start from {} rows", log.times.size()));
 }

@@ -26,6 +26,15 @@ if(TARGET flexplore_command)
   set_target_properties(flexplore_command PROPERTIES
     INSTALL_RPATH $ORIGIN/${to_library} INSTALL_RPATH_USE_LINK_PATH ON)
   install(TARGETS flexplore_command COMPONENT programs)
+  # A MuJoCo from PyPI goes along, since no system package provides it.
+  if(FLEXPLORE_MUJOCO MATCHES "/site-packages/")
+    get_filename_component(packages ${FLEXPLORE_MUJOCO}/../.. ABSOLUTE)
+    file(GLOB licences ${packages}/mujoco*.dist-info/licenses/*)
+    install(FILES ${FLEXPLORE_MUJOCO} ${licences} DESTINATION ${CMAKE_INSTALL_LIBDIR}/flexplore
+      COMPONENT programs)
+    set_property(TARGET flexplore_command APPEND PROPERTY
+      INSTALL_RPATH $ORIGIN/${to_library}/flexplore)
+  endif()
 endif()
 
 if(PROJECT_IS_TOP_LEVEL)

@@ -2,10 +2,10 @@
 # Fuzzes a parser with libFuzzer, AddressSanitizer and UndefinedBehaviorSanitizer, in build-fuzz/.
 # Keep each finding as a test.
 #
-#   tests/fuzz/run.sh log|checkpoint|serve|pt2 [SECONDS]
+#   tests/fuzz/run.sh log|checkpoint|serve|pt2|markup [SECONDS]
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-parser=${1:?name a parser: log, checkpoint, serve or pt2}
+parser=${1:?name a parser: log, checkpoint, serve, pt2 or markup}
 
 .ci/configure-sanitized fuzz
 cmake --build build-fuzz --parallel "${JOBS:-$(third_party/jobs.sh)}" --target "fuzz_$parser"
@@ -33,6 +33,8 @@ elif [[ $parser == serve ]]; then
   echo '{"predict": {"x": [1, 2], "u": [3]}}' >"$corpus/predict"
   for key in save status estimates; do echo "{\"$key\": true}" >"$corpus/$key"; done
   options+=(-max_len=512)
+elif [[ $parser == markup ]]; then
+  cp models/mujoco/*.xml "$corpus"
 elif [[ $parser == pt2 ]]; then
   cp tests/programs/pt2/*.pt2 "$corpus"
   .venv/bin/python - "$corpus"/*.pt2 <<'END'

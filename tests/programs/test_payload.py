@@ -46,13 +46,15 @@ def test_the_payload_and_the_frictions_are_found_within_the_limits(tmp_path):
     assert rows["payload.center[1]"]["standard_error"] is None
 
 
-def test_friction_that_sticks_draws_a_warning(tmp_path):
+def test_friction_that_sticks_is_found(tmp_path):
     sticky = ARM.replace('frictionloss="0.6"', 'frictionloss="3"')
     done = weigh(tmp_path, sticky, "--sticking", "--policy=multisine", "--slip-speed=0.3", "--json")
     assert done.returncode == 0, done.stderr
-    assert "seems to have dry friction" in done.stderr
-    for row in json.loads(done.stdout)["rows"]:
+    assert "seems to have dry friction" not in done.stderr
+    rows = {row["name"]: row for row in json.loads(done.stdout)["rows"]}
+    for row in rows.values():
         assert row["standard_error"] is None or row["low"] < row["truth"] < row["high"]
+    assert rows["a.friction"]["value"] == pytest.approx(3, rel=0.02)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@
 #include <fmt/format.h>
 
 #include "cli/program.hpp"
+#include "compiled/linearizers.hpp"
 #include "flexplore/generator.hpp"
 #include "model/state.hpp"
 #include "speed/stopwatch.hpp"
@@ -61,56 +62,33 @@ class Generated {
   std::array<Matrix, kResults> values_;
 };
 
-/// The same from a Pass, as the integrators get it: one reverse sweep for each acceleration. The
-/// other rates are speeds, whose derivatives are constant.
+/// The same as the integrators get it.
 class Ours {
  public:
   Ours(const Model& model, Index count)
       : d_(model.states()),
         m_(model.inputs()),
-        count_(count),
-        pass_(detail::state_of(model).current().make_pass()),
+        n_(model.parameter_count()),
+        linearizer_(
+            detail::linearizer_of(detail::state_of(model).current(), {d_ + m_, d_ + m_, n_, d_})),
         rates_(count, d_),
-        by_point_(count * d_, d_ + m_),
-        by_theta_(Matrix::Zero(model.parameter_count(), count * d_)),
-        seeds_(Matrix::Zero(count * d_, d_)) {
-    detail::require(count <= pass_->capacity(), "a pass takes {} points", pass_->capacity());
-    for (int k = 0; k < d_; ++k) seeds_.col(k).segment(k * count, count).setOnes();
-    for (const auto& block : detail::sparsity_of(model).blocks) {
-      learned_.insert(learned_.end(), block.outputs.begin(), block.outputs.end());
-    }
-    pass_->evaluate(Matrix::Zero(count, d_ + m_), rates_);
-    for (int k = 0; k < d_; ++k) pull(k);
-  }
+        slopes_(Matrix::Zero(n_ + d_ + m_, count * d_)) {}
 
-  void operator()(const Matrix& points) {
-    pass_->evaluate(points, rates_);
-    for (const int k : learned_) pull(k);
-  }
+  void operator()(const Matrix& points) { linearizer_->linearize(points, rates_, slopes_); }
 
   /// As Generated::dense.
   [[nodiscard]] Matrix dense(int result) const {
     if (result == 0) return rates_.transpose();
-    const Index width = result == 1 ? d_ + m_ : by_theta_.rows();
-    return Matrix::NullaryExpr(d_, count_ * width, [&](Index k, Index column) {
-      const Index point = column / width, j = column % width;
-      return result == 1 ? by_point_(k * count_ + point, j) : by_theta_(j, k * count_ + point);
+    const Index width = result == 1 ? d_ + m_ : n_, first = result == 1 ? n_ : 0;
+    return Matrix::NullaryExpr(d_, rates_.rows() * width, [&](Index k, Index column) {
+      return slopes_(first + column % width, column / width * d_ + k);
     });
   }
 
  private:
-  void pull(int k) {
-    auto gradients = by_theta_.middleCols(k * count_, count_);
-    std::fill_n(gradients.data(), gradients.size(), 0);
-    pass_->pull(seeds_.middleRows(k * count_, count_), by_point_.middleRows(k * count_, count_),
-                gradients);
-  }
-
-  int d_, m_;
-  Index count_;
-  std::unique_ptr<detail::Pass> pass_;
-  Matrix rates_, by_point_, by_theta_, seeds_;
-  std::vector<int> learned_;
+  int d_, m_, n_;
+  std::unique_ptr<detail::Linearizer> linearizer_;
+  Matrix rates_, slopes_;
 };
 
 /// They take turns, so the machine is the same. Times are in microseconds.

@@ -10,6 +10,7 @@ from flexplore._messages import BadInput, Failure, ServerError
 from flexplore._model_files import export, load, load_weights
 from flexplore._network import Network
 from flexplore._results import Estimate, Finding, Roles, Rows
+from flexplore._robot import Robot
 
 __version__: str = _native.version
 
@@ -26,6 +27,7 @@ __all__ = [
     "Network",
     "Plan",
     "Prediction",
+    "Robot",
     "Roles",
     "Rows",
     "ServerError",

@@ -12,6 +12,7 @@ from flexplore._keywords import Integrator, Names, options_among
 from flexplore._messages import BadInput
 from flexplore._model_files import load
 from flexplore._modules import timing_of
+from flexplore._robot import Robot
 
 
 def export_c(
@@ -19,8 +20,8 @@ def export_c(
     out: Path,
     *,
     name: str,
-    states: int,
-    inputs: int,
+    states: int | None = None,
+    inputs: int | None = None,
     dt: float | None = None,
     integrator: Integrator | None = None,
     single_precision: bool = False,
@@ -36,7 +37,8 @@ def export_c(
     options = options_among(locals(), "model")
     module = load(model) if isinstance(model, str | os.PathLike) else model
     job = Job(module, **options)
-    if not timing_of(job.module) and (dt is None or integrator is None):
+    knows_steps = integrator is not None or isinstance(job.module, Robot)
+    if not timing_of(job.module) and (dt is None or not knows_steps):
         raise BadInput("a module needs dt and integrator, unless flexplore has learned it")
     _native.export_c(job)
     return [pathlib.Path(out, f"{name}{suffix}") for suffix in (".c", ".h")]

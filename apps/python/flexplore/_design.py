@@ -43,8 +43,8 @@ class Design(Reported):
 def design(
     module: torch.nn.Module,
     *,
-    states: int,
-    inputs: int,
+    states: int | None = None,
+    inputs: int | None = None,
     dt: float,
     steps: int,
     gamma: float | None = None,

@@ -25,6 +25,7 @@ from flexplore._keywords import (
 from flexplore._messages import BadInput, Progress, log, shower
 from flexplore._network import Network
 from flexplore._results import Estimate, Finding, Reported, Roles, Rows, findings_from, rows_from
+from flexplore._robot import Robot
 
 Columns = str | Sequence[str] | Values | None
 
@@ -134,7 +135,7 @@ def fit(
         columns = {key: key for key in data}
     for key in ("state", "output", "input"):
         columns[key] = _spelled_out(columns.get(key), data)
-    if states is None and isinstance(module, Network):
+    if states is None and isinstance(module, Network | Robot):
         options["states"] = module.states
     job = Job(module, LOG=data, **columns, **options)
     try:

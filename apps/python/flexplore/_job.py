@@ -12,6 +12,7 @@ from flexplore._arrays import Array, plain
 from flexplore._messages import BadInput
 from flexplore._modules import set_timing
 from flexplore._ownership import FILE_KEYWORDS
+from flexplore._robot import sizes_of
 from flexplore._twin import Twin
 
 # A file, a mapping of names to arrays, a data frame, an array, or a list of several of these.
@@ -63,6 +64,11 @@ class Job:
         # What torch.compile makes has no second derivatives, but holds the module that does.
         compiled = type(module).__name__ == "OptimizedModule"
         self.module = next(module.children()) if compiled else module
+        if "inputs" in options:
+            self.sizes = sizes_of(self.module, options["states"], options["inputs"])
+            if missing := [name for name, size in self.sizes.items() if size is None]:
+                raise BadInput(f"{missing[0]} is required")
+            options |= self.sizes
         self.twins: list[Twin] = []
         self.logs: dict[bytes, _logs.Held] = {}
         self.target = np.empty(0)

@@ -16,7 +16,7 @@ from flexplore._arrays import Array, Values
 from flexplore._messages import BadInput
 
 Engine = Literal["auto", "autograd", "compiled"]
-Integrator = Literal["euler", "rk4", "adaptive"]
+Integrator = Literal["euler", "rk4", "adaptive", "mujoco"]
 InputHold = Literal["zero", "linear"]
 Learner = Literal["adam", "least-squares", "gauss-newton"]
 Policy = Literal[

@@ -10,12 +10,15 @@ from flexplore._arrays import Path
 from flexplore._copies import frozen_copy
 from flexplore._messages import BadInput
 from flexplore._modules import set_timing, timing_of
+from flexplore._robot import ROBOT_SUFFIXES, Robot, robot_contents
 
 
 def file_contents(
     module: torch.nn.Module, file: Path, states: int, inputs: int, timing: str
 ) -> bytes:
     """In the format that the name asks for. It may change the module."""
+    if isinstance(module, Robot) and os.fspath(file).endswith(ROBOT_SUFFIXES):
+        return robot_contents(module, file, timing)
     contents = _pt2.contents if os.fspath(file).endswith(".pt2") else _torchscript.contents
     return contents(module, states, inputs, timing)
 

@@ -14,6 +14,7 @@ from flexplore._messages import BadInput, cause_of
 from flexplore._model_files import file_contents
 from flexplore._modules import example_for, has_observe, takes_pair, timing_of
 from flexplore._native import Sink
+from flexplore._robot import equations_of
 from flexplore._tensors import Described, described
 
 
@@ -41,7 +42,9 @@ class Twin:
             self._parameters = _trainable(self._module)
             example = example_for(self._module, states, inputs)
             self.observes = observe and has_observe(self._module, example)
-            require_own_parameters(module, lambda copy: self._results(copy, example))
+            self.robot = equations_of(self._module)
+            if self.robot is None or self.observes:
+                require_own_parameters(module, lambda copy: self._results(copy, example))
             counts = [parameter.numel() for parameter in self._parameters.values()]
             # The library writes the current weights here. The last entry keeps it from being empty.
             self.values = np.zeros(sum(counts) + 1)

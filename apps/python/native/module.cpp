@@ -9,6 +9,7 @@ NB_MODULE(_native, module) {
   connect_messages();
   bind_sink(module);
   bind_run(module);
+  bind_robot(module);
   bind_jobs(module);
   bind_controller(module);
 }

@@ -9,6 +9,7 @@
 #include <memory>
 #include <utility>
 
+#include "python/native/robot.hpp"
 #include "support/backend.hpp"
 
 namespace flexplore::python {
@@ -148,7 +149,8 @@ class PythonBackend final : public detail::Backend {
       : twin_(std::move(twin)),
         values_(twin_->attr("weights_described")()),
         observes_(nb::cast<bool>(twin_->attr("observes"))),
-        note_(nb::cast<std::string>(twin_->attr("note"))) {
+        note_(nb::cast<std::string>(twin_->attr("note"))),
+        robot_(robot_in(twin_->attr("robot"))) {
     std::int64_t offset = 0;
     for (const nb::handle entry : twin_->attr("parameters_described")()) {
       parameters_.push_back({nb::cast<std::string>(entry[0]), handle_from(entry[1])});
@@ -162,6 +164,7 @@ class PythonBackend final : public detail::Backend {
   [[nodiscard]] Dtype dtype() const override { return places_[0].dtype; }
   [[nodiscard]] bool observes() const override { return observes_; }
   [[nodiscard]] std::string note() const override { return note_; }
+  [[nodiscard]] std::shared_ptr<const detail::Robot> robot() const override { return robot_; }
 
   void read(std::size_t parameter, VectorOut values) override {
     const Place& place = places_[parameter];
@@ -254,6 +257,7 @@ class PythonBackend final : public detail::Backend {
   PythonTensor values_;
   bool observes_;
   std::string note_;
+  std::shared_ptr<const detail::Robot> robot_;
   std::vector<Parameter> parameters_;
   std::vector<Place> places_;
   bool stale_ = false;

@@ -9,6 +9,7 @@ enum class Integrator : std::uint8_t {
   euler,     ///< x + dt f(x, u): the fastest, and exact only for a simulation that steps so
   rk4,       ///< one classical Runge-Kutta step, for a plant that is sampled fast
   adaptive,  ///< solves the equation, with time constants down to about dt / 1000
+  mujoco,    ///< for a robot file: the steps that MuJoCo takes, with the file's integrator
 };
 
 /// What a logged input does between two rows.

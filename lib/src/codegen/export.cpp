@@ -13,6 +13,7 @@
 #include "codegen/text.hpp"
 #include "model/state.hpp"
 #include "plant/dynamics.hpp"
+#include "robot/robot.hpp"
 #include "support/files.hpp"
 #include "support/names.hpp"
 #include "support/require.hpp"
@@ -107,8 +108,8 @@ Timing timing_for(const Model& model, const ExportOptions& options,
   const bool same_period = std::abs(learned->dt / dt - 1) < 1e-3;
   // Weights that were learned with a fixed step have taken up its error, and a cruder step adds
   // one.
-  if (learned->integrator == Integrator::adaptive
-          ? timing.integrator != Integrator::adaptive
+  if (is_reference(learned->integrator)
+          ? timing.integrator != learned->integrator
           : timing.integrator != learned->integrator || !same_period) {
     warnings.push_back(fmt::format(
         "the weights were learned with {} steps of {}, so {} steps of {} may predict worse",
@@ -141,6 +142,24 @@ void require_replaceable(const std::filesystem::path& file) {
           file.string());
 }
 
+Code write_step(const Model& model, Timing timing, Numbers& numbers) {
+  Substeps substeps;
+  Code field;
+  if (timing.integrator == Integrator::mujoco) {
+    const StepScheme& scheme = own_scheme_of(model);
+    substeps.count = scheme.steps_in(timing.dt);
+    timing.integrator = scheme.tableau;
+    if (scheme.tableau == Integrator::euler) {
+      substeps.field = "substep";
+      field = write_function(substeps.field,
+                             step_graph(*state_of(model).robot, timing.dt / substeps.count),
+                             model.states(), numbers);
+    }
+  }
+  const Code step = write_stepper(timing, model.states(), model.inputs(), numbers, substeps);
+  return {field.text + step.text, field.reals + step.reals};
+}
+
 struct Texts {
   std::string source, header;
 };
@@ -150,7 +169,7 @@ Texts write_texts(const Model& model, const ExportOptions& options, Exported& re
   Numbers numbers(model, options.single_precision);
   std::vector<Offered> offered{{"rate", "rate", state.d}, {"step", "next", state.d}};
   const Code rate = write_function("rate", graph_of(*state.source), state.d, numbers);
-  const Code step = write_stepper(result.timing, state.d, state.m, numbers);
+  const Code step = write_step(model, result.timing, numbers);
   Code output;
   if (state.observation) {
     output = write_function("output", graph_of(*state.observation), state.d, numbers);

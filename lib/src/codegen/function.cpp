@@ -1,5 +1,7 @@
 // Writes a tape as straight-line C. Values go to v. For a Jacobian, the slope of each operation
-// goes to s once, and then each direction in z is carried forward through t.
+// goes to s once, and then each direction in z is carried forward through t. Where most of
+// that would be zeros, only the entries are written out, and the loop is kept for the points at
+// which a zero meets an infinite slope.
 
 #include "codegen/function.hpp"
 
@@ -10,6 +12,7 @@
 
 #include "codegen/primitives.hpp"
 #include "codegen/text.hpp"
+#include "compiled/jacobian.hpp"
 #include "compiled/tape.hpp"
 
 namespace flexplore::detail::codegen {
@@ -26,15 +29,29 @@ void @_`what`(const real* x, const real* u, real* y) {
   for (long i = 0; i < `outputs`; ++i) y[i] = result[i];
 }
 
-static void `what`_slopes(const real* x, const real* u, real* y, real* slopes) {
+`entries`static void `what`_slopes(const real* x, const real* u, real* y, real* slopes) {
   real v[`v`], s[`s`], t[`t`];
   (void)s, (void)t;
-  `what`_values(x, u, v, y);
+`shortcut`  `what`_values(x, u, v, y);
 `slopes`  for (long j = 0; j < NZ; ++j) {
     for (long i = 0; i < NZ; ++i) t[i] = (real)(i == j);
 `tangents`  }
 }
 )";
+
+constexpr std::string_view kEntries = R"(/* Returns whether all slopes are finite. */
+static int `what`_entries(const real* x, const real* u, real* y, real* slopes) {
+  real sum = 0;
+  (void)x, (void)u;
+  for (long i = 0; i < `outputs`L * NZ; ++i) slopes[i] = 0;
+`values`  for (long i = 0; i < `outputs`L * NZ; ++i) sum += slopes[i];
+  return isfinite(sum);
+}
+
+)";
+
+/// A compiler takes about a minute for a function of so many statements.
+constexpr int kMostStatements = 40'000;
 
 constexpr std::string_view kJacobian = R"(
 void @_`what`_jacobian(const real* x, const real* u, real* y, real* by_x, real* by_u) {
@@ -50,8 +67,11 @@ void @_`what`_jacobian(const real* x, const real* u, real* y, real* by_x, real* 
 
 class TapeWriter {
  public:
-  TapeWriter(const Graph& graph, int states, Numbers& numbers)
-      : graph_(graph),
+  /// With `entries`, the graph is a Jacobian's, and each value is a variable of its own.
+  TapeWriter(const Graph& graph, int states, Numbers& numbers,
+             const std::vector<JacobianGraph::Entry>* entries = nullptr)
+      : names_values_(entries != nullptr),
+        graph_(graph),
         tape_(graph),
         numbers_(numbers),
         values_(tape_.slots),
@@ -63,6 +83,10 @@ class TapeWriter {
       tangents_[slot] = entry('t', index);
     }
     for (const Tape::Instruction& in : tape_.program) add_value(in);
+    if (entries != nullptr) {
+      write_entries(*entries);
+      return;
+    }
     for (const Tape::Instruction& in : tape_.moving_program) add_tangent(in);
     for (std::size_t k = 0; k < tape_.outputs.size(); ++k) {
       const int slot = tape_.outputs[k];
@@ -71,16 +95,34 @@ class TapeWriter {
     }
   }
 
-  [[nodiscard]] Code code(const std::string& what) const {
-    return {filled(kFunction, {{"what", what},
-                               {"outputs", std::to_string(tape_.outputs.size())},
-                               {"v", std::to_string(std::max(value_count_, 1))},
-                               {"s", std::to_string(std::max(slope_count_, 1))},
-                               {"t", std::to_string(tangent_count_)},
-                               {"values", value_code_},
-                               {"slopes", slope_code_},
-                               {"tangents", tangent_code_}}),
-            2.0 * tape_.widest_layer + value_count_ + slope_count_ + tangent_count_};
+  /// `sparse` is null, or the writer of the Jacobian's entries.
+  [[nodiscard]] Code code(const std::string& what, const TapeWriter* sparse) const {
+    // A statement in the loop takes a guard, and runs once for each direction.
+    if (sparse != nullptr && (sparse->value_count_ > kMostStatements ||
+                              2 * sparse->value_count_ > graph_.input_count() * tangent_count_)) {
+      sparse = nullptr;
+    }
+    const std::string outputs = std::to_string(tape_.outputs.size());
+    return {
+        filled(
+            kFunction,
+            {{"what", what},
+             {"entries", sparse == nullptr ? ""
+                                           : filled(kEntries, {{"what", what},
+                                                               {"outputs", outputs},
+                                                               {"values", sparse->value_code_}})},
+             {"shortcut", sparse == nullptr
+                              ? ""
+                              : fmt::format("  if ({}_entries(x, u, y, slopes)) return;\n", what)},
+             {"outputs", outputs},
+             {"v", std::to_string(std::max(value_count_, 1))},
+             {"s", std::to_string(std::max(slope_count_, 1))},
+             {"t", std::to_string(tangent_count_)},
+             {"values", value_code_},
+             {"slopes", slope_code_},
+             {"tangents", tangent_code_}}),
+        2.0 * tape_.widest_layer + value_count_ + slope_count_ + tangent_count_ +
+            (sparse == nullptr ? 0 : sparse->value_count_)};
   }
 
  private:
@@ -135,8 +177,20 @@ class TapeWriter {
     } else {
       const bool scales = in.op == Op::Affine && in.q == 0;
       const std::string value = expand(scales ? "`p` * `a`" : formula_of(in.op).value, in);
-      values_[in.out] = entry('v', value_count_++);
-      value_code_ += fmt::format("  {} = {};\n", values_[in.out], value);
+      values_[in.out] =
+          names_values_ ? fmt::format("v{}", value_count_++) : entry('v', value_count_++);
+      value_code_ +=
+          fmt::format("  {}{} = {};\n", names_values_ ? "const real " : "", values_[in.out], value);
+    }
+  }
+
+  void write_entries(const std::vector<JacobianGraph::Entry>& entries) {
+    const std::size_t outputs = tape_.outputs.size() - entries.size();
+    for (std::size_t k = 0; k < outputs; ++k)
+      value_code_ += fmt::format("  y[{}] = {};\n", k, values_[tape_.outputs[k]]);
+    for (std::size_t k = outputs; const auto& [output, variable] : entries) {
+      value_code_ += fmt::format("  slopes[{}L * NZ + {}] = {};\n", output,
+                                 variable - graph_.parameter_count(), values_[tape_.outputs[k++]]);
     }
   }
 
@@ -169,6 +223,7 @@ class TapeWriter {
                                  first.empty() || second.empty() ? "" : " + ", second);
   }
 
+  bool names_values_;
   const Graph& graph_;
   const Tape tape_;
   Numbers& numbers_;
@@ -185,7 +240,17 @@ Code write_jacobian(const std::string& what, int outputs, int columns) {
 }
 
 Code write_function(const std::string& what, const Graph& graph, int states, Numbers& numbers) {
-  const Code body = TapeWriter(graph, states, numbers).code(what);
+  const TapeWriter whole(graph, states, numbers);
+  std::optional<JacobianGraph> entries;
+  if (graph.layers().empty() && in_scalars(graph))
+    entries = jacobian_of(graph, graph.input_count(), false);
+  std::optional<TapeWriter> sparse;
+  try {
+    if (entries) sparse.emplace(entries->graph, states, numbers, &entries->entries);
+  } catch (
+      const BadInput&) {  // NOLINT(bugprone-empty-catch): a product of constants is beyond float
+  }
+  const Code body = whole.code(what, sparse ? &*sparse : nullptr);
   const Code jacobian =
       write_jacobian(what, static_cast<int>(graph.outputs.size()), graph.input_count());
   return {body.text + jacobian.text, body.reals + jacobian.reals};

@@ -23,7 +23,7 @@ static const real step_weights[STAGES] = `b`;
 
 static void wide_field(const real* y, const real* u, real* rate) {
   real slopes[(long)NX * NZ];
-  rate_slopes(y, u, rate, slopes);
+  `field`_slopes(y, u, rate, slopes);
   for (long i = 0; i < NX; ++i) {
     for (long j = 0; j < NZ; ++j) {
       real sum = j < NX ? 0 : slopes[i * NZ + j];
@@ -137,7 +137,7 @@ constexpr std::string_view kStep = R"(
 void @_step(const real* x, const real* u, real* next) {
   real y[NX], work[`work`L * NX];
   for (long i = 0; i < NX; ++i) y[i] = x[i];
-  integrate(@_rate, NX, y, u, work);
+  for (int i = 0; i < `steps`; ++i) integrate(@_`field`, NX, y, u, work);
   for (long i = 0; i < NX; ++i) next[i] = y[i];
 }
 
@@ -147,7 +147,7 @@ static void step_slopes(const real* x, const real* u, real* next, real* slopes) 
     y[i] = x[i];
     for (long j = 0; j < NZ; ++j) y[NX + i * NZ + j] = (real)(i == j);
   }
-  integrate(wide_field, WIDE, y, u, work);
+  for (int i = 0; i < `steps`; ++i) integrate(wide_field, WIDE, y, u, work);
   for (long i = 0; i < NX; ++i) next[i] = y[i];
   for (long i = NX; i < WIDE; ++i) slopes[i - NX] = y[i];
 }
@@ -176,7 +176,8 @@ std::string adaptive_steps(Numbers& numbers) {
 
 }  // namespace
 
-Code write_stepper(const Timing& timing, int states, int inputs, Numbers& numbers) {
+Code write_stepper(const Timing& timing, int states, int inputs, Numbers& numbers,
+                   const Substeps& substeps) {
   const RungeKutta::Tableau& tableau = RungeKutta::tableau_of(timing.integrator);
   const bool adaptive = timing.integrator == Integrator::adaptive;
   // The adaptive method has one more stage, for its error, and also keeps its mean rate.
@@ -188,11 +189,15 @@ Code write_stepper(const Timing& timing, int states, int inputs, Numbers& number
   }
   const Code jacobian = write_jacobian("step", states, states + inputs);
   return {filled(kStages, {{"stages", std::to_string(stages)},
-                           {"dt", numbers.literal(timing.dt, "dt")},
+                           {"dt", numbers.literal(timing.dt / substeps.count, "dt")},
+                           {"field", substeps.field},
                            {"a", rows},
                            {"b", numbers.list({tableau.b.data(), stages})}}) +
               (adaptive ? adaptive_steps(numbers) : std::string(kFixedSteps)) +
-              filled(kStep, {{"work", std::to_string(work)}}) + jacobian.text,
+              filled(kStep, {{"work", std::to_string(work)},
+                             {"field", substeps.field},
+                             {"steps", std::to_string(substeps.count)}}) +
+              jacobian.text,
           // Besides the work: y, the slopes of the rate in two places, and the result.
           static_cast<double>(work + 4) * jacobian.reals};
 }

@@ -4,7 +4,14 @@
 
 namespace flexplore::detail::codegen {
 
+/// A period has so many equal steps, of the function with this name.
+struct Substeps {
+  std::string field = "rate";
+  int count = 1;
+};
+
 /// `@_step` and `@_step_jacobian`, from `@_rate` and `rate_slopes`, whose stack is not counted.
-Code write_stepper(const Timing& timing, int states, int inputs, Numbers& numbers);
+Code write_stepper(const Timing& timing, int states, int inputs, Numbers& numbers,
+                   const Substeps& substeps);
 
 }  // namespace flexplore::detail::codegen

@@ -5,6 +5,8 @@
 
 #include "compiled/compiled_pass.hpp"
 #include "compiled/derivatives.hpp"
+#include "compiled/linearizers.hpp"
+#include "compiled/machine/program.hpp"
 #include "compiled/workspace.hpp"
 #include "support/memory.hpp"
 
@@ -15,14 +17,17 @@ using Eigen::Index;
 
 class CompiledEngine final : public Derivatives {
  public:
-  CompiledEngine(const Graph& graph, Tape tape, const Sparsity& sparsity, std::size_t lanes)
+  CompiledEngine(const Graph& graph, Tape tape, const Sparsity& sparsity, std::size_t lanes,
+                 int settings = 0)
       : tape_(std::move(tape)),
         state_tape_(graph, graph.input_count()),
         weights_(tape_.parameters + graph.fixed_weights().size()),
         batch_(tape_, lanes, false, weights_.data()),
         point_(tape_, kLaneBlock, true, weights_.data()),
         loaded_(graph.input_count()),
-        seeds_(sparsity.width) {
+        seeds_(sparsity.width),
+        scalars_(machine::Program::suited(graph)),
+        variables_(graph.input_count() - settings) {
     std::ranges::copy(graph.fixed_weights(), weights_.begin() + tape_.parameters);
     for (const Sparsity::Block& block : sparsity.blocks) {
       for (std::size_t c = 0; c < block.outputs.size(); ++c) {
@@ -31,9 +36,27 @@ class CompiledEngine final : public Derivatives {
     }
   }
 
+  CompiledEngine(const CompiledEngine& other)
+      : tape_(other.tape_),
+        state_tape_(other.state_tape_),
+        weights_(other.weights_),
+        batch_(tape_, other.batch_.lanes.stride, false, weights_.data()),
+        point_(tape_, kLaneBlock, true, weights_.data()),
+        loaded_(other.loaded_),
+        seeds_(other.seeds_),
+        scalars_(other.scalars_),
+        variables_(other.variables_),
+        program_(other.program_) {}
+  CompiledEngine& operator=(const CompiledEngine&) = delete;
+
+  std::unique_ptr<Derivatives> make_twin() override {
+    return std::make_unique<CompiledEngine>(*this);
+  }
+
   void set_parameters(VectorIn theta) override {
     std::copy_n(theta.data(), theta.size(), weights_.data());
     point_is_loaded_ = false;
+    ++revision_;
   }
 
   void predict(MatrixIn points, MatrixOut rates) override {
@@ -116,6 +139,20 @@ class CompiledEngine final : public Derivatives {
 
   std::unique_ptr<Pass> make_pass() override {
     return make_compiled_pass(state_tape_, weights_.data());
+  }
+
+  /// The machine code is made when it is first wanted, and is kept only if the interpreter agrees.
+  std::unique_ptr<Linearizer> make_linearizer() override {
+    const auto made = [&] { return program_->make_linearizer(weights_.data(), revision_); };
+    if (const std::optional<Graph> graph = std::exchange(scalars_, std::nullopt)) {
+      program_ = machine::Program::of(*graph, variables_);
+      const LinearizerSizes sizes{graph->input_count(), variables_, tape_.parameters,
+                                  static_cast<int>(tape_.outputs.size())};
+      const auto reference =
+          linearizer_of(make_compiled_pass(state_tape_, weights_.data(), true), sizes);
+      if (program_ && !agree(*made(), *reference, sizes)) program_.reset();
+    }
+    return program_ ? made() : nullptr;
   }
 
  private:
@@ -205,15 +242,20 @@ class CompiledEngine final : public Derivatives {
   std::vector<double> loaded_;
   bool point_is_loaded_ = false;
   std::vector<std::vector<int>> seeds_;  ///< the output slots of each feature column
+  std::optional<Graph> scalars_;         ///< until machine code has been made of it
+  int variables_;
+  std::shared_ptr<const machine::Program> program_;
+  std::uint64_t revision_ = 1;  ///< counts the changes of theta
 };
 
 }  // namespace
 
-std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, const Sparsity& sparsity) {
+std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, const Sparsity& sparsity,
+                                                  int settings) {
   Tape tape(graph);
   const std::size_t lanes = batch_lanes(tape);
   require_memory("the compiled model", 8.0 * tape.slots * (2.0 * lanes + 4 * kLaneBlock));
-  return std::make_unique<CompiledEngine>(graph, std::move(tape), sparsity, lanes);
+  return std::make_unique<CompiledEngine>(graph, std::move(tape), sparsity, lanes, settings);
 }
 
 std::unique_ptr<Derivatives> make_rounding_engine(const Graph& graph, const Sparsity& sparsity,

@@ -12,13 +12,15 @@ using Eigen::Index;
 
 class CompiledPass final : public Pass {
  public:
-  CompiledPass(const Tape& tape, const double* weights)
+  CompiledPass(const Tape& tape, const double* weights, bool is_small)
       : tape_(tape),
         few_(tape, kLaneBlock, true, weights),
-        some_(tape, 3 * kLaneBlock, true, weights),
-        many_(tape, batch_lanes(tape), true, weights) {}
+        some_(tape, is_small ? 0 : 3 * kLaneBlock, true, weights),
+        many_(tape, is_small ? 0 : batch_lanes(tape), true, weights) {}
 
-  [[nodiscard]] int capacity() const override { return static_cast<int>(many_.capacity()); }
+  [[nodiscard]] int capacity() const override {
+    return static_cast<int>(std::max(few_.capacity(), many_.capacity()));
+  }
 
   void evaluate(MatrixIn points, MatrixOut rates) override {
     space_ = points.rows() <= few_.capacity()    ? &few_
@@ -109,10 +111,10 @@ class CompiledPass final : public Pass {
 
 }  // namespace
 
-std::unique_ptr<Pass> make_compiled_pass(const Tape& tape, const double* weights) {
+std::unique_ptr<Pass> make_compiled_pass(const Tape& tape, const double* weights, bool is_small) {
   constexpr double kPlanes = 4;
   require_memory("the integrator", 8 * kPlanes * tape.slots * (batch_lanes(tape) + 4 * kLaneBlock));
-  return std::make_unique<CompiledPass>(tape, weights);
+  return std::make_unique<CompiledPass>(tape, weights, is_small);
 }
 
 }  // namespace flexplore::detail

@@ -6,6 +6,8 @@
 namespace flexplore::detail {
 
 /// The tape has adjoints for the states. It and the weights must outlive the pass.
-std::unique_ptr<Pass> make_compiled_pass(const Tape& tape, const double* weights);
+/// A small one takes only a vector of points.
+std::unique_ptr<Pass> make_compiled_pass(const Tape& tape, const double* weights,
+                                         bool is_small = false);
 
 }  // namespace flexplore::detail

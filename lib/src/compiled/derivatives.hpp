@@ -38,6 +38,18 @@ class Pass {
   virtual void pull_slopes(MatrixIn seeds, MatrixIn seed_slopes, Pair pulled, Pair gradients) = 0;
 };
 
+/// f, or f with all its first derivatives, at any number of points. A point is a row. It follows
+/// the parameters of its engine.
+class Linearizer {
+ public:
+  virtual ~Linearizer() = default;
+
+  virtual void evaluate(MatrixIn points, MatrixOut rates) = 0;
+  /// Column i d + k of `slopes` is the gradient of output k at point i: in theta, and then in z.
+  /// An entry that is always zero may be left as it was.
+  virtual void linearize(MatrixIn points, MatrixOut rates, MatrixOut slopes) = 0;
+};
+
 /// An engine. The methods are Model's, with the sizes already checked.
 class Derivatives {
  public:
@@ -56,9 +68,15 @@ class Derivatives {
 
   /// The engine must outlive it.
   virtual std::unique_ptr<Pass> make_pass() = 0;
+  /// One that is faster than a pass, or null. The engine must outlive it.
+  virtual std::unique_ptr<Linearizer> make_linearizer() { return nullptr; }
+  /// The same function, for another thread. Only the compiled engine has one.
+  virtual std::unique_ptr<Derivatives> make_twin() { return nullptr; }
 };
 
-std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, const Sparsity& sparsity);
+/// Its linearizer has no slopes in the last `settings` inputs.
+std::unique_ptr<Derivatives> make_compiled_engine(const Graph& graph, const Sparsity& sparsity,
+                                                  int settings = 0);
 /// The same with rounding errors put in on purpose. It is for a few points, and makes no passes.
 std::unique_ptr<Derivatives> make_rounding_engine(const Graph& graph, const Sparsity& sparsity,
                                                   const Rounding& rounding);

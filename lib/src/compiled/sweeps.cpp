@@ -63,21 +63,31 @@ HWY_INLINE F with_coefficients(const Instruction& in, const Lanes& lanes) {
   return f;
 }
 
+template <class F>
+HWY_INLINE void unary_values(const Instruction& in, const Lanes s) {
+  const F f = with_coefficients<F>(in, s);
+  const Rows at(in, s);
+  for (std::size_t i = 0; i < s.count; i += kWidth) {
+    store(f.value(load(s.value + at.a + i)), s.value + at.out + i);
+  }
+}
+
+template <class F>
+HWY_INLINE void binary_values(const Instruction& in, const Lanes s) {
+  const Rows at(in, s);
+  for (std::size_t i = 0; i < s.count; i += kWidth) {
+    store(F::value(load(s.value + at.a + i), load(s.value + at.b + i)), s.value + at.out + i);
+  }
+}
+
 struct ValueRule {
   template <class F>
   static HWY_INLINE void unary(const Tape& /*tape*/, const Instruction& in, const Lanes s) {
-    const F f = with_coefficients<F>(in, s);
-    const Rows at(in, s);
-    for (std::size_t i = 0; i < s.count; i += kWidth) {
-      store(f.value(load(s.value + at.a + i)), s.value + at.out + i);
-    }
+    unary_values<F>(in, s);
   }
   template <class F>
   static HWY_INLINE void binary(const Tape& /*tape*/, const Instruction& in, const Lanes s) {
-    const Rows at(in, s);
-    for (std::size_t i = 0; i < s.count; i += kWidth) {
-      store(F::value(load(s.value + at.a + i), load(s.value + at.b + i)), s.value + at.out + i);
-    }
+    binary_values<F>(in, s);
   }
 };
 
@@ -189,6 +199,32 @@ void values(const Tape& tape, const Lanes& lanes) {
   }
 }
 
+template <class F>
+void run_block(const BlockCall* call, double* memory) {
+  Lanes lanes{};
+  lanes.value = memory;
+  lanes.stride = 1;
+  lanes.count = call->count;
+  if constexpr (std::is_base_of_v<Binary, F>) {
+    binary_values<F>(call->instruction, lanes);
+  } else {
+    unary_values<F>(call->instruction, lanes);
+  }
+}
+
+BlockFunction block_of(Op op) {
+#define FLEXPLORE_BLOCK(name) \
+  case Op::name:              \
+    return run_block<name>;  // NOLINT(bugprone-macro-parentheses)
+  switch (op) {
+    FLEXPLORE_UNARY_OPERATORS(FLEXPLORE_BLOCK)
+    FLEXPLORE_BINARY_OPERATORS(FLEXPLORE_BLOCK)
+    default:
+      return nullptr;
+  }
+#undef FLEXPLORE_BLOCK
+}
+
 void tangents(const Tape& tape, const Lanes& lanes) {
   for (const Instruction& in : tape.moving_program) {
     if (in.op == Op::Dense) {
@@ -255,6 +291,9 @@ HWY_EXPORT(values);
 HWY_EXPORT(tangents);
 HWY_EXPORT(adjoints);
 HWY_EXPORT(curvatures);
+HWY_EXPORT(block_of);
+
+BlockFunction block_function(Op op) { return HWY_DYNAMIC_DISPATCH(block_of)(op); }
 
 void sweep_values(const Tape& tape, const Lanes& lanes) {
   HWY_DYNAMIC_DISPATCH(values)(tape, lanes);

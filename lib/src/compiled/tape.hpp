@@ -77,6 +77,15 @@ struct Columns {
   std::size_t count = 0;
 };
 
+/// An elementwise instruction on `count` numbers in a row. Its slots are aligned offsets.
+struct BlockCall {
+  Tape::Instruction instruction;
+  std::size_t count;
+};
+using BlockFunction = void (*)(const BlockCall* call, double* memory);
+/// The interpreter's code for such a call, which machine code makes for all but simple operators.
+BlockFunction block_function(Op op);
+
 void sweep_values(const Tape& tape, const Lanes& lanes);
 void sweep_tangents(const Tape& tape, const Lanes& lanes);
 /// Adds the gradient, summed over the lanes.

@@ -81,6 +81,7 @@ Design design(Model model, const Options& options, const DesignOptions& request)
   result.plan = plan_as_log(task, chosen.inputs);
   warn_of_growth(task, result);
   result.estimates = rehearse_fit(task, result.plan, result.warnings);
+  detail::check_engine_at(model, result.plan.points(), result.warnings);
   result.error_growth = chosen.error_growth;
   result.noise = options.noise;
   if (result.noise.empty()) {

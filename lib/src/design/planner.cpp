@@ -4,6 +4,7 @@
 #include <cmath>
 #include <tuple>
 
+#include "design/crew.hpp"
 #include "design/playback.hpp"
 #include "design/search.hpp"
 #include "model/state.hpp"
@@ -71,7 +72,7 @@ struct Candidate {
 class BoundsCheck {
  public:
   BoundsCheck(DesignTask& task, const Schedule& plan)
-      : task_(task), levels_(weakened(task, plan)), worst_(levels_.size()) {}
+      : task_(task), crew_(task), levels_(weakened(task, plan)), worst_(levels_.size()) {}
 
   Candidate run(int samples, Generator& generator) {
     std::vector<int> rough;
@@ -82,23 +83,26 @@ class BoundsCheck {
     const bool all = count <= kAllCorners && (1 << count) <= 2 * samples;
     Vector shares = Vector::Zero(task_.reach.size());
     std::vector<Excess> own;
-    for (const Matrix& path : try_on(shares)) own.push_back(excess_of(task_, path));
+    for (const Matrix& path : play(task_, task_.moved(shares), levels_))
+      own.push_back(excess_of(task_, path));
+    std::vector<Vector> drawn{shares};
     for (int corner = 0; corner < (all ? 1 << count : samples) && count > 0; ++corner) {
       for (int i = 0; i < count; ++i)
         shares[rough[i]] = (all ? (corner >> i) & 1 : generator.below(2)) == 0 ? 1 : -1;
-      try_on(shares);
+      drawn.push_back(shares);
     }
     // A resonance is worst somewhere between the corners.
     for (int sample = 0; sample < samples && count > 0; ++sample) {
       for (const int i : rough) shares[i] = generator.below(2) == 0 ? 1 : -1;
       shares[rough[sample % count]] *= generator.uniform(0, 1);
       if (sample % 2 == 0) shares[rough[generator.below(count)]] *= generator.uniform(0, 1);
-      try_on(shares);
+      drawn.push_back(shares);
     }
+    try_on(drawn);
     for (int i = 0; i < count && !all && count <= std::min(kClimbedCorners, 2 * samples); ++i) {
       shares = furthest_;
       shares[rough[i]] = shares[rough[i]] > 0 ? -1 : 1;
-      try_on(shares);
+      try_on({shares});
     }
 
     const auto inside = [](const Excess& excess) { return excess.size <= 0; };
@@ -110,17 +114,23 @@ class BoundsCheck {
   }
 
  private:
-  std::vector<Matrix> try_on(const Vector& shares) {
-    std::vector<Matrix> paths = play(task_, task_.moved(shares), levels_);
-    for (std::size_t level = 0; level < paths.size(); ++level) {
-      const Excess excess = excess_of(task_, paths[level], kCheckMargin);
-      if (level == 0 && (furthest_.size() == 0 || excess.size > worst_[0].size)) furthest_ = shares;
-      if (excess.size > worst_[level].size) worst_[level] = excess;
+  void try_on(const std::vector<Vector>& drawn) {
+    std::vector<std::vector<Excess>> found(drawn.size());
+    crew_.share(static_cast<int>(drawn.size()), [&](int i, int worker) {
+      DesignTask& task = crew_.task_of(worker);
+      for (const Matrix& path : play(task, task.moved(drawn[i]), levels_))
+        found[i].push_back(excess_of(task, path, kCheckMargin));
+    });
+    for (std::size_t i = 0; i < drawn.size(); ++i) {
+      if (furthest_.size() == 0 || found[i][0].size > worst_[0].size) furthest_ = drawn[i];
+      for (std::size_t level = 0; level < worst_.size(); ++level) {
+        if (found[i][level].size > worst_[level].size) worst_[level] = found[i][level];
+      }
     }
-    return paths;
   }
 
   DesignTask& task_;
+  Crew crew_;
   std::vector<Schedule> levels_;
   std::vector<Excess> worst_;
   Vector furthest_;

@@ -6,6 +6,7 @@
 #include <cmath>
 #include <utility>
 
+#include "design/crew.hpp"
 #include "design/playback.hpp"
 #include "estimate/model_checks.hpp"
 #include "flexplore/fit.hpp"
@@ -48,17 +49,32 @@ Log one_after_another(Log first, const Log& second) {
   return first;
 }
 
-/// Starts as far off as the roughness says. One that ends at wrong values counts as a failure.
-FitResult trial_fit(DesignTask& task, const Log& log, Generator& generator) {
+struct Trial {
+  Log log;
+  Vector start;  ///< as far off as the roughness says
+};
+
+Trial draw_trial(DesignTask& task, const Log& plan, Generator& generator) {
+  Log log = simulated_log(task, plan, generator);
+  if (const Log* const earlier = task.request.warm_start) {
+    log.columns = earlier->columns;
+    log = one_after_another(*earlier, log);
+  }
+  return {std::move(log), task.moved(Vector::NullaryExpr(task.reach.size(), [&] {
+            return generator.below(2) == 0 ? 1.0 : -1.0;
+          }))};
+}
+
+/// One that ends at wrong values counts as a failure.
+FitResult trial_fit(DesignTask& task, const Trial& trial) {
   const Options& options = task.options;
   const Vector& truth = task.prior.origin;
   // Real logs need not agree with the values that the plan assumes.
   const bool simulated = task.request.warm_start == nullptr;
-  task.model.set_parameters(task.moved(
-      Vector::NullaryExpr(truth.size(), [&] { return generator.below(2) == 0 ? 1.0 : -1.0; })));
+  task.model.set_parameters(trial.start);
   FitResult result;
   try {
-    result = fit(task.model, log,
+    result = fit(task.model, trial.log,
                  {.angles = options.angles,
                   .integrator = task.dynamics.integrator(),
                   .delay = task.delay,
@@ -123,7 +139,6 @@ std::pair<int, double> doubt_of(const FitResult& result) {
 std::vector<ParameterEstimate> rehearse_fit(DesignTask& task, const Log& plan,
                                             std::vector<std::string>& warnings) {
   if (is_network(task.model)) return {};
-  const Log* const earlier = task.request.warm_start;
   // RK4 is several times as fast, and will do if the readings come from it too.
   const Dynamics own = task.dynamics;
   if (own.integrator() == Integrator::adaptive && task.longest_stride > 1)
@@ -132,19 +147,20 @@ std::vector<ParameterEstimate> rehearse_fit(DesignTask& task, const Log& plan,
   std::vector<FitResult> fits;
   std::string failure;
   int tries = 0;
+  Crew crew(task);
   for (const int most = task.model.engine() == Engine::compiled ? kMostRehearsals : 1;
-       tries < most && !agree(fits); ++tries) {
-    Log log = simulated_log(task, plan, generator);
-    if (earlier != nullptr) {
-      log.columns = earlier->columns;
-      log = one_after_another(*earlier, log);
-    }
-    FitResult result = trial_fit(task, log, generator);
-    if (result.failure.empty()) {
+       tries < most && !agree(fits);) {
+    // Fits beyond those that one core would have made are dropped.
+    std::vector<Trial> trials(std::min(crew.size(), most - tries));
+    for (Trial& trial : trials) trial = draw_trial(task, plan, generator);
+    std::vector<FitResult> results(trials.size());
+    crew.share(static_cast<int>(trials.size()),
+               [&](int i, int worker) { results[i] = trial_fit(crew.task_of(worker), trials[i]); });
+    for (FitResult& result : results) {
+      if (agree(fits)) break;
+      ++tries;
       result.held_out = result.simulated = {};
-      fits.push_back(std::move(result));
-    } else {
-      failure = result.failure;
+      result.failure.empty() ? fits.push_back(std::move(result)) : void(failure = result.failure);
     }
   }
   task.dynamics = own;

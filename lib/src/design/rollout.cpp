@@ -23,10 +23,11 @@ constexpr Eigen::Index kMostTargetPoints = 2000;
 constexpr double kLeastPurpose = 1e-8;
 constexpr double kLooseTolerance = 1e-3;
 
-Integrator search_integrator(const DesignTask& task, int stride) {
+Dynamics search_dynamics(const DesignTask& task, int stride) {
   const Integrator own = task.dynamics.integrator();
-  return stride > 1 || (task.longest_stride > 0 && own == Integrator::adaptive) ? Integrator::rk4
-                                                                                : own;
+  if (own == Integrator::mujoco) return task.dynamics.coarse();
+  const bool strides = stride > 1 || (task.longest_stride > 0 && own == Integrator::adaptive);
+  return {task.model, strides ? Integrator::rk4 : own, task.options.dt, kLooseTolerance};
 }
 
 auto every(const double& first, Eigen::Index stride) {
@@ -42,7 +43,8 @@ void zero_if_not_finite(Matrix& values) {
 Rollout::Rollout(DesignTask& task, int stride, double margin)
     : task_(task),
       stride_(std::max(1, std::min(stride, task.longest_stride))),
-      dynamics_(task.model, search_integrator(task, stride_), task.options.dt, kLooseTolerance),
+      margin_(margin),
+      dynamics_(search_dynamics(task, stride_)),
       d_(task.d),
       n_(static_cast<int>(task.learned.size())),
       p_(task.sensors.size()),

@@ -36,6 +36,9 @@ class Rollout {
   /// mean input. `margin` is as in excess_of. Throws BadInput for a bad focus or target.
   Rollout(DesignTask& task, int stride, double margin);
 
+  /// The same for a copy of the task.
+  [[nodiscard]] Rollout for_task(DesignTask& task) const { return {task, stride_, margin_}; }
+
   [[nodiscard]] State begin(VectorIn theta);
   /// Goes on for `count` steps, with lane c taking the first columns of plan c, or of the last.
   void run(State& state, const std::vector<Schedule>& plans, int count);
@@ -52,6 +55,7 @@ class Rollout {
 
   DesignTask& task_;
   int stride_;
+  double margin_;
   Dynamics dynamics_;
   int d_, n_, p_, lag_;
   Vector low_, high_, disturbance_;

@@ -6,6 +6,7 @@
 #include <numeric>
 #include <utility>
 
+#include "design/crew.hpp"
 #include "design/playback.hpp"
 #include "plan/search.hpp"
 
@@ -142,7 +143,12 @@ class WindowSearch {
         variation_(task, effort.hold, generator),
         before_(task.limits.rest()),
         search_(task.limits, kPlanLanes, window_, true),
-        allowed_(kPlanLanes) {
+        allowed_(kPlanLanes),
+        crew_(task),
+        trials_(models.size()),
+        trial_costs_(models.size()) {
+    for (int worker = 0; worker < crew_.size(); ++worker)
+      rollouts_.push_back(rollout.for_task(crew_.task_of(worker)));
     search_.kept.colwise() = task.calm;
     for (const Vector& theta : models) states_.push_back(rollout.begin(theta));
   }
@@ -189,15 +195,17 @@ class WindowSearch {
   /// The variances are averaged, not their logarithms, so that the models that fare worst count
   /// most.
   PlanLanes costs(int length) {
-    PlanLanes own = PlanLanes::Zero(), variances = own, excess = own;
-    for (const Rollout::State& state : states_) {
-      trial_ = state;
-      trial_.excess.setZero();
-      rollout_.run(trial_, allowed_, length);
-      const PlanLanes cost = rollout_.cost(trial_);
-      if (&state == states_.data()) own = cost;
-      variances += (cost - own).min(300.0).exp();
-      excess += trial_.excess;
+    crew_.share(static_cast<int>(states_.size()), [&](int i, int worker) {
+      trials_[i] = states_[i];
+      trials_[i].excess.setZero();
+      rollouts_[worker].run(trials_[i], allowed_, length);
+      trial_costs_[i] = rollouts_[worker].cost(trials_[i]);
+    });
+    const PlanLanes& own = trial_costs_[0];
+    PlanLanes variances = PlanLanes::Zero(), excess = variances;
+    for (std::size_t i = 0; i < states_.size(); ++i) {
+      variances += (trial_costs_[i] - own).min(300.0).exp();
+      excess += trials_[i].excess;
     }
     return own + (1 - kOwnShare) * variances.log() +
            kExcessCost / static_cast<double>(states_.size()) * excess;
@@ -226,8 +234,10 @@ class WindowSearch {
   Vector before_;  ///< the last input that was kept
   PlanSearch search_;
   std::vector<Schedule> allowed_;
-  std::vector<Rollout::State> states_;
-  Rollout::State trial_;
+  Crew crew_;
+  std::vector<Rollout> rollouts_;  ///< of each worker
+  std::vector<Rollout::State> states_, trials_;
+  std::vector<PlanLanes> trial_costs_;
 };
 
 }  // namespace

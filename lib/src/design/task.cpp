@@ -5,7 +5,10 @@
 #include <numeric>
 
 #include "model/roles.hpp"
+#include "model/state.hpp"
 #include "model/state_space.hpp"
+#include "plan/limits/pose_holder.hpp"
+#include "robot/robot.hpp"
 #include "support/memory.hpp"
 #include "support/option_table.hpp"
 #include "support/require.hpp"
@@ -44,9 +47,27 @@ const Model& checked_for_design(const Model& model, const Options& options,
   return model;
 }
 
+/// A robot starts in its file's pose, and gamma counts from the input that holds it there.
+Options with_robot_defaults(const Model& model, Options options) {
+  const auto& robot = state_of(model).robot;
+  if (!robot) return options;
+  options = with_ranges(std::move(options), *robot);
+  if (options.start.empty()) options.start = robot->start();
+  const int m = model.inputs();
+  const double side = std::exchange(options.gamma, HUGE_VAL) / std::sqrt(m);
+  const Vector held = PoseHolder(model, options).input();
+  Limits& limits = options.limits;
+  limits.input_min.resize(m, -HUGE_VAL);
+  limits.input_max.resize(m, HUGE_VAL);
+  for (int j = 0; j < m; ++j) {
+    limits.input_min[j] = std::max(limits.input_min[j], held[j] - side);
+    limits.input_max[j] = std::min(limits.input_max[j], held[j] + side);
+  }
+  return options;
+}
+
 Integrator design_integrator(const Model& model, const Options& options) {
-  return options.integrator.value_or(model.timing() ? remembered_integrator(model)
-                                                    : Integrator::adaptive);
+  return options.integrator.value_or(remembered_integrator(model, Integrator::adaptive));
 }
 
 std::vector<int> read_states(const Model& model, const Options& options) {
@@ -60,7 +81,7 @@ std::vector<int> read_states(const Model& model, const Options& options) {
 
 DesignTask::DesignTask(const Model& rough, const Options& given, const DesignOptions& asked)
     : model(checked_for_design(rough, given, asked)),
-      options(given),
+      options(with_robot_defaults(model, given)),
       request(asked),
       d(model.states()),
       m(model.inputs()),
@@ -76,6 +97,7 @@ DesignTask::DesignTask(const Model& rough, const Options& given, const DesignOpt
       prior(model, {model, options.bounds}, sensors.size(), options.noise),
       disturbance(Vector::Zero(d)),
       calm(limits.rest()) {
+  if (state_of(model).robot) limits.rest_at(calm = PoseHolder(model, options).input());
   for (int k = 0; k < d; ++k) {
     require(low[k] < high[k], "state_min[{0}] is {1}, not below state_max[{0}], {2}", k, low[k],
             high[k]);

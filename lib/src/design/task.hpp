@@ -33,7 +33,7 @@ struct DesignTask {
   [[nodiscard]] Schedule obeying(Schedule wanted);
 
   Model model;
-  const Options& options;
+  const Options options;
   const DesignOptions& request;
   int d, m, steps;
   InputLimits limits;

@@ -90,7 +90,7 @@ class Contest {
       return rival.fit(first);
     };
     Fit result = from_theta(start.theta);
-    const bool is_presumed = result.integrator == Integrator::adaptive && !result.delay_error;
+    const bool is_presumed = is_reference(result.integrator) && !result.delay_error;
     const bool is_sound = result.converged && (result.whiteness.is_white || !is_presumed);
     if (is_sound || has_weights(experiment.dynamics.model())) return result;
     Fit again = from_theta(rivals_.first_theta);
@@ -106,7 +106,7 @@ int affordable_samples(const Experiment& experiment, const Fit& fitted, const Ri
   Experiment probe = experiment.thinned(kFewestQuickSamples);
   int effort = 1;
   for (const Vector& theta : {fitted.at.theta, rivals.first_theta}) {
-    if (!is_network(model)) probe = probe.under(Integrator::adaptive);
+    if (!is_network(model)) probe = probe.under(reference_for(fitted.integrator));
     Hypothesis hypothesis = fitted.at;
     hypothesis.theta = theta;
     probe.step_errors(hypothesis);
@@ -131,7 +131,7 @@ Comparison compare(const Experiment& experiment, const Fit& fitted, const Rivals
     return integrator == own.integrator || network ? own : contest.fit(integrator, own);
   };
 
-  Fit prompt = under(Integrator::adaptive);
+  Fit prompt = under(reference_for(own.integrator));
   const Fit late = contest.may_be_late() ? contest.seek_delay(prompt) : prompt;
   if (late.cost < prompt.cost - kEvidence / 2) {
     // It may only have had more passes, or have found a better minimum.

@@ -31,7 +31,8 @@ struct Passes {
     const Model& model = experiment.dynamics.model();
     for (int i = 0; i < model.parameter_count(); ++i) {
       // A network's weights would wander under a weak prior.
-      if (model.role(i) == Role::physical) prior.deviations[i] /= std::sqrt(kWeakPrior);
+      if (model.role(i) == Role::physical && !prior.is_informed)
+        prior.deviations[i] /= std::sqrt(kWeakPrior);
     }
     experiment.samples.begin_with_jump();
     errors.has_first_state = true;
@@ -70,6 +71,7 @@ Fit summary_of(const Experiment& experiment, KalmanFilter& filter, const Matrix&
           .cost = tally.best_cost,
           .settled_cost = tally.best_cost - tally.settling,
           .information = information_in(filter.information, experiment.prior.held, by_delay),
+          .linearized_at = filter.belief.at.theta,
           .used = static_cast<double>((!innovations.array().isNaN()).count()) /
                   std::max(tally.readings, 1.0),
           .innovations = innovations,

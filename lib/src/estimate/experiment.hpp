@@ -43,6 +43,7 @@ struct Fit {
   bool is_disturbed = false;  ///< a disturbance or a load shows
   /// Of the samples alone, if the innovations were white. An estimated delay is eliminated.
   Matrix information{};
+  Vector linearized_at{};               ///< the theta at which that was taken
   std::optional<double> delay_error{};  ///< if the delay is estimated
   double used = 0;                      ///< the share of the readings that were not wild
   Matrix innovations{};                 ///< over their deviations, with a column for each sample

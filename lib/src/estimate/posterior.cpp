@@ -8,6 +8,8 @@
 
 #include "estimate/model_checks.hpp"
 #include "model/roles.hpp"
+#include "model/state.hpp"
+#include "robot/identifiability.hpp"
 #include "support/spelling.hpp"
 
 namespace flexplore::detail {
@@ -24,7 +26,10 @@ constexpr double kConfounding = 0.5;  ///< a correlation
 void warn_of_confounding(const Model& model, const std::vector<ParameterEstimate>& estimates,
                          const Matrix& covariance, std::vector<std::string>& warnings) {
   std::vector<Index> left;
+  const auto& robot = state_of(model).robot;
   for (Index i = 0; i < std::ssize(estimates); ++i) {
+    // No input would tell these apart, and a note lists what is known of them.
+    if (robot && is_in_combinations(*robot, i)) continue;
     if (std::isinf(estimates[i].standard_error) &&
         model.role(static_cast<int>(i)) == Role::physical)
       left.push_back(i);
@@ -92,26 +97,41 @@ Matrix information_in(GramInverse& gram, const std::vector<int>& held, const Vec
   return information;
 }
 
-Posterior posterior(const Model& model, const Matrix& information, const Prior& prior) {
-  const int n = model.parameter_count();
-  Vector precision(n);
+Laplace::Laplace(const Model& model, const Matrix& information, const Prior& prior)
+    : precision(model.parameter_count()) {
   prior.write_precision(model.parameters(), precision);
-  Vector weak = kWeakPrior * precision;
-  for (int i = 0; i < n && !is_network(model); ++i) {
+  const Vector weak = kWeakPrior * precision;
+  for (int i = 0; i < precision.size() && !is_network(model); ++i) {
     if (model.role(i) == Role::weight) precision[i] = weak[i];
   }
-  // Whether the samples determine a value is judged against the prior. Its error is theirs alone.
-  const Matrix judged = inverse_of(information + Matrix(precision.asDiagonal()));
-  const Matrix covariance = inverse_of(information + Matrix(weak.asDiagonal()));
+  judged = inverse_of(information + Matrix(precision.asDiagonal()));
+  covariance = inverse_of(information + Matrix(weak.asDiagonal()));
+}
+
+double Laplace::error_along(VectorIn slopes) const {
+  Vector moves = Vector::Zero(slopes.size());
+  double variance = 0;
+  for (Index i = 0; i < slopes.size(); ++i) {
+    if (slopes[i] == 0) continue;
+    moves += slopes[i] * judged.col(i);
+    variance += slopes[i] * covariance.col(i).dot(slopes);
+  }
+  const bool identified = moves.cwiseAbs2().dot(precision) < kMostFromPrior * moves.dot(slopes) &&
+                          variance < slopes.cwiseAbs2().cwiseQuotient(precision).sum();
+  return identified ? std::sqrt(variance) : HUGE_VAL;
+}
+
+Posterior posterior(const Model& model, const Matrix& information, const Prior& prior) {
+  const int n = model.parameter_count();
+  const Laplace laplace(model, information, prior);
+  const Matrix& covariance = laplace.covariance;
   Posterior result{.correlations =
                        std::vector<double>(static_cast<std::size_t>(n) * n, std::nan(""))};
   for (int i = 0; i < n; ++i) {
     const bool held = std::ranges::count(prior.held, i) > 0;
-    const double from_prior = judged.col(i).cwiseAbs2().dot(precision);
-    const bool identified =
-        !held && from_prior < kMostFromPrior * judged(i, i) && covariance(i, i) * precision[i] < 1;
-    const double error =
-        std::hypot(std::sqrt(covariance(i, i)), kIntegratorError * model.parameters()[i]);
+    const double error = std::hypot(laplace.error_along(Vector::Unit(n, i)),
+                                    kIntegratorError * model.parameters()[i]);
+    const bool identified = !held && std::isfinite(error);
     result.estimates.push_back({model.parameter_name(i), model.parameters()[i],
                                 identified ? error
                                 : held     ? 0
@@ -123,7 +143,7 @@ Posterior posterior(const Model& model, const Matrix& information, const Prior& 
           covariance(i, j) / std::sqrt(covariance(i, i) * covariance(j, j));
     }
   }
-  warn_of_confounding(model, result.estimates, judged, result.warnings);
+  warn_of_confounding(model, result.estimates, laplace.judged, result.warnings);
   return result;
 }
 

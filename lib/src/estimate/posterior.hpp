@@ -23,14 +23,25 @@ Matrix inverse_of(const Matrix& matrix);
 /// with one standard error of something else that is estimated.
 Matrix information_in(GramInverse& gram, const std::vector<int>& held, const Vector& doubt = {});
 
+/// Laplace's approximation about the model's parameters, from the information of the samples.
+struct Laplace {
+  Laplace(const Model& model, const Matrix& information, const Prior& prior);
+
+  /// The standard error of a function with these slopes, or infinity if it is not identified.
+  [[nodiscard]] double error_along(VectorIn slopes) const;
+
+  Vector precision;  ///< of the prior
+  /// Whether the samples determine a value is judged against the prior. Its error is theirs alone.
+  Matrix judged, covariance;
+};
+
 struct Posterior {
   std::vector<ParameterEstimate> estimates{};
   std::vector<double> correlations{};  ///< as in FitResult
   std::vector<std::string> warnings{};
 };
 
-/// Laplace's approximation about the model's parameters, from the information of the samples. A
-/// held parameter has no error. The errors of the physical ones allow for any values of the
+/// A held parameter has no error. The errors of the physical ones allow for any values of the
 /// weights.
 Posterior posterior(const Model& model, const Matrix& information, const Prior& prior);
 

@@ -40,6 +40,7 @@ Prior::Prior(const Model& model, const ParameterBounds& limits, int sensors,
       deviations(physical_sizes(model, origin)),
       held(limits.fixed(model)),
       bounds(limits),
+      is_informed(state_of(model).robot != nullptr),
       noise_is_given(!noise.empty()),
       least_noise(Vector::Zero(sensors)),
       least_spread(Vector::Zero(model.states())) {
@@ -56,7 +57,8 @@ Prior::Prior(const Model& model, const ParameterBounds& limits, int sensors,
 }
 
 void Prior::centre_on(VectorIn theta, VectorIn first) {
-  origin = theta;
+  origin = is_informed ? first : theta;
+  if (is_informed) return;
   deviations = deviations.cwiseMax(
       kDeviation * (first.array() == 0).select(1, first.cwiseAbs()).cwiseMax(theta.cwiseAbs()));
 }

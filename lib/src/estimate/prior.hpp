@@ -35,6 +35,9 @@ struct Prior {
   Vector origin, deviations;
   std::vector<int> held;
   ParameterBounds bounds;
+  /// The first parameters are a robot file's. They are no mere start, so a fit stays near them
+  /// where the samples say little.
+  bool is_informed;
   bool noise_is_given;
   Vector least_noise;  ///< each sensor's variance, if that is given
   Vector least_spread;

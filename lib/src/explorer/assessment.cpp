@@ -6,6 +6,7 @@
 
 #include "estimate/regression_errors.hpp"
 #include "estimate/rivals/stale_samples.hpp"
+#include "estimate/robot_notes.hpp"
 #include "explorer/exploration.hpp"
 #include "model/roles.hpp"
 #include "model/state.hpp"
@@ -99,6 +100,7 @@ void check_against_record(Exploration& run, Estimator::Evidence& evidence, Revie
         fmt::format("the delay may be longer than the {} steps that are sought; give it with {}",
                     kLongestSoughtDelay, option("delay")));
   }
+  add_robot_notes(model, fit, fit.information / fit.whiteness.inflation, experiment.prior, review);
 }
 
 Review review_anew(Exploration& run) {

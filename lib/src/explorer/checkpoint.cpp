@@ -184,6 +184,7 @@ void detail::Exploration::serialize(Stream& stream) {
   stream.optional(planner != nullptr ? planner->shape() : "",
                   [&] { planner->serialize_work(stream); });
   stream.optional(layer_gain ? "layer gain" : "", [&] { layer_gain->serialize(stream); });
+  if (holder) holder->serialize(stream);
   stream.optional(escape ? "escape" : "", [&] { escape->serialize(stream); });
   stream.optional(shapes ? "input shapes" : "", [&] { shapes->serialize(stream); });
   stream.optional(safety ? safety->shape() : "", [&] { safety->serialize(stream); });

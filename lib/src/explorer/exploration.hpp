@@ -11,6 +11,7 @@
 #include "explorer/stillness.hpp"
 #include "flexplore/explorer.hpp"
 #include "model/state.hpp"
+#include "plan/limits/pose_holder.hpp"
 #include "plan/policies/escape.hpp"
 #include "plan/policies/input_shapes.hpp"
 #include "plan/safety/safety_filter.hpp"
@@ -92,7 +93,8 @@ struct Exploration {
   std::optional<InputShapes> shapes;  ///< for a physical model
   std::unique_ptr<Estimator> estimator;
   std::shared_ptr<Policy> policy;
-  std::optional<Escape> escape;  ///< for the policies that go by the model's promises
+  std::optional<PoseHolder> holder;  ///< for a robot
+  std::optional<Escape> escape;      ///< for the policies that go by the model's promises
   std::optional<Progress> progress;
   std::optional<Stillness> stillness;
   std::unique_ptr<Goal> goal;  ///< null without `until`

@@ -10,6 +10,7 @@
 #include "model/state.hpp"
 #include "model/state_space.hpp"
 #include "plan/policies/policies.hpp"
+#include "robot/robot.hpp"
 #include "support/names.hpp"
 #include "support/option_table.hpp"
 #include "support/require.hpp"
@@ -56,6 +57,7 @@ void resolve_sensors(Options& options, const Model& model) {
 
 Options resolved(Options options, const Model& model) {
   check_options(options);
+  if (const auto& robot = state_of(model).robot) options = with_ranges(std::move(options), *robot);
   require_between("inputs", model.inputs(), 1, 1'000);
   resolve_sensors(options, model);
   const auto obstacle_with = [&](Integrator integrator) {
@@ -143,7 +145,7 @@ Exploration::Exploration(Model learned, const Options& given)
     : options(resolved(given, learned)),
       has_sensors(uses_sensors(options, learned)),
       integrator_is_named(given.integrator.has_value()),
-      began_with_bounds(has_state_bounds(given.limits)),
+      began_with_bounds(has_state_bounds(options.limits)),
       model(std::move(learned)),
       generator(options.seed),
       limits(model.inputs(), options.gamma, options.limits),
@@ -173,6 +175,7 @@ Exploration::Exploration(Model learned, const Options& given)
       doubts(Vector::Zero(model.states())),
       point(Matrix::Zero(1, planned.columns())),
       features(model.parameter_count(), planned.feature_width()) {
+  if (state_of(model).robot) holder.emplace(model, options);
   // Inputs that share a norm each take all sizes anyway.
   const bool share_norm = model.inputs() > 1 && std::isfinite(options.gamma);
   if (!has_weights(model) && may_escape(options.policy) && !share_norm)

@@ -31,7 +31,7 @@ const Vector& Explorer::step(VectorIn x, const Feedback& feedback) {
   require_reading("x", x, *s.run);
   if (feedback.applied) require_finite("u", *feedback.applied, s.model.inputs());
   if (feedback.before_jump) require_reading("before_jump", *feedback.before_jump, *s.run);
-  s.run->limits.check(feedback.nominal);
+  if (feedback.nominal || !s.run->holder) s.run->limits.check(feedback.nominal);
   s.run->theta_before = s.model.parameters();
 
   [[maybe_unused]] const detail::NoSubnormals no_subnormals;
@@ -69,7 +69,9 @@ bool Exploration::estimate(VectorIn x, const Feedback& feedback, StepReport& rep
     estimator->follow(feedback.before_jump ? *feedback.before_jump : x, feedback, report);
   blocked = is_linked && (!has_transition || (report.rejected && !report.learned));
   last_nominal = limits.nominal();
-  limits.centre_on(feedback.nominal);
+  if (holder && steps == 0) holder->hold(x, feedback.applied);
+  const bool holds = holder && !feedback.nominal;
+  limits.centre_on(holds ? InputLimits::Nominal(holder->input()) : feedback.nominal);
   law.set_active(feedback.nominal.has_value());
   if (has_transition && !feedback.before_jump) {
     if (!report.rejected && observer.is_familiar()) stops.note(x, false);
@@ -85,9 +87,10 @@ bool Exploration::estimate(VectorIn x, const Feedback& feedback, StepReport& rep
     limits.admit(input);
     history.continue_from(input);
     if (!has_transition) history.assume(input);
-  } else if (feedback.nominal && steps == 0) {
-    input = *feedback.nominal;
+  } else if ((feedback.nominal || holds) && steps == 0) {
+    input = limits.nominal();
     limits.clip(input);
+    if (holds) history.continue_from(input);
     history.assume(input);
   }
   estimator->jump(x);
@@ -119,8 +122,8 @@ void Exploration::watch(VectorIn x, bool follows, bool rests, const StepReport& 
   }
   last_added = history.applied(0) - last_nominal;
   const VectorIn state = has_sensors ? VectorIn(observer.state()) : VectorIn(sighted);
-  safety->observe(
-      {state, sighted, doubts, last_added, static_cast<int>(delay()), follows, steps == 0});
+  safety->observe({state, sighted, doubts, last_added, static_cast<int>(std::lround(delay())),
+                   follows, steps == 0});
 }
 
 void Exploration::keep_bounds() {

@@ -10,7 +10,8 @@
 namespace flexplore::detail {
 
 bool chooses_integrator(const FitTask& task) {
-  return !task.options.integrator && task.options.iterations > 0 && !is_network(task.model);
+  return !task.options.integrator && task.options.iterations > 0 && !is_network(task.model) &&
+         remembered_integrator(task.model) != Integrator::mujoco;
 }
 
 bool estimates_delay(const FitTask& task) {

@@ -5,8 +5,10 @@
 #include <utility>
 
 #include "data/samples.hpp"
+#include "estimate/prior.hpp"
 #include "estimate/state_guess.hpp"
 #include "model/roles.hpp"
+#include "model/state.hpp"
 #include "model/state_space.hpp"
 #include "support/require.hpp"
 
@@ -113,7 +115,10 @@ Solution Fitter::start_like(const Solution& timed) const {
 Dynamics Fitter::dynamics(const Solution& solution) const {
   std::optional<Dynamics>& kept = dynamics_->at(static_cast<std::size_t>(solution.integrator));
   // Rows with two inputs make the workspace at once, so that all copies share it.
-  if (!kept) kept = Dynamics(model_, solution.integrator, task_->period).with({.count = 2});
+  if (!kept) {
+    kept = Dynamics(model_, solution.integrator, task_->period).with({.count = 2});
+    kept->use_all_cores();
+  }
   return kept->with(
       DelayLine::fixed(solution.delay).logged(task_->options.input_hold, solution.fresh));
 }
@@ -202,7 +207,7 @@ Fitter::Staged Fitter::run(const Stage& stage, const Solution& from) const {
   how.learned = stage.learned;
   Shooting problem(how, task_->log, used);
   Vector values = from.theta.head(stage.learned);
-  const bool network_ends = stage.is_last && stage.deviations.size() > 0;
+  const bool network_ends = stage.is_last && stage.deviations.size() > 0 && is_network(model_);
   network_ends ? problem.fit_starts(values, kNewStartIterations) : problem.fit_starts(values);
 
   Staged result{from, 0, 0};
@@ -311,12 +316,16 @@ Solution Fitter::fit(const Solution& from) const {
     }
     result.horizon = horizons[0];
   }
-  return run({.horizon = result.horizon,
-              .is_last = true,
-              .learned = learned_,
-              .iterations = iterations_},
-             result)
-      .solution;
+  Stage last{
+      .horizon = result.horizon, .is_last = true, .learned = learned_, .iterations = iterations_};
+  if (state_of(model_).robot) {
+    // A flat valley would lead far from the file, to where a force limit happens to fit the noise.
+    Model model = model_;
+    model.set_parameters(start_);
+    last.deviations = Prior(model, task_->bounds, 0, {}).deviations;
+    last.origin = start_;
+  }
+  return run(last, result).solution;
 }
 
 }  // namespace flexplore::detail

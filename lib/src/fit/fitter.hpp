@@ -8,6 +8,7 @@
 #include "fit/raw_units.hpp"
 #include "flexplore/fit.hpp"
 #include "plant/parameter_bounds.hpp"
+#include "support/names.hpp"
 
 namespace flexplore::detail {
 
@@ -141,7 +142,8 @@ class Fitter {
   bool rough_ = false;
   Vector start_;
   RawUnits raw_units_;
-  std::shared_ptr<std::array<std::optional<Dynamics>, 3>> dynamics_;  ///< made when first needed
+  std::shared_ptr<std::array<std::optional<Dynamics>, kIntegratorNames.size()>>
+      dynamics_;  ///< made when first needed
 };
 
 }  // namespace flexplore::detail

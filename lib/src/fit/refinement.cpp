@@ -11,10 +11,12 @@
 #include "estimate/posterior.hpp"
 #include "estimate/rivals/findings.hpp"
 #include "estimate/rivals/stale_samples.hpp"
+#include "estimate/robot_notes.hpp"
 #include "fit/feedback.hpp"
 #include "fit/first_fit.hpp"
 #include "fit/learned_terms.hpp"
 #include "model/roles.hpp"
+#include "model/state.hpp"
 #include "support/spelling.hpp"
 
 namespace flexplore::detail {
@@ -95,7 +97,7 @@ class Refinement {
  private:
   [[nodiscard]] Prior make_prior() const {
     Model model = task_.model;
-    model.set_parameters(first_.theta);
+    model.set_parameters(state_of(model).robot ? fitter_.first_parameters() : first_.theta);
     Prior prior(model, task_.bounds, task_.sensors.size(), task_.options.noise);
     prior.centre_on(first_.theta, fitter_.first_parameters());
     prior.first_state =
@@ -289,8 +291,9 @@ Refined refine(const Fitter& fitter, const Windows& all, const Solution& first, 
   result.warnings.insert(result.warnings.end(), review.doubts.begin(), review.doubts.end());
   task.bounds.warn(model, result.warnings);
   warn_of_reversal(experiment, fitter.first_parameters(), task.log.columns.inputs, result.warnings);
+  warn_of_misfit(experiment, best, review.warnings);
   result.warnings.insert(result.warnings.end(), review.warnings.begin(), review.warnings.end());
-  warn_of_misfit(experiment, best, result.warnings);
+  add_robot_notes(model, fit, information, experiment.prior, review);
   refined.is_explained = best.whiteness.is_white && best.follows_readings() &&
                          (!review.findings.empty() || review.doubts.empty());
   result.estimates = std::move(review.estimates);

@@ -34,7 +34,7 @@ void Model::save(const std::filesystem::path& file) const {
   const bool gradients =
       s.source->differentiates() || (s.observation && s.observation->differentiates());
   detail::write_atomically(
-      file, s.backend->file_contents({detail::timing_note(s.timing), s.branches, gradients}));
+      file, s.backend->file_contents({detail::timing_note(s.timing), s.branches, gradients, file}));
 }
 
 const std::optional<Timing>& Model::timing() const { return state_->timing; }

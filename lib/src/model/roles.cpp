@@ -9,6 +9,7 @@
 #include "model/parameter_names.hpp"
 #include "model/state.hpp"
 #include "model/state_space.hpp"
+#include "robot/robot.hpp"
 #include "support/require.hpp"
 #include "support/spelling.hpp"
 
@@ -112,7 +113,9 @@ std::vector<Role> assign_roles(const Source& source, const Recording& forward,
           "{}: the built-in network works in standardised variables, so it has only weights",
           option("physical"));
   std::vector<Role> roles = built_in ? std::vector(source.parameter_count(), Role::weight)
-                                     : guessed_roles(source, forward, observe, options);
+                            : source.backend().robot()
+                                ? std::vector(source.parameter_count(), Role::physical)
+                                : guessed_roles(source, forward, observe, options);
   apply_named_roles(source, options, roles);
   return roles;
 }
@@ -154,6 +157,8 @@ Vector physical_sizes(const Model& model, VectorIn theta) {
   for (Eigen::Index i = 0; i < least.size(); ++i) {
     if (std::abs(theta[i]) >= least[i]) sizes[i] = std::abs(theta[i]);
   }
+  if (const auto& robot = state_of(model).robot)
+    sizes.head(robot->sizes.size()) = sizes.head(robot->sizes.size()).cwiseMax(robot->sizes);
   return sizes;
 }
 

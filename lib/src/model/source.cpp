@@ -10,6 +10,7 @@
 
 #include "compiled/recorder.hpp"
 #include "flexplore/generator.hpp"
+#include "robot/robot.hpp"
 #include "support/memory.hpp"
 #include "support/require.hpp"
 
@@ -68,7 +69,15 @@ Source::Source(Backend& backend, ModuleMethod method, const ModelOptions& option
       columns_(options.states + options.inputs),
       outputs_(method == ModuleMethod::forward ? states_ : 0) {
   place_parameters();
-  validate();
+  const Robot* const robot = known_robot();
+  if (robot == nullptr) {
+    validate();
+    return;
+  }
+  require(
+      states_ == robot->states() && columns_ - states_ == robot->inputs(),
+      "the robot has {} states, its positions and then its speeds, and {} inputs; not {} and {}",
+      robot->states(), robot->inputs(), states_, columns_ - states_);
 }
 
 void Source::place_parameters() {
@@ -194,7 +203,12 @@ void Source::write(VectorIn theta) {
     backend_.write(i, theta.segment(tensors_[i].offset, tensors_[i].size));
 }
 
+const Robot* Source::known_robot() const {
+  return method_ == ModuleMethod::forward ? backend_.robot().get() : nullptr;
+}
+
 Recording Source::record() {
+  if (const Robot* const robot = known_robot()) return {rate_graph(*robot), {}};
   Graph graph(columns_, parameter_count_);
   Recorder recorder(graph);
   const auto attach = [&](const Handle& tensor, int first, int count) {

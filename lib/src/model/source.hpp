@@ -84,6 +84,8 @@ class Source {
   std::string failure;
 
  private:
+  /// Null unless the method is a robot's equation, which needs neither checks nor a recording.
+  [[nodiscard]] const Robot* known_robot() const;
   void place_parameters();
   Matrix checked_run(MatrixIn points);
   void validate();

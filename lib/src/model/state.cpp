@@ -3,11 +3,13 @@
 #include "model/state.hpp"
 
 #include <cmath>
+#include <tuple>
 #include <utility>
 
 #include "model/differenced_engine.hpp"
 #include "model/roles.hpp"
 #include "model/verify.hpp"
+#include "robot/robot.hpp"
 #include "support/require.hpp"
 #include "support/timing_note.hpp"
 
@@ -30,6 +32,7 @@ ModelState::ModelState(std::unique_ptr<Backend> module, const ModelOptions& opti
       n(source->parameter_count()),
       theta(n),
       timing(read_timing_note(backend->note())),
+      robot(backend->robot()),
       point(1, d + m) {
   source->read(theta);
   for (int i = 0; i < n; ++i) {
@@ -41,6 +44,7 @@ ModelState::ModelState(std::unique_ptr<Backend> module, const ModelOptions& opti
   roles = assign_roles(*source, forward, observe, options);
   least_sizes = find_least_sizes(*source, forward, roles);
   choose_engine(forward, options);
+  if (robot) make_schemes();
   if (observation) choose_observation_engine(observe);
   require(options.engine != Engine::compiled || reason.empty(), "the model cannot be compiled: {}",
           reason);
@@ -51,7 +55,8 @@ ModelState::ModelState(std::unique_ptr<Backend> module, const ModelOptions& opti
 }
 
 ModelState::ModelState(const Model& inner, const ModelOptions& sizes, Vector parameters,
-                       std::unique_ptr<Derivatives> rates, std::unique_ptr<Derivatives> readings)
+                       std::unique_ptr<Derivatives> rates, std::unique_ptr<Derivatives> readings,
+                       std::vector<StepScheme> steps)
     : source(state_of(inner).source),
       observation(state_of(inner).observation),
       observation_engine(std::move(readings)),
@@ -63,10 +68,31 @@ ModelState::ModelState(const Model& inner, const ModelOptions& sizes, Vector par
       least_sizes(Vector::Constant(n, HUGE_VAL)),
       sparsity(full_sparsity(d, n)),
       engine(std::move(rates)),
+      robot(state_of(inner).robot),
+      schemes(std::move(steps)),
       reason(inner.engine_reason()) {
   roles.resize(n, Role::weight);
   least_sizes.head(inner.parameter_count()) = state_of(inner).least_sizes;
   share_parameters();
+}
+
+ModelState::ModelState(const Model& original)
+    : d(original.states()),
+      m(original.inputs()),
+      n(original.parameter_count()),
+      theta(original.parameters()) {
+  const ModelState& other = state_of(original);
+  source = std::make_shared<Source>(*other.source);
+  engine = other.engine->make_twin();
+  if (other.observation) {
+    observation = std::make_shared<Source>(*other.observation);
+    observation_engine = other.observation_engine->make_twin();
+  }
+  for (const StepScheme& scheme : other.schemes)
+    schemes.push_back({scheme.engine->make_twin(), scheme.tableau, scheme.length});
+  std::tie(roles, least_sizes, timing, sparsity, robot, point, packed) =
+      std::tie(other.roles, other.least_sizes, other.timing, other.sparsity, other.robot,
+               other.point, other.packed);
 }
 
 void ModelState::choose_engine(const Recording& recording, const ModelOptions& options) {
@@ -79,7 +105,8 @@ void ModelState::choose_engine(const Recording& recording, const ModelOptions& o
   if (!recording.graph || !reason.empty()) return;
 
   auto compiled = make_compiled_engine(*recording.graph, sparsity);
-  reason = find_disagreement({*compiled, *source, recording, sparsity}, true);
+  // A robot's module runs that very graph.
+  if (!robot) reason = find_disagreement({*compiled, *source, recording, sparsity}, true);
   if (reason.empty()) {
     engine = std::move(compiled);
   } else {
@@ -105,8 +132,20 @@ void ModelState::choose_observation_engine(const Recording& recording) {
   engine = source->make_autograd_engine(sparsity);
 }
 
+void ModelState::make_schemes() {
+  const Mechanism& mechanism = robot->mechanism;
+  const auto engine_of = [&](const Graph& graph) {
+    return make_compiled_engine(graph, full_sparsity(d, n), 1);
+  };
+  schemes.push_back({engine_of(step_graph(*robot)),
+                     mechanism.stepping == Stepping::rk4 ? Integrator::rk4 : Integrator::euler,
+                     mechanism.timestep});
+  schemes.push_back({engine_of(coarse_graph(*robot)), Integrator::euler, HUGE_VAL});
+}
+
 void ModelState::share_parameters() {
   ++revision;
+  for (const StepScheme& scheme : schemes) scheme.engine->set_parameters(theta);
   engine->set_parameters(theta);
   if (observation_engine) observation_engine->set_parameters(theta);
 }
@@ -163,7 +202,7 @@ Derivatives& ModelState::current() {
 
 void check_engine_at(const Model& model, MatrixIn points, std::vector<std::string>& warnings) {
   ModelState& state = state_of(model);
-  if (!state.reason.empty() || points.rows() == 0) return;
+  if (!state.reason.empty() || state.robot || state.is_extension() || points.rows() == 0) return;
   Derivatives& engine = state.current();
   const Recording recording = state.source->record();
   if (!recording.graph) return;

@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "model/source.hpp"
+#include "model/step_scheme.hpp"
 
 namespace flexplore::detail {
 
@@ -13,7 +14,11 @@ struct ModelState {
   /// `inner` with further states, inputs and parameters, which come after its own. They count as
   /// weights. The engines run `inner`, and leave it with any parameters.
   ModelState(const Model& inner, const ModelOptions& sizes, Vector parameters,
-             std::unique_ptr<Derivatives> rates, std::unique_ptr<Derivatives> readings);
+             std::unique_ptr<Derivatives> rates, std::unique_ptr<Derivatives> readings,
+             std::vector<StepScheme> steps);
+
+  /// See twin_of.
+  explicit ModelState(const Model& original);
 
   /// The engine, after taking in what the user has written into the module.
   Derivatives& current();
@@ -21,7 +26,7 @@ struct ModelState {
   /// Gives theta to the engines.
   void share_parameters();
 
-  /// Whether it extends another model, whose module then does not hold its theta.
+  /// Whether it extends another model or is its twin. The module then does not hold its theta.
   [[nodiscard]] bool is_extension() const { return !backend; }
 
   std::unique_ptr<Backend> backend;
@@ -36,6 +41,8 @@ struct ModelState {
   std::optional<Timing> timing;
   Sparsity sparsity;
   std::unique_ptr<Derivatives> engine;
+  std::shared_ptr<const Robot> robot;  ///< null unless it is a robot file, or extends one
+  std::vector<StepScheme> schemes;     ///< of a robot: one of each kind
   std::string reason;
   bool has_fallen_back = false;  ///< it cannot be compiled
   bool branches = false;
@@ -46,7 +53,12 @@ struct ModelState {
   void choose_engine(const Recording& recording, const ModelOptions& options);
   void choose_observation_engine(const Recording& recording);
   void cover_missing_derivatives();
+  void make_schemes();
 };
+
+/// A compiled model for another thread, with parameters of its own and no module. The original must
+/// outlive it.
+inline Model twin_of(const Model& model) { return model_of(std::make_shared<ModelState>(model)); }
 
 /// Holds the compiled engine against autograd at some of these points, a z in each row, and warns
 /// if they differ. It allocates, so it is not for a step.

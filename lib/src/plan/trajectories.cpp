@@ -21,7 +21,7 @@ void Trajectories::roll_out(MatrixIn plans, VectorIn x) {
     for (int c = 0; c < count_; ++c) {
       const auto added = plans.col(c * horizon_ + std::min(t, horizon_ - 1));
       const Eigen::Map<const Eigen::RowVectorXd> wanted(
-          law.is_active() ? law.sum(t, now.row(c), added).data() : added.data(), m);
+          law.adds() ? law.sum(t, now.row(c), added).data() : added.data(), m);
       auto input = now.row(c).tail(m);
       if (!limits.has_rate()) {
         input = wanted;

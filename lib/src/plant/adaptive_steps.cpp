@@ -75,7 +75,7 @@ void RungeKutta::solve_leg(int age, double length, int attempts) {
   using namespace step_control;
   ages_[steps_] = age;
   shares(steps_) = 0;
-  take_stage(steps_, 0, 0);
+  passes_[0]->evaluate(write_point(steps_, 0, 0), rows(stages_[0], 0));
   limit_by_stiffness(length, attempts);
 
   for (bool unfinished = true; unfinished; --attempts) {

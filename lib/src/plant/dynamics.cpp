@@ -1,6 +1,7 @@
 #include "plant/dynamics.hpp"
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <limits>
 #include <utility>
@@ -10,6 +11,8 @@
 #include "plant/step_control.hpp"
 #include "support/memory.hpp"
 #include "support/require.hpp"
+#include "support/spelling.hpp"
+#include "support/workers.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -21,6 +24,10 @@ constexpr Index kLanesInVector = 8;
 constexpr Index kAdvancedAtOnce = 256;
 /// In steps. Far above the integrator's noise, and below the fastest time constant that it takes.
 constexpr double kDelayDifference = 1e-3;
+/// The root of a double's precision, where a difference loses as much to rounding as to curvature.
+constexpr double kFeatureDifference = 1.5e-8;
+/// So many entries of Jacobians take several times as long as a thread does to start.
+constexpr Index kEntriesForThread = 50'000;
 
 Dynamics::Durations part_of(Dynamics::Durations durations, Index first, Index count) {
   return durations.size() <= 1 ? durations : durations.subspan(first, count);
@@ -45,6 +52,10 @@ Dynamics::Dynamics(Model model, Integrator integrator, double dt, double toleran
       d_(model_.states()),
       m_(model_.inputs()),
       rates_(kAdvancedAtOnce, d_) {
+  if (integrator == Integrator::mujoco) {
+    scheme_ = &own_scheme_of(model_);
+    moved_.resize(kLanesInVector, d_ + m_);
+  }
   if (integrator != Integrator::euler) {
     dense_ = std::make_shared<Sparsity>(full_sparsity(d_, model_.parameter_count()));
     if (const Index size = d_ + m_; size <= kLanesInVector && model_.engine() == Engine::compiled) {
@@ -70,14 +81,29 @@ Dynamics Dynamics::unpacked() const {
   other.dense_ = std::make_shared<Sparsity>(full_sparsity(d_, model_.parameter_count()));
   other.width_ = d_;
   other.solver_ = nullptr;
+  other.helpers_ = nullptr;
   other.solver();
   return other;
+}
+
+Dynamics Dynamics::coarse() const {
+  if (scheme_ == nullptr) return *this;
+  Dynamics other = *this;
+  other.scheme_ = &state_of(model_).schemes[StepScheme::kCoarse];
+  other.solver_ = nullptr;
+  other.helpers_ = nullptr;
+  other.solver();
+  return other;
+}
+
+void Dynamics::use_all_cores() {
+  if (!state_of(model_).is_extension()) helpers_ = std::make_shared<std::vector<RungeKutta>>();
 }
 
 RungeKutta& Dynamics::solver() {
   state_of(model_).current();
   if (solver_) return *solver_;
-  solver_ = std::make_shared<RungeKutta>(model_, integrator_, tolerance_);
+  solver_ = std::make_shared<RungeKutta>(model_, integrator_, tolerance_, scheme_);
   packing_.setZero(width_, d_);
   for (const Sparsity::Block& block : sparsity().blocks) {
     for (Index c = 0; c < std::ssize(block.outputs); ++c) packing_(c, block.outputs[c]) = 1;
@@ -105,6 +131,40 @@ void Dynamics::guard(Index total, Index chunk, const Body& body, const Fail& fai
   }
 }
 
+template <class Take>
+bool Dynamics::linearize(MatrixIn points, const DelayLine& delay_line, Durations durations,
+                         const Take& take, bool may_share) {
+  const Index most = solver().linearized_capacity();
+  if (most == 0) return false;
+  std::atomic<bool> is_finite = true;
+  const auto run = [&](int chunk, int worker) {
+    RungeKutta& steps = worker == 0 ? *solver_ : (*helpers_)[worker - 1];
+    const Index first = chunk * most, count = std::min(most, points.rows() - first);
+    steps.load(points, delay_line, or_dt(durations), {first, count});
+    const RungeKutta::Rows slopes = steps.linearize(), rates = steps.mean_rates();
+    // A scheme has no slope that is infinite where its value is not.
+    if (scheme_ == nullptr && !std::isfinite(slopes.sum() + rates.sum())) is_finite = false;
+    for (Index i = 0; i < count; ++i) take(first + i, rates.row(i), slopes.middleCols(i * d_, d_));
+  };
+  // The caller's own solver takes the first points, so that effort() does not depend on the cores.
+  const auto chunks = static_cast<int>((points.rows() + most - 1) / most);
+  if (chunks > 0) run(0, 0);
+  if (chunks < 2) return is_finite;
+  const int evaluations = solver_->evaluations();
+  const Index entries = (points.rows() - most) * evaluations * d_ * (d_ + model_.parameter_count());
+  if (may_share && helpers_ && entries >= 2 * kEntriesForThread) {
+    const auto workers =
+        static_cast<int>(std::min<Index>(worker_count(), entries / kEntriesForThread));
+    while (std::ssize(*helpers_) < workers - 1)
+      helpers_->emplace_back(model_, integrator_, tolerance_, scheme_);
+    in_parallel(chunks - 1, workers, [&](int chunk, int worker) { run(chunk + 1, worker); });
+  } else {
+    for (int chunk = 1; chunk < chunks; ++chunk) run(chunk, 0);
+  }
+  solver_->count_as(evaluations);
+  return is_finite;
+}
+
 void Dynamics::predict(MatrixIn points, MatrixOut rates, Durations durations) {
   const auto fail = [&](Index i) { rates.row(i).setConstant(kUnknown); };
   if (is_direct()) {
@@ -124,18 +184,29 @@ void Dynamics::predict(MatrixIn points, MatrixOut rates, Durations durations) {
 double Dynamics::loss_gradient(MatrixIn points, MatrixIn targets, VectorOut gradient,
                                VectorIn weights) {
   double loss = 0;
+  const double scale = 1 / static_cast<double>(targets.size());
+  if (scheme_ != nullptr) {
+    gradient.setZero();
+    linearize(points, delay_line_, {}, [&](Index i, const auto& rate, const auto& slopes) {
+      for (Index k = 0; k < d_; ++k) {
+        const double error = rate[k] - targets(i, k), share = scale * weights[k] * weights[k];
+        loss += share * error * error;
+        gradient += 2 * share * error * slopes.col(k).head(gradient.size());
+      }
+    });
+    return loss;
+  }
   const auto body = [&](Index /*first*/, Index /*count*/) {
     if (is_direct()) {
       loss = state_of(model_).current().loss_gradient(points, targets, gradient, weights);
       return;
     }
     RungeKutta& steps = solver();
-    const double scale = 1 / static_cast<double>(targets.size());
     gradient.setZero();
     for (Index first = 0; first < points.rows(); first += steps.capacity()) {
       const Index count = std::min<Index>(steps.capacity(), points.rows() - first);
       steps.load(points, delay_line_, or_dt({}), {first, count});
-      const RungeKutta::Rows rates = steps.solve();
+      const RungeKutta::Rows rates = steps.solve(true);
       for (Index k = 0; k < d_; ++k) {
         auto seeds = steps.seeds().col(k);
         const double share = scale * weights[k] * weights[k];
@@ -159,10 +230,14 @@ void Dynamics::features(MatrixIn points, MatrixOut features, Durations durations
     return guard(points.rows(), points.rows(), body,
                  [&](Index i) { features.middleCols(i * width_, width_).setConstant(kUnknown); });
   }
+  const auto take = [&](Index i, const auto& /*rate*/, const auto& slopes) {
+    features.middleCols(i * d_, d_) = slopes.topRows(features.rows());
+  };
+  if (dense_ && linearize(points, delay_line_, durations, take)) return;
   RungeKutta& steps = solver();
   const auto body = [&](Index first, Index count) {
     steps.load(points, delay_line_, or_dt(durations), {first, count, width_});
-    steps.solve();
+    steps.solve(true);
     for (Index i = 0; i < count; ++i) steps.seeds().row(i) = packing_.row((first + i) % width_);
     steps.pull(cleared(features, first, count));
   };
@@ -170,7 +245,25 @@ void Dynamics::features(MatrixIn points, MatrixOut features, Durations durations
         [&](Index i) { features.col(i).setConstant(kUnknown); });
 }
 
+void Dynamics::difference_features(VectorIn z, MatrixIn directions, MatrixOut features) {
+  const auto length_of = [&](Index j) {
+    return kFeatureDifference * (1 + z.norm()) / (directions.col(j - 1).norm() + 1e-100);
+  };
+  for (Index first = 0; first <= directions.cols(); first += moved_.rows()) {
+    auto points = moved_.topRows(std::min(moved_.rows(), 1 + directions.cols() - first));
+    points.rowwise() = z.transpose();
+    for (Index j = std::max<Index>(first, 1); j < first + points.rows(); ++j)
+      points.row(j - first) += length_of(j) * directions.col(j - 1).transpose();
+    linearize(points, {}, {}, [&](Index i, const auto& /*rate*/, const auto& slopes) {
+      auto found = features.middleCols((first + i) * d_, d_);
+      found = slopes.topRows(features.rows());
+      if (first + i > 0) found = (found - features.leftCols(d_)) / length_of(first + i);
+    });
+  }
+}
+
 void Dynamics::feature_slopes(VectorIn z, MatrixIn directions, MatrixOut features) {
+  if (scheme_ != nullptr) return difference_features(z, directions, features);
   const auto body = [&](Index /*first*/, Index /*count*/) {
     if (!dense_) return model_.feature_slopes(z, directions, features);
     RungeKutta& steps = solver();
@@ -209,6 +302,11 @@ void Dynamics::advance(MatrixIn points, MatrixOut next, Durations durations) {
 }
 
 void Dynamics::push(VectorIn z, MatrixIn directions, VectorOut rate, MatrixOut slopes) {
+  const auto take = [&](Index /*point*/, const auto& found, const auto& all) {
+    rate = found.transpose();
+    slopes = all.bottomRows(d_ + m_).transpose().lazyProduct(directions);
+  };
+  if (linearize(as_row(z), {}, {}, take)) return;
   RungeKutta& steps = solver();
   for (Index first = 0; first < directions.cols(); first += steps.capacity()) {
     const Index count = std::min<Index>(steps.capacity(), directions.cols() - first);
@@ -244,9 +342,18 @@ void Dynamics::jacobians(MatrixIn points, Durations durations, MatrixOut by_thet
                          MatrixOut by_state, Matrix* rates) {
   RungeKutta& steps = solver();
   durations = or_dt(durations);
+  const auto take = [&](Index i, const auto& rate, const auto& slopes) {
+    const double duration = duration_of(durations, i);
+    by_theta.middleCols(i * d_, d_) = duration * slopes.topRows(by_theta.rows());
+    auto square = by_state.middleRows(i * d_, d_);
+    square = duration * slopes.middleRows(by_theta.rows(), d_).transpose();
+    square.diagonal().array() += 1;
+    if (rates != nullptr) rates->row(i) = rate;
+  };
+  if (linearize(points, delay_line_, durations, take, true)) return;
   const auto body = [&](Index first, Index count) {
     steps.load(points, delay_line_, durations, {first, count, d_});
-    const RungeKutta::Rows solved = steps.solve();
+    const RungeKutta::Rows solved = steps.solve(true);
     steps.seeds().setZero();
     for (Index i = 0, point = first / d_, k = first % d_; i < count; ++i) {
       steps.seeds()(i, k) = duration_of(durations, point);
@@ -267,9 +374,15 @@ void Dynamics::pull_back(MatrixIn points, Durations durations, MatrixOut seeds,
                          VectorOut gradient) {
   RungeKutta& steps = solver();
   durations = or_dt(durations);
+  const auto take = [&](Index i, const auto& /*rate*/, const auto& slopes) {
+    const auto seed = rates_.row(0) = duration_of(durations, i) * seeds.row(i);
+    gradient += slopes.topRows(gradient.size()).lazyProduct(seed.transpose());
+    seeds.row(i) += seed.lazyProduct(slopes.middleRows(gradient.size(), d_).transpose());
+  };
+  if (scheme_ != nullptr && linearize(points, delay_line_, durations, take)) return;
   const auto body = [&](Index first, Index count) {
     steps.load(points, delay_line_, durations, {first, count});
-    steps.solve();
+    steps.solve(true);
     for (Index i = 0; i < count; ++i) {
       steps.seeds().row(i) = duration_of(durations, first + i) * seeds.row(first + i);
     }
@@ -296,6 +409,13 @@ void Dynamics::serialize(Archive& archive) {
                   delay_line_.longest());
 }
 
+const StepScheme& own_scheme_of(const Model& model) {
+  require(!state_of(model).schemes.empty(),
+          "{} takes the steps of a robot file, and this model is not one; use {}",
+          option("integrator", "mujoco"), option("integrator", "adaptive"));
+  return state_of(model).schemes[StepScheme::kOwn];
+}
+
 double remembered_delay(const Model& model, double dt) {
   const std::optional<Timing>& timing = model.timing();
   if (!timing) return 0;
@@ -304,8 +424,12 @@ double remembered_delay(const Model& model, double dt) {
   return std::abs(ratio - 1) < 1e-3 ? timing->delay : timing->delay * ratio;
 }
 
-Integrator remembered_integrator(const Model& model) {
-  return model.timing() ? model.timing()->integrator : Integrator::euler;
+Integrator remembered_integrator(const Model& model, Integrator usual) {
+  const bool is_robot = !state_of(model).schemes.empty();
+  if (!model.timing()) return is_robot ? Integrator::mujoco : usual;
+  // A robot that was saved in another format has only its equation left.
+  const Integrator remembered = model.timing()->integrator;
+  return remembered == Integrator::mujoco && !is_robot ? Integrator::adaptive : remembered;
 }
 
 }  // namespace flexplore::detail

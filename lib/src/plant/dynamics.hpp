@@ -3,6 +3,7 @@
 #include <memory>
 #include <optional>
 #include <span>
+#include <vector>
 
 #include "compiled/sparsity.hpp"
 #include "flexplore/extend.hpp"
@@ -11,6 +12,7 @@
 namespace flexplore::detail {
 
 class RungeKutta;
+struct StepScheme;
 
 /// One period of the plant as the model has it: x' = Phi(x, u, theta), and its derivatives.
 ///
@@ -33,6 +35,13 @@ class Dynamics {
 
   /// The same with a feature column for each state, even under Euler.
   [[nodiscard]] Dynamics unpacked() const;
+
+  /// For planning: under Integrator::mujoco, one implicit step for each call, however long it is.
+  /// Any other integrator stays as it is.
+  [[nodiscard]] Dynamics coarse() const;
+
+  /// From now on, jacobians shares many points among all cores, and so it allocates.
+  void use_all_cores();
 
   /// Allocates now what the first call of jacobians or pull_back would.
   void prepare() { solver(); }
@@ -82,6 +91,12 @@ class Dynamics {
   /// Euler's F is f, so it goes straight to the model.
   [[nodiscard]] bool is_direct() const { return !dense_ && delay_line_.count == 1; }
   RungeKutta& solver();
+  /// Calls take(point, rate, slopes) for each point, with a column of slopes for each state as
+  /// RungeKutta::linearize has them. False if they must be found by reverse sweeps instead.
+  template <class Take>
+  bool linearize(MatrixIn points, const DelayLine& delay_line, Durations durations,
+                 const Take& take, bool may_share = false);
+  void difference_features(VectorIn z, MatrixIn directions, MatrixOut features);
   /// F and its slopes, through the solver.
   void push(VectorIn z, MatrixIn directions, VectorOut rate, MatrixOut slopes);
   [[nodiscard]] Durations or_dt(Durations durations) const {
@@ -99,8 +114,11 @@ class Dynamics {
   DelayLine delay_line_;
   std::shared_ptr<const Sparsity> dense_;  ///< null if F has the sparsity of f
   std::shared_ptr<RungeKutta> solver_;
-  Matrix packing_;  ///< r x d: the outputs in each feature column
+  std::shared_ptr<std::vector<RungeKutta>> helpers_;  ///< null, or a solver for each other core
+  Matrix packing_;                                    ///< r x d: the outputs in each feature column
   Matrix rates_;
+  const StepScheme* scheme_ = nullptr;  ///< under Integrator::mujoco
+  Matrix moved_;                        ///< with a scheme: the points of a difference
 
   /// If all of dF/dz takes no longer than one slope, it is kept for the next call at that point.
   struct Expansion {
@@ -125,12 +143,24 @@ void add_carried(const Before& before, const ByState& by_state, After&& after) {
   }
 }
 
+/// Whether the steps count as the plant's own motion, and not as an approximation of it.
+inline bool is_reference(Integrator integrator) {
+  return integrator == Integrator::adaptive || integrator == Integrator::mujoco;
+}
+/// What these steps are held against.
+inline Integrator reference_for(Integrator integrator) {
+  return is_reference(integrator) ? integrator : Integrator::adaptive;
+}
+
 /// A vector as a single point.
 inline Eigen::Map<const Matrix> as_row(VectorIn z) { return {z.data(), 1, z.size()}; }
 
+/// That of Integrator::mujoco. Throws BadInput unless the model is a robot file.
+const StepScheme& own_scheme_of(const Model& model);
+
 /// The delay that the model remembers, in steps of dt.
 double remembered_delay(const Model& model, double dt);
-/// The integrator that the model remembers, or Euler.
-Integrator remembered_integrator(const Model& model);
+/// The integrator that the model remembers. Otherwise a robot file's own, or else `usual`.
+Integrator remembered_integrator(const Model& model, Integrator usual = Integrator::euler);
 
 }  // namespace flexplore::detail

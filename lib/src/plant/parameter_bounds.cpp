@@ -4,7 +4,9 @@
 #include <cmath>
 
 #include "model/parameter_names.hpp"
+#include "model/state.hpp"
 #include "model/state_space.hpp"
+#include "robot/robot.hpp"
 #include "support/require.hpp"
 #include "support/spelling.hpp"
 
@@ -20,6 +22,12 @@ ParameterBounds::ParameterBounds(const Model& model, const std::vector<Bound>& b
       high_(-low_),
       pushes_(low_.size()),
       column_(low_.size()) {
+  if (const auto& robot = state_of(model).robot) {
+    for (int i = 0; i < robot->lowest.size(); ++i) {
+      low_[i] = robot->lowest[i];
+      if (low_[i] > -HUGE_VAL) bounded_.push_back(i);
+    }
+  }
   for (const Bound& bound : bounds) {
     for (const int i : parameters_named(model, "bounds", {bound.name})) {
       if (low_[i] == -HUGE_VAL && high_[i] == HUGE_VAL) bounded_.push_back(i);

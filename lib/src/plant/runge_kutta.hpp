@@ -7,6 +7,7 @@
 
 #include "compiled/derivatives.hpp"
 #include "flexplore/model.hpp"
+#include "model/step_scheme.hpp"
 #include "plant/delay_line.hpp"
 #include "plant/stage_sum.hpp"
 #include "support/aligned.hpp"
@@ -21,7 +22,7 @@ class RungeKutta {
   using Rows = Eigen::Map<Matrix, 0, Eigen::OuterStride<>>;
 
   /// The most steps in a period, rejected ones included.
-  static constexpr int kMostSteps = 512;
+  static constexpr int kMostSteps = StepScheme::kMostSteps;
 
   static constexpr int kMostStages = 7;
   using Weights = std::array<double, kMostStages>;
@@ -33,13 +34,16 @@ class RungeKutta {
   };
   static const Tableau& tableau_of(Integrator integrator);
 
-  /// `tolerance` is that of an adaptive step, relative to the change of each state.
-  RungeKutta(const Model& model, Integrator integrator, double tolerance);
+  /// `tolerance` is that of an adaptive step, relative to the change of each state. With `scheme`,
+  /// those steps are taken, and only solve and linearize may be called.
+  RungeKutta(const Model& model, Integrator integrator, double tolerance,
+             const StepScheme* scheme = nullptr);
 
   /// The most lanes at once.
   [[nodiscard]] int capacity() const { return capacity_; }
   /// The evaluations of f for each lane of the last load.
   [[nodiscard]] int evaluations() const { return std::max(steps_, 1) * tableau_.stages; }
+  void count_as(int evaluations) { steps_ = evaluations / tableau_.stages; }
 
   /// Lanes `first` to `first + count` of a list that has each point `repeats` times in a row.
   struct Selection {
@@ -53,8 +57,16 @@ class RungeKutta {
   [[nodiscard]] Rows directions() { return rows(directions_, 0, d_ + m_); }
   [[nodiscard]] Rows seeds() { return rows(work_, kSeeds); }
 
-  /// F. It is not finite where the equation could not be solved.
-  Rows solve();
+  /// F. It is not finite where the equation could not be solved. One that is not `kept` is faster,
+  /// unless it is then pulled.
+  Rows solve(bool kept = false);
+
+  /// The most lanes that linearize takes. Without a linearizer, none.
+  [[nodiscard]] int linearized_capacity() const { return linearized_capacity_; }
+  /// In place of solve. Column i d + k is the gradient of entry k of lane i's F: in theta, in x,
+  /// and in an input that is held. It may be NaN where pull would find a zero.
+  Rows linearize();
+
   /// In place of solve: dF/dz times the directions. All lanes must hold one point z = (x, u).
   Rows solve_along();
   [[nodiscard]] Rows mean_rates() { return rows(trails_[0], steps_); }
@@ -99,9 +111,12 @@ class RungeKutta {
   void write(const StageSum& sum, Stack& stack, const Weights& weights, double* out) const;
 
   void plan_fixed_steps();
+  void plan_equal_steps();
   /// Order 0 is the values, and order 1 their slopes too.
   void take_stage(int step, int stage, int order);
+  Rows write_point(int step, int stage, int order);
   void write_ramp(int step, int stage);
+  void carry_slopes(int step, int stage);
   void take_step(int step, int order);
   /// Adds the step to the trail of this order.
   void close_step(int step, int order);
@@ -118,6 +133,10 @@ class RungeKutta {
   double tolerance_;
   int d_, m_, capacity_ = 0;
   std::vector<std::unique_ptr<Pass>> passes_;
+  std::unique_ptr<Linearizer> linearizer_;  ///< may be null, unless there is a scheme
+  const StepScheme* scheme_;
+  int n_, linearized_capacity_ = 0;
+  bool keeps_ = true;  ///< the passes must hold the stages that are taken
 
   Eigen::Index count_ = 0;
   DelayLine delay_line_;
@@ -133,6 +152,11 @@ class RungeKutta {
   std::array<Stack, 2> trails_;  ///< F so far before each step, and its slope
   std::array<Stack, 2> stages_;  ///< f at each stage, and its slope
   std::array<Stack, 2> pulls_;   ///< what each stage hands back to its point, and its slope
+
+  /// A block for each lane, as linearize returns them: of f at a stage's point, of each stage, of F
+  /// so far, and of the way to a stage's point.
+  Stack own_slopes_, stage_slopes_, mean_slopes_, way_slopes_;
+  Eigen::Index slope_rows_;  ///< padded
 
   struct Lane {
     double remaining, next, longest, error;

@@ -15,6 +15,8 @@
 
 namespace flexplore::detail {
 
+struct Robot;
+
 using Extents = std::vector<std::int64_t>;
 
 enum class Dtype : std::uint8_t { boolean, int32, int64, float32, float64, other };
@@ -113,6 +115,9 @@ class Backend {
   /// The name of a buffer or frozen parameter that has changed since construction, or null.
   [[nodiscard]] virtual const std::string* edited_constant() const { return nullptr; }
 
+  /// Null, unless forward is this robot's equation, and the parameters are its learned ones.
+  [[nodiscard]] virtual std::shared_ptr<const Robot> robot() const { return nullptr; }
+
   [[nodiscard]] virtual bool observes() const { return false; }
   /// The method's result for z, [N, d + m], or null if it gave none. It may overwrite a z that is
   /// not a leaf.
@@ -132,6 +137,7 @@ class Backend {
     std::string note;  ///< see Backend::note; empty for none
     bool branches;     ///< some method takes another path at other points
     bool gradients;    ///< some method itself calls autograd
+    std::filesystem::path file;
   };
   virtual std::string file_contents(const FileRequest& request) = 0;
   /// The timing that came with the module, as timing_note writes it, or nothing.

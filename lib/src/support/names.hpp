@@ -15,7 +15,7 @@ inline constexpr std::array kPolicyNames{"flex",        "lookahead", "random",  
                                          "prbs",        "multisine", "chirp"};
 inline constexpr std::array kLearnerNames{"adam", "least-squares", "gauss-newton"};
 // In the order of the enumerators.
-inline constexpr std::array kIntegratorNames{"euler", "rk4", "adaptive"};
+inline constexpr std::array kIntegratorNames{"euler", "rk4", "adaptive", "mujoco"};
 inline constexpr std::array kInputHoldNames{"zero", "linear"};
 static_assert(kPolicyNames.size() + 1 == std::variant_size_v<PolicyChoice>);
 static_assert(kLearnerNames.size() + 1 == std::variant_size_v<LearnerChoice>);

@@ -14,36 +14,46 @@ namespace flexplore::detail::HWY_NAMESPACE {
 
 namespace hn = hwy::HWY_NAMESPACE;
 
-/// The rows from `row` on of some columns, in vectors of at most this many lanes, and what is left
-/// in narrower ones.
-template <int Columns, std::size_t Lanes>
+/// The rows from `row` on of some columns, in tiles of so many vectors of at most this many lanes,
+/// and what is left in smaller ones.
+template <int Columns, int Vectors, std::size_t Lanes>
 HWY_INLINE void add_columns(const Product& p, Eigen::Index row, Eigen::Index column) {
   const hn::CappedTag<double, Lanes> tag;
   const auto width = static_cast<Eigen::Index>(hn::Lanes(tag));
   const Product own = p;  // a local copy cannot change with `out`, so it stays in registers
-  for (; row + width <= own.rows; row += width) {
-    hn::Vec<decltype(tag)> sums[Columns];
-    HWY_UNROLL(8) for (int c = 0; c < Columns; ++c) sums[c] = hn::Zero(tag);
+  for (; row + Vectors * width <= own.rows; row += Vectors * width) {
+    hn::Vec<decltype(tag)> sums[Columns * Vectors];
+    HWY_UNROLL(10) for (auto& sum : sums) sum = hn::Zero(tag);
     for (Eigen::Index l = 0; l < own.terms; ++l) {
-      const auto left = hn::LoadU(tag, own.left + l * own.left_stride + row);
+      const double* const left = own.left + l * own.left_stride + row;
       const double* const right = own.right + l * own.term_stride + column * own.column_stride;
-      HWY_UNROLL(8) for (int c = 0; c < Columns; ++c) {
-        sums[c] = hn::MulAdd(hn::Set(tag, right[c * own.column_stride]), left, sums[c]);
+      HWY_UNROLL(10) for (int i = 0; i < Columns * Vectors; ++i) {
+        sums[i] = hn::MulAdd(hn::Set(tag, right[i / Vectors * own.column_stride]),
+                             hn::LoadU(tag, left + i % Vectors * width), sums[i]);
       }
     }
-    HWY_UNROLL(8) for (int c = 0; c < Columns; ++c) {
-      double* const out = own.out + (column + c) * own.out_stride + row;
-      hn::StoreU(hn::MulAdd(hn::Set(tag, own.factor), sums[c], hn::LoadU(tag, out)), tag, out);
+    HWY_UNROLL(10) for (int i = 0; i < Columns * Vectors; ++i) {
+      double* const out =
+          own.out + (column + i / Vectors) * own.out_stride + row + i % Vectors * width;
+      hn::StoreU(hn::MulAdd(hn::Set(tag, own.factor), sums[i], hn::LoadU(tag, out)), tag, out);
     }
   }
-  if constexpr (Lanes > 1) add_columns<Columns, Lanes / 2>(p, row, column);
+  if constexpr (Vectors > 1) {
+    add_columns<Columns, 1, Lanes>(p, row, column);
+  } else if constexpr (Lanes > 1) {
+    add_columns<Columns, 1, Lanes / 2>(p, row, column);
+  }
 }
 
+/// Ten sums keep the multipliers busy, and leave registers for the operands.
 void add_whole_product(const Product& p) {
   Eigen::Index column = 0;
-  for (; column + 8 <= p.columns; column += 8) add_columns<8, 8>(p, 0, column);
-  for (; column + 2 <= p.columns; column += 2) add_columns<2, 8>(p, 0, column);
-  if (column < p.columns) add_columns<1, 8>(p, 0, column);
+  for (; column + 5 <= p.columns; column += 5) add_columns<5, 2, 8>(p, 0, column);
+  const Eigen::Index left = p.columns - column;
+  if (left == 4) add_columns<4, 2, 8>(p, 0, column);
+  if (left == 3) add_columns<3, 2, 8>(p, 0, column);
+  if (left == 2) add_columns<2, 2, 8>(p, 0, column);
+  if (left == 1) add_columns<1, 2, 8>(p, 0, column);
 }
 
 }  // namespace flexplore::detail::HWY_NAMESPACE

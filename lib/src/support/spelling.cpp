@@ -37,6 +37,8 @@ constexpr auto kSpellings =
                              {"states", Literal::number, {}, "ModelOptions::states"},
                              {"physical", Literal::texts, {}, "ModelOptions::physical"},
                              {"weights", Literal::texts, {}, "ModelOptions::weights"},
+                             {"learn", Literal::texts, {}, "RobotOptions::learn"},
+                             {"lock", Literal::texts, {}, "RobotOptions::lock"},
                              {"time", Literal::text, {}, "LogColumns::time"},
                              {"state", Literal::texts, {}, "LogColumns::states"},
                              {"output", Literal::texts, {}, "LogColumns::states"},

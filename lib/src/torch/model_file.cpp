@@ -4,6 +4,7 @@
 
 #include "support/files.hpp"
 #include "support/require.hpp"
+#include "support/robot_file.hpp"
 #include "torch/network.hpp"
 
 namespace flexplore::detail {
@@ -23,6 +24,9 @@ bool is_exported_program(std::string_view bytes) {
 }  // namespace flexplore::detail
 
 flexplore::Model::Model(const std::filesystem::path& file, const ModelOptions& options) {
+  detail::require(!detail::is_robot_file(file),
+                  "{}: it is XML; a robot file is opened by load_robot, in flexplore/robot.hpp",
+                  file.string());
   detail::checked(options);
   std::string bytes = detail::read_file(file, detail::kLargestModelFile);
   try {

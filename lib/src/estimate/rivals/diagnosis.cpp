@@ -351,7 +351,7 @@ Diagnosis select_terms(const Experiment& part, const Comparison& timing, const R
   const Fit &prompt = timing.prompt.value(), &late = timing.late.value();
   const bool is_stepped = timing.best.integrator == Integrator::euler;
   const bool is_own = timing.best.integrator == Integrator::rk4;
-  Selection flowing(part.under(is_own ? Integrator::rk4 : Integrator::adaptive),
+  Selection flowing(part.under(is_own ? Integrator::rk4 : prompt.integrator),
                     is_own ? timing.best : prompt, is_own ? timing.best : late, rivals);
   Diagnosis diagnosis{timing};
   if (!is_stepped) flowing.run();

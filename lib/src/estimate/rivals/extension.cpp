@@ -8,6 +8,7 @@
 #include <stdexcept>
 #include <utility>
 
+#include "compiled/linearizers.hpp"
 #include "model/state.hpp"
 
 namespace flexplore::detail {
@@ -43,7 +44,7 @@ struct LagShape {
 /// The links of the rates, or of the readings.
 struct Wiring {
   Wiring(const Model& inner, const Sensors& sensors, const std::vector<Term>& terms, double dt,
-         bool is_reading);
+         bool is_reading, const StepScheme* stepped = nullptr);
 
   [[nodiscard]] Link link_of(std::size_t term, const std::vector<Term>& terms, int to) const;
   void wire_lag(const Lagged& lagged, int state, double dt);
@@ -53,6 +54,9 @@ struct Wiring {
   std::vector<Lagged> lags;
   bool reads;             ///< the outputs are readings
   bool observes = false;  ///< it needs the model's observe
+  /// Null, or what stands in for the model's f. The points then end in the length of a step.
+  const StepScheme* scheme;
+  int clock, width;  ///< the node of the time, and the inputs of f
   /// The first nodes of each group. The points come before them.
   int shaped, z, f, y, out, nodes;
   std::vector<int> firsts;  ///< of each term's values in theta
@@ -62,16 +66,19 @@ struct Wiring {
 };
 
 Wiring::Wiring(const Model& inner, const Sensors& sensors, const std::vector<Term>& terms,
-               double dt, bool is_reading)
+               double dt, bool is_reading, const StepScheme* stepped)
     : model(inner),
       d(inner.states()),
       m(inner.inputs()),
       p(sensors.size()),
       lags(lagged_by(terms, m, p)),
       reads(is_reading),
-      shaped(d + static_cast<int>(lags.size()) + m + 1),
+      scheme(stepped),
+      clock(d + static_cast<int>(lags.size()) + m),
+      width(d + m + (scheme != nullptr ? 1 : 0)),
+      shaped(clock + 1 + width - d - m),
       z(shaped + m),
-      f(z + d + m),
+      f(z + width),
       y(f + d),
       out(y + p),
       nodes(out + (reads ? p : d + static_cast<int>(lags.size()))),
@@ -92,7 +99,8 @@ Wiring::Wiring(const Model& inner, const Sensors& sensors, const std::vector<Ter
   };
 
   // A drive shapes its input and then lags. A force that a state exerts comes after both.
-  for (int j = 0; j < m; ++j) front.push_back({shaped - 1 - m + j, shaped + j});
+  for (int j = 0; j < m; ++j) front.push_back({clock - m + j, shaped + j});
+  if (scheme != nullptr) front.push_back({clock + 1, f - 1});
   add_terms(Port::input, shaped, front, std::not_fn(is_force));
   for (int k = 0; k < d; ++k) front.push_back({k, z + k});
   for (int j = 0; j < m; ++j) {
@@ -160,8 +168,15 @@ class ExtendedPass final : public Pass {
  public:
   explicit ExtendedPass(Wiring& wiring) : w_(wiring), theta_(wiring.model.parameters()) {
     const ModelState& inner = state_of(w_.model);
-    if (!w_.reads) parts_.push_back({inner.engine->make_pass(), w_.f, w_.d});
-    if (w_.observes) parts_.push_back({inner.observation_engine->make_pass(), w_.y, w_.p});
+    if (w_.scheme != nullptr) {
+      const LinearizerSizes sizes{w_.width, w_.d + w_.m, inner.n, w_.d};
+      parts_.push_back(
+          {pass_of(linearizer_of(*w_.scheme->engine, sizes), sizes), w_.f, w_.d, w_.width});
+    } else if (!w_.reads) {
+      parts_.push_back({inner.engine->make_pass(), w_.f, w_.d, w_.width});
+    }
+    if (w_.observes)
+      parts_.push_back({inner.observation_engine->make_pass(), w_.y, w_.p, w_.d + w_.m});
     for (const Part& part : parts_) capacity_ = std::min(capacity_, part.pass->capacity());
     values_.resize(capacity_, w_.nodes);
     moved_.resize(capacity_, w_.nodes);
@@ -179,7 +194,7 @@ class ExtendedPass final : public Pass {
     eras_.setZero();
     for (std::size_t k = 0; k < w_.changes.size(); ++k) {
       eras_.head(count_) +=
-          (1 << k) * (points.rightCols<1>().array() < w_.changes[k].clock).cast<int>();
+          (1 << k) * (points.col(w_.clock).array() < w_.changes[k].clock).cast<int>();
     }
     sweep(points, values_, rates, [&](std::size_t i) {
       const Link& l = link(i);
@@ -227,7 +242,7 @@ class ExtendedPass final : public Pass {
   /// A method of the user's model, with the nodes of its results.
   struct Part {
     std::unique_ptr<Pass> pass;
-    int node, size;
+    int node, size, width;
   };
 
   [[nodiscard]] const Link& link(std::size_t i) const {
@@ -276,7 +291,7 @@ class ExtendedPass final : public Pass {
 
   void run(const Part& part) {
     try {
-      part.pass->evaluate(nodes(values_, w_.z, w_.d + w_.m),
+      part.pass->evaluate(nodes(values_, w_.z, part.width),
                           result_.topLeftCorner(count_, part.size));
     } catch (const std::exception&) {
       // An integrator asks only forward why it threw.
@@ -388,9 +403,16 @@ Model extend(const Model& model, const Sensors& sensors, const std::vector<Term>
   for (std::size_t i = 0; i < terms.size(); ++i)
     std::copy_n(terms[i].values.begin(), terms[i].entry().values, theta.data() + rates.firsts[i]);
   const ModelOptions sizes{.states = rates.nodes - rates.out, .inputs = model.inputs() + 1};
+  std::vector<StepScheme> schemes;
+  for (const StepScheme& own : state_of(model).schemes) {
+    schemes.push_back(
+        {std::make_unique<ExtendedEngine>(Wiring(model, sensors, terms, dt, false, &own)),
+         own.tableau, own.length});
+  }
   return model_of(std::make_shared<ModelState>(
       model, sizes, theta, std::make_unique<ExtendedEngine>(std::move(rates)),
-      std::make_unique<ExtendedEngine>(Wiring(model, sensors, terms, dt, true))));
+      std::make_unique<ExtendedEngine>(Wiring(model, sensors, terms, dt, true)),
+      std::move(schemes)));
 }
 
 }  // namespace flexplore::detail

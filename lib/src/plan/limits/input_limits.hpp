@@ -34,6 +34,8 @@ class InputLimits final : public InputSet {
   void centre_on(const Nominal& nominal);
   [[nodiscard]] const Vector& nominal() const { return nominal_; }
   [[nodiscard]] bool has_had_nominal() const { return centred_ != 0; }
+  /// Makes this sum, which is within the bounds, the rest.
+  void rest_at(VectorIn sum) { count_from(rest_ = sum); }
   /// Makes the rate limit count from this sum, which is within the bounds.
   void count_from(VectorIn sum);
   /// Turns an allowed u into the sum, rounded so that no limit breaks.

@@ -16,9 +16,11 @@ class NominalLaw {
   /// The limits, which know the present nominal input, must outlive it.
   NominalLaw(const InputLimits& limits, int states, std::vector<int> angles);
 
-  /// Says whether this step has a nominal input. Without one, the law is zero.
+  /// Says whether this step has a nominal input. Without one, the law has no slope.
   void set_active(bool active) { active_ = active; }
   [[nodiscard]] bool is_active() const { return active_; }
+  /// Whether `sum` adds anything. A robot without a controller has a nominal input that stays.
+  [[nodiscard]] bool adds() const { return active_ || !limits_.nominal().isZero(0); }
   /// Pairs the present nominal input with this state.
   void observe(VectorIn x);
   /// The next state does not follow from the last.
@@ -30,7 +32,7 @@ class NominalLaw {
   /// allows it. Valid until the next call.
   template <class State, class Added>
   [[nodiscard]] const Vector& sum(int ahead, const State& x, const Added& added) const {
-    if (ahead == 0 || anchored_ == 0) {
+    if (ahead == 0 || anchored_ == 0 || !active_) {
       sum_ = limits_.nominal();
     } else {
       for (Eigen::Index k = 0; k < offset_.size(); ++k) offset_[k] = x(k);

@@ -83,7 +83,7 @@ class Episodic final : public Policy {
     for (Index t = 0; t < trial_.cols(); ++t) {
       auto input = z_.tail(m_);
       limits_.confine(trial_.col(t));
-      if (law_.is_active()) {
+      if (law_.adds()) {
         const Vector& wanted = law_.sum(static_cast<int>(t), z_, trial_.col(t));
         input += limits_.reach(input, wanted) * (wanted - input);
       } else {

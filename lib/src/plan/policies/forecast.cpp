@@ -14,7 +14,7 @@ constexpr double kStrideAngle = 0.6;
 
 /// Euler's long steps would follow another plant.
 Dynamics fit_for_strides(const Dynamics& learned) {
-  if (learned.integrator() != Integrator::euler) return learned;
+  if (learned.integrator() != Integrator::euler) return learned.coarse();
   return {learned.model(), Integrator::rk4, learned.dt()};
 }
 
@@ -79,7 +79,7 @@ void Forecast::measure_stride() {
   closed_.bottomRows(points_.cols() - d_) = (law_.is_active() ? 1.0 : 0.0) * law_.slopes();
   dynamics_.step_slopes(z_, closed_, state_, power_);
   power_.diagonal().array() -= 1;
-  if (dynamics_.integrator() == Integrator::adaptive && !law_.is_active()) {
+  if (is_reference(dynamics_.integrator()) && !law_.is_active()) {
     // With A = dPhi/dx, A (A - I) leaves out what dies within a period. This integrator can step
     // over that.
     product_ = power_.lazyProduct(power_);
@@ -98,7 +98,7 @@ void Forecast::measure_stride() {
 
 void Forecast::step(MatrixIn added, double periods, double weight) {
   points_.rightCols(added.cols()) = added;
-  for (int c = 0; law_.is_active() && c < lanes_; ++c) {
+  for (int c = 0; law_.adds() && c < lanes_; ++c) {
     // The controller acts all through the step, so it is shown the state in the middle.
     state_ = points_.row(c).head(d_).transpose();
     if (steps_ > 0) state_ += (periods - 1) / 2 * dynamics_.dt() * rates_.row(c).transpose();

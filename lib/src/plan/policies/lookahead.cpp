@@ -83,7 +83,7 @@ class Lookahead final : public Policy {
 
   /// Under a controller, the input takes all sizes anyway.
   double shape_gain(const Matrix& points) {
-    if (shapes_ == nullptr || law_.is_active()) return 0;
+    if (shapes_ == nullptr || law_.adds()) return 0;
     shapes_->begin_plan();
     const int d = dynamics_.model().states();
     for (Eigen::Index j = d; j < points.cols(); ++j) {

@@ -139,7 +139,7 @@ std::shared_ptr<Policy> make_reading_policy(const policy::Flex& options,
   if (options.row || options.random_row) return make_policy(options, parts);
   if (parts.purpose != nullptr)
     return make_reading_policy(policy::Lookahead{}, belief, plant, parts);
-  return plan_with(RecedingHorizon::effort_of(options, parts.model), belief, plant, parts);
+  return plan_with(RecedingHorizon::effort_of(options, parts.model, true), belief, plant, parts);
 }
 
 std::shared_ptr<Policy> make_reading_policy(const policy::Lookahead& options,

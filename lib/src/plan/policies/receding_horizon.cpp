@@ -17,6 +17,9 @@ namespace {
 // horizon and many lanes pay on the proving ground, and frequent rounds do not.
 constexpr Forecast::Size kCheapSize{16, 70}, kDearSize{6, 28};
 constexpr int kStepsInRound = 8;
+/// A filter in each lane takes the cube of the states. From five joints on, the long rounds cost
+/// half as much again as the rest of a step, and leave the errors as they are.
+constexpr int kMostCheapFiltered = 8;
 
 constexpr int kStridesInHorizon = 2, kRoomForStride = 16;
 /// A plan's stride is this share of the longest that the forecast allows, since the plan may lead
@@ -31,10 +34,11 @@ bool RecedingHorizon::is_cheap(const Model& model) {
 }
 
 RecedingHorizon::Effort RecedingHorizon::effort_of(const policy::Flex& /*options*/,
-                                                   const Model& model) {
+                                                   const Model& model, bool filters) {
   // Checkpoints of version 2 hold a plan as long as look-ahead's.
-  return {is_cheap(model) ? kCheapSize : kDearSize, kStepsInRound,
-          effort_of(policy::Lookahead{}).room};
+  return {
+      is_cheap(model) && !(filters && model.states() > kMostCheapFiltered) ? kCheapSize : kDearSize,
+      kStepsInRound, effort_of(policy::Lookahead{}).room};
 }
 
 RecedingHorizon::Effort RecedingHorizon::effort_of(const policy::Lookahead& options) {
@@ -139,7 +143,7 @@ int RecedingHorizon::best_plan(std::int64_t step) {
 
 /// Under a controller, the input takes all sizes anyway.
 double RecedingHorizon::shape_gain(int plan, double share, std::int64_t step) {
-  if (shapes_ == nullptr || law_.is_active()) return 0;
+  if (shapes_ == nullptr || law_.adds()) return 0;
   shapes_->begin_plan();
   const auto inputs = search_.candidate(plan);
   const double age = static_cast<double>(step + 1) / tick();

@@ -23,7 +23,8 @@ class RecedingHorizon final : public Planner {
   };
   /// Whether plans for this model are cheap enough to be long and many.
   static bool is_cheap(const Model& model);
-  static Effort effort_of(const policy::Flex& options, const Model& model);
+  /// `filters` says that the forecast runs a Kalman filter in each lane.
+  static Effort effort_of(const policy::Flex& options, const Model& model, bool filters = false);
   static Effort effort_of(const policy::Lookahead& options);
 
   /// The forecast has a lane for each plan. The `held` parameters are not learned.

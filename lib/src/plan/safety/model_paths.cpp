@@ -28,6 +28,7 @@ constexpr int kOwnSteps = 100;
 ModelPaths::ModelPaths(const Planning& planning, const LinearModel& linear, const Backup& backup,
                        std::vector<int> watched, int bounded)
     : planning_(planning),
+      dynamics_(planning.dynamics.coarse()),
       linear_(linear),
       backup_(backup),
       watched_(std::move(watched)),
@@ -48,7 +49,7 @@ void ModelPaths::begin_check(VectorIn state) {
 
 void ModelPaths::check(int delay, VectorIn bounded, VectorIn tube_errors, VectorIn room) {
   checked_.rightCols(inputs_.cols()) = planning_.history.applied(delay).transpose();
-  planning_.dynamics.advance(checked_, checked_.leftCols(next_.cols()));
+  dynamics_.advance(checked_, checked_.leftCols(next_.cols()));
   const bool has_failed = !(checked_.squaredNorm() < 1e100);
   if (has_failed) checked_.setZero();
   for (Eigen::Index k = 0; k < bounded.size(); ++k) {
@@ -62,7 +63,8 @@ void ModelPaths::check(int delay, VectorIn bounded, VectorIn tube_errors, Vector
 }
 
 bool ModelPaths::advance(const Start& start, const Drive& drive, int step) {
-  const auto& [dynamics, limits, history, law] = planning_;
+  const InputLimits& limits = planning_.limits;
+  const NominalLaw& law = planning_.law;
   const Eigen::Index d = next_.cols(), m = inputs_.cols();
   const int lag = std::clamp(start.delay - start.bridged, 0, linear_.plain_lags());
   linear_.age_inputs(memories_);
@@ -70,13 +72,13 @@ bool ModelPaths::advance(const Start& start, const Drive& drive, int step) {
   for (int path = 0; path < kPaths; ++path) {
     auto input = points_.row(path).tail(m);
     if (step < lag) {
-      input = history.applied(lag - 1 - step).transpose();
+      input = planning_.history.applied(lag - 1 - step).transpose();
       continue;
     }
     const double strength = path == 0 || step == lag ? 1 : 1 - kWeakening;
     for (int j = 0; j < m; ++j)
       input[j] = drive.resting[j] + strength * memories_(path, linear_.input_head(j) + lag);
-    if (law.is_active()) {
+    if (law.adds()) {
       input = law.sum(step - lag, points_.row(path), input).transpose();
       // The controller uses the rate too.
       input = input.cwiseMax(sent_.row(path) - limits.rate().transpose())
@@ -84,7 +86,7 @@ bool ModelPaths::advance(const Start& start, const Drive& drive, int step) {
       sent_.row(path) = input;
     }
   }
-  dynamics.advance(points_, next_);
+  dynamics_.advance(points_, next_);
   if (!(next_.squaredNorm() < 1e100)) return false;
   linear_.age_outputs(memories_);
   for (int k = 0; k < linear_.outputs(); ++k)
@@ -140,7 +142,7 @@ void ModelPaths::amend(const Start& start, VectorIn first, const Tube& tube, con
   for (int t = 1; t <= std::min(start.bridged, start.delay); ++t) {
     points_.rightCols(inputs_.cols()).rowwise() =
         planning_.history.applied(start.delay - t).transpose();
-    planning_.dynamics.advance(points_, points_.leftCols(next_.cols()));
+    dynamics_.advance(points_, points_.leftCols(next_.cols()));
   }
   memories_.rowwise() = tube.arrived_memory();
   inputs_.rowwise() = first.transpose();

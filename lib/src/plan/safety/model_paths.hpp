@@ -44,6 +44,7 @@ class ModelPaths {
   void await_rest(VectorIn room, Tube::Walls& walls);
 
   Planning planning_;
+  Dynamics dynamics_;
   const LinearModel& linear_;
   const Backup& backup_;
   std::vector<int> watched_;

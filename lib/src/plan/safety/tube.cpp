@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "flexplore/generator.hpp"
+#include "support/product.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -23,10 +24,8 @@ constexpr double kCoveredErrors = 2, kMostCaution = 10, kCautionSteps = 200;
 
 /// Each lane's memory, times these weights.
 template <class Lanes>
-auto weighed(const Lanes& memories, VectorIn weights) {
-  auto sum = Eigen::Array<double, Lanes::RowsAtCompileTime, 1>::Zero().eval();
-  for (Eigen::Index i = 0; i < weights.size(); ++i) sum += weights[i] * memories.col(i);
-  return sum;
+void weigh(const Lanes& memories, const Matrix& weights, Lanes& sums) {
+  add_product(sums.setZero(), memories, weights);
 }
 
 }  // namespace
@@ -43,6 +42,7 @@ Tube::Tube(const LinearModel& model, const Backup& backup, int bounded, int leas
       inputs_(kPlants, model.inputs()),
       nominals_(inputs_),
       sums_(inputs_),
+      steers_(inputs_),
       changes_(kPlants, model.outputs()),
       draw_(model.size(), model.outputs()),
       settling_(bounded),
@@ -104,8 +104,7 @@ void Tube::advance(const Lanes& coefficients, Lanes& memories, int step, bool ha
     for (int i = 0; i < n; ++i) sum += coefficients.col(k * n + i) * memories.col(i);
     changes_.col(k) = sum;
   }
-  for (int j = 0; has_law && j < model_.inputs(); ++j)
-    nominals_.col(j) = weighed(memories, model_.law().col(j));
+  if (has_law) weigh(memories, model_.law(), nominals_);
   model_.age_outputs(memories);
   for (int k = 0; k < model_.outputs(); ++k) memories.col(model_.output_head(k)) += changes_.col(k);
 }
@@ -193,9 +192,9 @@ void Tube::roll_out(VectorIn first, const Drive& drive, VectorIn room, int least
       if (rests) return;
       settling_.lengthen();
     }
+    weigh(memories_, gain, steers_);
     for (int j = 0; j < model_.inputs(); ++j) {
-      const Lane change = weighed(memories_, gain.col(j));
-      inputs_.col(j) = (inputs_.col(j) + change.max(-drive.rate[j]).min(drive.rate[j]))
+      inputs_.col(j) = (inputs_.col(j) + steers_.col(j).max(-drive.rate[j]).min(drive.rate[j]))
                            .max(drive.low[j])
                            .min(drive.high[j]);
     }

@@ -63,7 +63,7 @@ class Tube {
   const Backup& backup_;
   int bounded_, least_steps_, delay_ = 0;
   Matrix normals_;
-  Lanes coefficients_, arrived_, memories_, inputs_, nominals_, sums_, changes_;
+  Lanes coefficients_, arrived_, memories_, inputs_, nominals_, sums_, steers_, changes_;
   Matrix draw_;
   Settling settling_;
   // The forecast that is being checked.

@@ -174,7 +174,7 @@ def fit_robot(names: Sequence[str], inputs: Array, readings: Array) -> tuple[Fou
     text = arm.FILE.read_text().replace('frictionloss="0.1"', f'frictionloss="{0.1 * friction}"')
     with written(text) as file:
         robot = flexplore.Robot(file, list(names))
-        start = {"start": robot.start, "start_error": 0}
+        start: dict[str, Any] = {"start": robot.start, "start_error": 0}
         result = flexplore.fit(robot, dt=DT, output=readings, input=inputs, progress=False, **start)
         robot.save(file)
         found = {each.name: (each.value, 1.96 * each.standard_error) for each in result.estimates}

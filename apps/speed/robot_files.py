@@ -111,8 +111,8 @@ def time_seven_joints(seed: int) -> dict[str, float]:
     steps = np.min(runs, axis=0) / unit
     row = {"mj_step (us)": 1e6 * unit, "median": np.median(steps), "mean": steps.mean()}
     return row | {
-        "99.9%": np.quantile(steps, 0.999),
-        "99.9% of all runs": np.quantile(runs, 0.999) / unit,
+        "99.9%": float(np.quantile(steps, 0.999)),
+        "99.9% of all runs": float(np.quantile(runs, 0.999)) / unit,
     }
 
 

@@ -34,7 +34,7 @@ class File:
 
     def numbers(self, field: str) -> list[float]:
         owners = (self._model, self._model.opt, self._data)
-        found = next((getattr(owner, field) for owner in owners if hasattr(owner, field)), [])
+        found: Any = next((getattr(one, field) for one in owners if hasattr(one, field)), [])
         return list(np.ravel(self._given.get(field, found)).astype(float).tolist())
 
     def name(self, kind: str, index: int) -> str:

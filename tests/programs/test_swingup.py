@@ -128,7 +128,7 @@ def test_run_learns_a_file(tmp_path):
         ('name="elbow"/', 'name="elbow" type="ball"/', "'elbow' is a ball joint"),
         ("</worldbody>", "", "cannot load"),
         ('damping="0.2"', 'stiffness="1e9"', "unstable"),  # a warning inside MuJoCo
-        ("<default>", '<size nstack="40"/><default>', "overflow"),  # an error inside MuJoCo
+        ("<default>", '<size memory="300"/><default>', "overflow"),  # an error inside MuJoCo
     ],
 )
 def test_mujoco_neither_prints_nor_exits_nor_logs(old, new, cause, tmp_path):

@@ -35,7 +35,9 @@ def flags_of(command):
     """As keywords, with what the help shows for their values. The table makes these flags."""
     lines = re.findall(r"^  (--[a-z,-]+)(?: ([^\s=]+))?", rig.run(command, "--help").stdout, re.M)
     found = {name[2:].replace("-", "_"): kind for names, kind in lines for name in names.split(",")}
-    return {name: kind for name, kind in found.items() if name not in ("model", "json")}
+    of_robot = inspect.signature(flexplore.Robot).parameters.keys() - {"file"}
+    assert of_robot <= found.keys()  # in Python these go to the model, as --model does
+    return {name: kind for name, kind in found.items() if name not in {"model", "json", *of_robot}}
 
 
 @pytest.mark.parametrize(

@@ -278,10 +278,15 @@ std::unique_ptr<Kernel> Kernel::of(const Graph& graph, int lanes) try {
   Listing listing(graph, lanes);
   const auto assembler = std::make_shared<Assembler>(listing);
   Writer writer(listing, *assembler);
-  writer.write(listing.preparation);
-  assembler->align(64);
-  const auto run = assembler->getCurr<Function>();
-  writer.write(listing.body);
+  const auto function_of = [&](const std::vector<int>& steps) {
+    // A caller that Clang's UndefinedBehaviorSanitizer checks reads the bytes before a function.
+    assembler->nop(8);
+    assembler->align(64);
+    const auto start = assembler->getCurr<Function>();
+    writer.write(steps);
+    return start;
+  };
+  const Function prepare = function_of(listing.preparation), run = function_of(listing.body);
   assembler->setProtectModeRE();
 
   auto kernel = std::make_unique<Kernel>();
@@ -290,7 +295,7 @@ std::unique_ptr<Kernel> Kernel::of(const Graph& graph, int lanes) try {
   kernel->first_memory.resize(static_cast<std::size_t>(writer.rows) * lanes);
   for (const auto& [row, value] : listing.constants)
     std::fill_n(kernel->first_memory.begin() + std::ptrdiff_t{row} * lanes, lanes, value);
-  kernel->prepare = assembler->getCode<Function>();
+  kernel->prepare = prepare;
   kernel->run = run;
   kernel->calls = std::move(listing.calls);  // The code holds their addresses, which stay.
   kernel->code = assembler;

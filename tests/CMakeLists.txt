@@ -24,7 +24,7 @@ add_compile_options($<IF:$<CONFIG:Sanitize>,-O0,-O1>)
 file(GLOB support CONFIGURE_DEPENDS support/*.cpp)
 add_library(test_support STATIC ${support})
 # The file with doctest's main stays alone, so that the long runs can link the rest.
-list(FILTER support EXCLUDE REGEX "/(test|exported).cpp$")
+list(FILTER support EXCLUDE REGEX "/(test|exported|allocations).cpp$")
 set_source_files_properties(${support} PROPERTIES UNITY_GROUP torch)
 set_target_properties(test_support PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
 target_include_directories(test_support PUBLIC . ${PROJECT_SOURCE_DIR}/lib/src)

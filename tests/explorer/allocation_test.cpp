@@ -1,51 +1,7 @@
-// Counts every heap allocation of this thread, by standing in for malloc, or through the
-// sanitizer's hook where that owns malloc.
-
-#include <cstdlib>
-
+#include "support/allocations.hpp"
 #include "support/plants.hpp"
 #include "support/sensed.hpp"
 #include "support/test.hpp"
-
-namespace {
-thread_local long allocations = 0;
-}
-
-#ifdef __has_feature
-#if __has_feature(address_sanitizer)
-#define UNDER_SANITIZER
-#endif
-#endif
-
-// NOLINTBEGIN(bugprone-reserved-identifier,readability-identifier-naming,readability-inconsistent-declaration-parameter-name)
-extern "C" {
-#if defined(UNDER_SANITIZER) || defined(__SANITIZE_ADDRESS__)
-void __sanitizer_malloc_hook(const volatile void* /*address*/, std::size_t /*size*/) {
-  ++allocations;
-}
-#else
-void* __libc_malloc(std::size_t size);
-void* __libc_calloc(std::size_t count, std::size_t size);
-void* __libc_realloc(void* address, std::size_t size);
-void* __libc_memalign(std::size_t alignment, std::size_t size);
-
-void* malloc(std::size_t size) { return ++allocations, __libc_malloc(size); }
-void* calloc(std::size_t count, std::size_t size) {
-  return ++allocations, __libc_calloc(count, size);
-}
-void* realloc(void* address, std::size_t size) {
-  return ++allocations, __libc_realloc(address, size);
-}
-void* aligned_alloc(std::size_t alignment, std::size_t size) {
-  return ++allocations, __libc_memalign(alignment, size);
-}
-int posix_memalign(void** address, std::size_t alignment, std::size_t size) {
-  *address = aligned_alloc(alignment, size);
-  return *address == nullptr ? ENOMEM : 0;
-}
-#endif
-}
-// NOLINTEND(bugprone-reserved-identifier,readability-identifier-naming,readability-inconsistent-declaration-parameter-name)
 
 namespace allocation_test {
 
@@ -56,12 +12,12 @@ long allocations_in_steps(const test::Model& model, const flexplore::Options& op
   flexplore::Explorer explorer(model, options);
   Eigen::VectorXd x = Eigen::VectorXd::Zero(2);
   Eigen::VectorXd applied = explorer.step(x);
-  const long before = allocations;
+  const long before = test::allocations();
   for (int t = 0; t < steps; ++t) {
     x += 0.1 * (applied - x);
     applied = explorer.step(x, {.applied = applied, .reset = t == 20});
   }
-  return allocations - before;
+  return test::allocations() - before;
 }
 
 TEST_CASE("the counter sees the library's allocations") {
@@ -152,12 +108,12 @@ TEST_CASE("nor with sensors, a full store, state bounds or parameter bounds") {
                   : plant.machine.model(0),
         options);
     flexplore::Vector reading(explorer.reading_size());
-    const long before = allocations;
+    const long before = test::allocations();
     for (int t = 0; t < 130; ++t) {
       reading.setConstant(t % 7 == 3 ? std::nan("") : std::sin(0.06 * t));
       explorer.step(reading, {.reset = t == 50});
     }
-    const long made = allocations - before;
+    const long made = test::allocations() - before;
     CHECK(made == 0);
   }
 }
@@ -171,12 +127,12 @@ TEST_CASE("nor while the built-in network starts under state bounds, or the rig 
   const flexplore::Vector blank = explorer.model().parameters();
   flexplore::Vector reading = flexplore::Vector::Zero(1);
   double speed = 0;
-  const long before = allocations;
+  const long before = test::allocations();
   for (int t = 0; t < 400; ++t) {
     speed += 0.05 * (4 * explorer.step(reading, {.rest = t > 350})[0] - speed - reading[0]);
     reading[0] += 0.05 * speed;
   }
-  const long made = allocations - before;
+  const long made = test::allocations() - before;
   CHECK(made == 0);
   CHECK(explorer.model().parameters() != blank);
 }
@@ -201,12 +157,12 @@ TEST_CASE("nor around a nominal input, or for a purpose") {
       if (sensors) options.measured = {0, 1};
       flexplore::Explorer explorer(model, options);
       test::Vector x = test::Vector::Zero(2), nominal = x;
-      const long before = allocations;
+      const long before = test::allocations();
       for (int t = 0; t < 12; ++t) {
         nominal = 2 - x.array();
         x += 0.1 * (explorer.step(x, {.nominal = nominal}) - x);
       }
-      const long made = allocations - before;
+      const long made = test::allocations() - before;
       CHECK(made == 0);
     }
   }
@@ -216,10 +172,10 @@ TEST_CASE("nor do parameters that are not contiguous, or the first Jacobian") {
   test::Model model = test::transposed_matrix_model();
   const test::Vector theta = test::Vector::LinSpaced(8, 1, 8), z = test::Vector::Ones(4);
   Matrix jacobian(2, 8);
-  const long before = allocations;
+  const long before = test::allocations();
   model.set_parameters(theta);
   model.parameter_jacobian(z, jacobian);
-  CHECK(allocations == before);
+  CHECK(test::allocations() == before);
   CHECK(allocations_in_steps(model, {.dt = 0.1, .gamma = 1}) == 0);
 
   test::Model module = test::transposed_matrix_model(flexplore::Engine::autograd);

@@ -6,6 +6,7 @@
 
 #include "flexplore/explorer.hpp"
 #include "flexplore/generator.hpp"
+#include "support/allocations.hpp"
 #include "support/test.hpp"
 
 namespace robot_test {
@@ -62,6 +63,31 @@ TEST_CASE("a robot with new values moves as MuJoCo moves the file that it saves"
       const auto [rate, next] = simulated(folder / "saved.xml", z);
       CHECK(model.rate(z.head(6), z.tail(2)).isApprox(rate, 1e-8));
       CHECK(explorer.next_state(z.head(6), z.tail(2)).isApprox(next, 1e-8));
+    }
+  }
+}
+
+TEST_CASE("a robot's step does not allocate, with the whole state or with encoders") {
+  const test::Folder folder;
+  std::ofstream(folder / "tree.xml") << kTree;
+  const flexplore::Model plant = flexplore::load_robot(folder / "tree.xml");
+  const flexplore::Explorer rig(plant, {.dt = 0.02, .gamma = 1});
+  for (const int readings : {6, 3}) {
+    for (const bool looks_ahead : {false, true}) {
+      flexplore::Options options{.dt = 0.02, .gamma = 0.2, .delay = flexplore::kAutoDelay};
+      options.limits.state_max.assign(6, 9);
+      if (readings == 3) options.measured = {0, 1, 2};
+      if (looks_ahead) options.policy = flexplore::policy::Lookahead{};
+      flexplore::Explorer explorer(flexplore::load_robot(folder / "tree.xml"), options);
+      Vector x = Vector::Zero(6);
+      long made = 0;
+      for (int t = 0; t < 200; ++t) {
+        const long before = test::allocations();
+        const Vector& u = explorer.step(x.head(readings));
+        made += test::allocations() - before;
+        x = rig.next_state(x, u);
+      }
+      CHECK(made == 0);
     }
   }
 }

@@ -135,7 +135,7 @@ void ModelPaths::amend(const Start& start, VectorIn first, const Tube& tube, con
     walls.is_lost = false;
     walls.steps = std::min(kOwnSteps, static_cast<int>(walls.low.cols()));
     walls.high.leftCols(walls.steps).colwise() = start.room;
-    walls.low.leftCols(walls.steps).colwise() = -start.room;
+    walls.low.leftCols(walls.steps) = -walls.high.leftCols(walls.steps);
     walls.middle.leftCols(walls.steps).setZero();
   }
   points_.leftCols(next_.cols()).rowwise() = start.state.transpose();

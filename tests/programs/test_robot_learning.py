@@ -89,6 +89,38 @@ def test_exploring_begins_in_the_rigs_pose_and_keeps_the_files_ranges(file, tmp_
     assert replay_error(tmp_path / "fit.xml") < replay_error(file) / 4
 
 
+WRIST = """<mujoco><option integrator="implicitfast"/><worldbody><body>
+<joint name="a" armature="{}" frictionloss="1" damping="2"/><geom size="0.02" mass="0.3"/>
+</body></worldbody><actuator><position name="a" joint="a" kp="800" kv="80" forcerange="-20 20"/>
+</actuator></mujoco>"""
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_wrist_that_shows_only_ratios_stays_near_its_file_and_claims_no_gain(file, seed):
+    file.write_text(WRIST.format(0))
+    rig = Rig(WRIST.format(0.13), start=[0])
+    inputs = np.cumsum(np.random.default_rng(seed).choice([-0.01, 0.01], (500, 1)), axis=0)
+    readings = []
+    for u in inputs:
+        readings.append(rig.read())
+        rig.apply(u)
+    log = {"dt": 0.02, "output": np.array(readings), "input": inputs}
+    result = flexplore.fit(flexplore.Robot(file), **log, progress=False)
+    kp = result.estimates[0]
+    assert (kp.name, kp.standard_error) == ("a_kp", np.inf)
+    assert 400 < kp.value < 1600
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_exploring_finds_an_armature_without_which_the_file_would_chatter(file, seed):
+    file.write_text(WRIST.format(0))
+    rig, robot = Rig(WRIST.format(0.13), start=[0]), flexplore.Robot(file)
+    with flexplore.Explorer(robot, dt=0.02, gamma=0.3, measured=[0], seed=seed) as explorer:
+        for _ in range(500):
+            rig.apply(explorer.step(rig.read()))
+    assert robot.a_armature.item() == pytest.approx(0.13, rel=0.03)
+
+
 def test_a_frozen_parameter_stays(file):
     robot = flexplore.Robot(file)
     robot.a_kp.requires_grad_(False).fill_(48)
@@ -109,6 +141,18 @@ def test_a_robot_with_a_force_of_ones_own_is_an_ordinary_model(file):
     np.testing.assert_allclose(rate, simulated(file, [z])[0] + [0, 0, 5, 0], 1e-8)
     with pytest.raises(flexplore.BadInput, match="takes the steps of a robot file"):
         flexplore.Explorer(robot, dt=0.02, gamma=1, integrator="mujoco")
+
+
+def test_a_controller_brings_the_rig_to_a_pose(file):
+    rig, goal = Rig(), np.array([1.3, -0.9])
+    robot = flexplore.Robot(file)
+    bounds = {name: robot.limits[name] for name in ("input_min", "input_max")}
+    controller = flexplore.Controller(
+        robot, lambda x, u: [*(x[:2] - goal), *(0.05 * x[2:])], dt=0.02, horizon=15, **bounds
+    )
+    for _ in range(50):
+        rig.apply(controller.step(np.r_[rig.data.qpos, rig.data.qvel]))
+    assert rig.data.qpos == pytest.approx(goal, abs=0.05)
 
 
 def test_fit_and_design_do_not_depend_on_the_cores(file):

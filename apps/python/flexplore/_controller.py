@@ -43,8 +43,8 @@ class Controller:
         module: torch.nn.Module,
         residuals: Callable[[Array, Array], Values],
         *,
-        states: int,
-        inputs: int,
+        states: int | None = None,
+        inputs: int | None = None,
         dt: float,
         horizon: int | None = None,
         input_min: Numbers | None = None,
@@ -63,12 +63,10 @@ class Controller:
         weights: Names | None = None,
     ) -> None:
         self._job = Job(module, **options_among(locals(), "self", "module", "residuals"))
-        self._sizes = states, inputs
+        self._sizes = d, m = self._job.sizes["states"], self._job.sizes["inputs"]
         self._lock = threading.Lock()
-        self._point = point = np.zeros(max(states + inputs, 0))
-        self._cost: Callable[[], Values] = lambda: residuals(
-            point[:states].copy(), point[states:].copy()
-        )
+        self._point = point = np.zeros(max(d + m, 0))
+        self._cost: Callable[[], Values] = lambda: residuals(point[:d].copy(), point[d:].copy())
         self._native = _native.Controller(self._job, self._cost, point)
 
     def _take_weights(self) -> None:

@@ -165,7 +165,7 @@ class Explorer:
             owner = Owner(_native.Run(self._job, self._policy is not None), files)
         self._owner: Owner | None = owner
         self._job.logs.clear()
-        self._inputs = int(self._job.sizes["inputs"] or 0)
+        self._inputs = int(self._job.sizes["inputs"])
         self._lock = owner.lock
         self._last_save = LastSave(self, owner) if files else None
 

@@ -66,8 +66,6 @@ class Job:
         self.module = next(module.children()) if compiled else module
         if "inputs" in options:
             self.sizes = sizes_of(self.module, options["states"], options["inputs"])
-            if missing := [name for name, size in self.sizes.items() if size is None]:
-                raise BadInput(f"{missing[0]} is required")
             options |= self.sizes
         self.twins: list[Twin] = []
         self.logs: dict[bytes, _logs.Held] = {}

@@ -50,7 +50,7 @@ class Robot(torch.nn.Module):
     single parameters such as elbow_damping; by default, those of the first four that the file has.
     `lock` names joints that stay where the file starts them, and "coupled" stands for all that a
     tendon or an equality ties. The file's ranges are the default limits of an Explorer and of a
-    design, and neither needs `states` or `inputs`.
+    design, and no call needs `states` or `inputs`.
     """
 
     def __init__(self, file: Path, learn: Names | None = None, lock: Names = ()) -> None:
@@ -136,9 +136,11 @@ def equations_of(module: torch.nn.Module) -> _native.Robot | None:
     return _narrowed(module)
 
 
-def sizes_of(module: object, states: int | None, inputs: int | None) -> dict[str, int | None]:
+def sizes_of(module: object, states: int | None, inputs: int | None) -> dict[str, int]:
     """The keywords `states` and `inputs`, which a Robot knows by itself."""
     if isinstance(module, Robot):
         states = module.states if states is None else states
         inputs = module.inputs if inputs is None else inputs
+    if states is None or inputs is None:
+        raise BadInput(f"{'states' if states is None else 'inputs'} is required")
     return {"states": states, "inputs": inputs}

@@ -5,6 +5,7 @@
 #include "model/roles.hpp"
 #include "model/state.hpp"
 #include "model/state_space.hpp"
+#include "robot/robot.hpp"
 #include "support/require.hpp"
 #include "support/spelling.hpp"
 
@@ -51,6 +52,9 @@ Prior::Prior(const Model& model, const ParameterBounds& limits, int sensors,
     network->part(deviations, StateSpace::kLinear).setConstant(kFittedDeviation);
   }
   deviations /= std::sqrt(strength);
+  for (int i = 0; is_informed && i < state_of(model).robot->lowest.size(); ++i) {
+    if (state_of(model).robot->lowest[i] > 0) factors.push_back(i);
+  }
   if (!noise_is_given) return;
   require_size("noise", std::ssize(noise), sensors);
   least_noise = Vector::Map(noise.data(), sensors).cwiseMax(1e-100).cwiseMin(1e100).cwiseAbs2();
@@ -65,6 +69,13 @@ void Prior::centre_on(VectorIn theta, VectorIn first) {
 
 void Prior::write_precision(VectorIn theta, VectorOut precision) const {
   precision = deviations.cwiseMax((theta - origin).cwiseAbs()).cwiseAbs2().cwiseInverse();
+  // Where the samples show only ratios, errors shrink with the values, and would look small far
+  // below the truth. So below its origin a factor is log-normal: this precision pulls as that does.
+  for (const int i : factors) {
+    const double share = theta[i] / origin[i];
+    if (share > 0 && share < 1)
+      precision[i] = std::log(share) / (share * (share - 1) * deviations[i] * deviations[i]);
+  }
   for (const int i : held) precision[i] = 1e60;
 }
 

@@ -26,7 +26,8 @@ struct Prior {
   /// Centres it on parameters that have been fitted from `first`. A parameter's size is the larger
   /// of its two values, since one that has come out near zero may well be as large as was thought.
   void centre_on(VectorIn theta, VectorIn first);
-  /// The precision of each parameter. It yields to one that has moved further than expected.
+  /// The precision of each parameter. It yields to one that has moved further than expected, except
+  /// to a factor that has shrunk.
   void write_precision(VectorIn theta, VectorOut precision) const;
   /// theta + step, but within the bounds, and not so far that the linearisation is useless.
   void write_next(VectorIn theta, VectorIn step, GramInverse& information, VectorOut next);
@@ -38,6 +39,7 @@ struct Prior {
   /// The first parameters are a robot file's. They are no mere start, so a fit stays near them
   /// where the samples say little.
   bool is_informed;
+  std::vector<int> factors;  ///< its gains and masses, which are positive
   bool noise_is_given;
   Vector least_noise;  ///< each sensor's variance, if that is given
   Vector least_spread;

@@ -175,7 +175,12 @@ Exploration::Exploration(Model learned, const Options& given)
       doubts(Vector::Zero(model.states())),
       point(Matrix::Zero(1, planned.columns())),
       features(model.parameter_count(), planned.feature_width()) {
-  if (state_of(model).robot) holder.emplace(model, options);
+  if (const auto& robot = state_of(model).robot) {
+    holder.emplace(model, options);
+    const auto* adam = std::get_if<learner::Adam>(&options.learner);
+    const bool learns = adam == nullptr || adam->learning_rate > 0;
+    if (learns && !model.timing()) avoid_chatter(*robot, bounded_theta);
+  }
   // Inputs that share a norm each take all sizes anyway.
   const bool share_norm = model.inputs() > 1 && std::isfinite(options.gamma);
   if (!has_weights(model) && may_escape(options.policy) && !share_norm)
@@ -187,7 +192,7 @@ Exploration::Exploration(Model learned, const Options& given)
                     layer_gain.get()};
   bounds.clamp(bounded_theta);
   try {
-    if (bounds.any()) model.set_parameters(bounded_theta);
+    if (bounded_theta != first_theta) model.set_parameters(bounded_theta);
     estimator = has_sensors ? sensor_estimator(*this) : whole_state_estimator(*this);
     policy = estimator->make_policy(parts);
     if (may_escape(options.policy)) escape.emplace(limits);
@@ -200,7 +205,7 @@ Exploration::Exploration(Model learned, const Options& given)
     stillness.emplace(readings);
     goal = make_goal(*this);
   } catch (...) {
-    if (bounds.any()) model.set_parameters(first_theta);
+    if (bounded_theta != first_theta) model.set_parameters(first_theta);
     throw;
   }
   first_theta = bounded_theta;

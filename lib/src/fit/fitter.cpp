@@ -10,6 +10,7 @@
 #include "model/roles.hpp"
 #include "model/state.hpp"
 #include "model/state_space.hpp"
+#include "robot/robot.hpp"
 #include "support/require.hpp"
 
 namespace flexplore::detail {
@@ -88,6 +89,8 @@ Fitter::Fitter(const FitTask& task, Windows blocks)
       start_(model_.parameters()),
       raw_units_(model_, task.log, task.sensors.measured(), task.angles),
       dynamics_(std::make_shared<decltype(dynamics_)::element_type>()) {
+  if (const auto& robot = state_of(model_).robot; robot && iterations_ > 0 && !model_.timing())
+    avoid_chatter(*robot, start_);
   task.bounds.clamp(start_);
 }
 

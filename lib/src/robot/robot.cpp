@@ -4,6 +4,7 @@
 
 #include <fmt/ranges.h>
 
+#include <Eigen/LU>
 #include <algorithm>
 #include <locale>
 #include <set>
@@ -23,6 +24,12 @@ constexpr double kLeastShare = 1e-3;
 /// A payload that the file leaves at zero is taken to be about this share of the arm.
 constexpr double kMissingShare = 0.1;
 
+Matrix mass_at_start(const Mechanism& mechanism) {
+  Vector z = Vector::Zero(2 * std::ssize(mechanism.joints) + std::ssize(mechanism.actuators));
+  for (Eigen::Index j = 0; const Joint& joint : mechanism.joints) z[j++] = joint.start;
+  return mass_and_force(mechanism, z).first;
+}
+
 /// An unknown, with the groups that take it in.
 struct Offer {
   Unknown unknown;
@@ -32,10 +39,8 @@ struct Offer {
 class Offers {
  public:
   explicit Offers(const Mechanism& mechanism) {
-    Vector z = Vector::Zero(2 * std::ssize(mechanism.joints) + std::ssize(mechanism.actuators));
-    for (Eigen::Index j = 0; const Joint& joint : mechanism.joints) z[j++] = joint.start;
     // Over a second, this is also a damping, and the force that stops a unit of speed.
-    const double inertia = mass_and_force(mechanism, z).first.diagonal().mean();
+    const double inertia = mass_at_start(mechanism).diagonal().mean();
     std::set<int> damped;
     for (int a = 0; a < std::ssize(mechanism.actuators); ++a) {
       const Actuator& actuator = mechanism.actuators[a];
@@ -214,6 +219,28 @@ void Robot::lay_out() {
     theta.tail(count) = unknown.values.head(count);
     sizes.tail(count).setConstant(unknown.size);
     lowest.tail(count).setConstant(unknown.lowest);
+  }
+}
+
+/// A servo at its force limit is stepped explicitly. If the change of speed in a step more than
+/// undoes its force, it flips between its limits.
+void avoid_chatter(const Robot& robot, VectorOut theta) {
+  const Mechanism mechanism = mechanism_at(robot, theta);
+  const Vector yields = mass_at_start(mechanism).inverse().diagonal();
+  const double h = mechanism.timestep;
+  Vector least = Vector::Zero(yields.size());
+  for (const Actuator& actuator : mechanism.actuators) {
+    if (std::isfinite(std::min(actuator.force.high, mechanism.joints[actuator.joint].force.high)))
+      least[actuator.joint] += h * actuator.gear * actuator.gear * actuator.kv / 2;
+  }
+  for (Eigen::Index i = 0; const Unknown& unknown : robot.unknowns) {
+    if (!unknown.is_learned) continue;
+    const int j = unknown.owner;
+    if (unknown.field == Unknown::kArmature && theta[i] == 0 &&
+        least[j] > 1 / yields[j] + h * mechanism.joints[j].damping) {
+      theta[i] = least[j];
+    }
+    i += unknown.values.size();
   }
 }
 

@@ -53,6 +53,10 @@ struct Robot {
   Vector theta, sizes, lowest;
 };
 
+/// Where a joint without armature would chatter at its servo's force limit, gives it the armature
+/// that ends this. The slopes of such motion would lead a learner nowhere.
+void avoid_chatter(const Robot& robot, VectorOut theta);
+
 /// f(x, u), as mj_forward has it.
 Graph rate_graph(const Robot& robot);
 /// Of (x, u, h): the mean rate over one of the file's steps, of length h. For RK4 that is f. If the

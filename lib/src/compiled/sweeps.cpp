@@ -199,6 +199,18 @@ void values(const Tape& tape, const Lanes& lanes) {
   }
 }
 
+/// Numbers that have just been stored one by one. A load of all at once would have to wait until
+/// they have reached the cache.
+HWY_INLINE V load_singly(const double* from, std::size_t count) {
+  const V places = hn::Iota(kTag, 0);
+  V all = splat(from[0]);
+  HWY_UNROLL(8) for (std::size_t i = 1; i < kWidth; ++i) {
+    if (i < count)
+      all = hn::IfThenElse(places == splat(static_cast<double>(i)), splat(from[i]), all);
+  }
+  return all;
+}
+
 template <class F>
 void run_block(const BlockCall* call, double* memory) {
   Lanes lanes{};
@@ -207,6 +219,10 @@ void run_block(const BlockCall* call, double* memory) {
   lanes.count = call->count;
   if constexpr (std::is_base_of_v<Binary, F>) {
     binary_values<F>(call->instruction, lanes);
+  } else if (const Instruction& in = call->instruction; call->is_scalar) {
+    const F f = with_coefficients<F>(in, lanes);
+    for (std::size_t i = 0; i < call->count; i += kWidth)
+      store(f.value(load_singly(memory + in.a + i, call->count - i)), memory + in.out + i);
   } else {
     unary_values<F>(call->instruction, lanes);
   }

@@ -81,6 +81,7 @@ struct Columns {
 struct BlockCall {
   Tape::Instruction instruction;
   std::size_t count;
+  bool is_scalar;  ///< the numbers belong to one point
 };
 using BlockFunction = void (*)(const BlockCall* call, double* memory);
 /// The interpreter's code for such a call, which machine code makes for all but simple operators.

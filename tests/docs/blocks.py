@@ -6,8 +6,8 @@
            the first column stay at namespace scope, and all other lines become the body of a
            function. preamble.hpp declares MyDynamics, rig, x, net, model and explorer; a block may
            hide them with its own.
-```python  The blocks of one page are run in order as one script, in an empty folder, with the
-           programs on PATH and the Python package importable.
+```python  The blocks of one page are run in order as one script, in a folder that has only
+           a link to models/, with the programs on PATH and the Python package importable.
 
 Blocks in any other language, or in none, are left alone. Errors name the page and its line.
 tests/programs/test_docs.py runs both kinds; `blocks.py OUTPUT.cpp` writes the translation unit.

@@ -24,6 +24,7 @@ def test_cpp_blocks_compile_and_link():
 def test_python_blocks_run(page, tmp_path):
     script = tmp_path / f"{page}.py"
     script.write_text(SCRIPTS[page], "utf-8")
+    (tmp_path / "models").symlink_to(blocks.ROOT / "models")
     paths = {"PATH": f"{BIN}:{os.environ['PATH']}"}
     subprocess.run(
         [sys.executable, script], cwd=tmp_path, env=os.environ | paths, check=True, timeout=600
@@ -34,6 +35,16 @@ def test_the_readme_finds_the_pendulums_constants():
     names = {}
     exec(SCRIPTS["README.md"], names)
     assert names["model"].p.tolist() == pytest.approx([15, 1, 3], abs=0.03)
+
+
+def test_both_robot_tutorials_write_the_real_arms_gains(tmp_path, monkeypatch):
+    (tmp_path / "models").symlink_to(blocks.ROOT / "models")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(SCRIPTS["robots.md"], names)
+    for file in ("better.xml", "fitted.xml"):
+        gains = names["mujoco"].MjModel.from_xml_path(file).actuator_gainprm[:, 0]
+        assert gains.tolist() == pytest.approx([60] * 5, rel=0.05)
 
 
 def test_definitions_are_told_from_statements():

@@ -17,8 +17,8 @@ namespace {
 // horizon and many lanes pay on the proving ground, and frequent rounds do not.
 constexpr Forecast::Size kCheapSize{16, 70}, kDearSize{6, 28};
 constexpr int kStepsInRound = 8;
-/// A filter in each lane takes the cube of the states. From five joints on, the long rounds cost
-/// half as much again as the rest of a step, and leave the errors as they are.
+/// A filter in each lane takes the cube of the states. From five joints on, the long rounds nearly
+/// double the time of a step, and leave the errors as they are.
 constexpr int kMostCheapFiltered = 8;
 
 constexpr int kStridesInHorizon = 2, kRoomForStride = 16;

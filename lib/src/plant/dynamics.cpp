@@ -348,7 +348,7 @@ void Dynamics::jacobians(MatrixIn points, Durations durations, MatrixOut by_thet
     auto square = by_state.middleRows(i * d_, d_);
     square = duration * slopes.middleRows(by_theta.rows(), d_).transpose();
     square.diagonal().array() += 1;
-    if (rates != nullptr) rates->row(i) = rate;
+    if (rates != nullptr) rates->row(i).head(d_) = rate;
   };
   if (linearize(points, delay_line_, durations, take, true)) return;
   const auto body = [&](Index first, Index count) {

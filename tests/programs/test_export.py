@@ -151,6 +151,55 @@ def test_every_function_agrees_with_pytorch(integrator, precision):
     assert (x == expected).all() and (by_u == jacobian[:, 2:]).all()
 
 
+def hessian_of(function, z, multipliers):
+    def total(z):
+        return function(z[None])[0] @ torch.tensor(multipliers[: len(function(z[None])[0])])
+
+    return torch.autograd.functional.hessian(total, torch.tensor(z)).numpy()
+
+
+@pytest.mark.parametrize("precision", [[], ["--float"]])
+@pytest.mark.parametrize("integrator", ["euler", "rk4", "adaptive"])
+def test_other_parameters_and_hessians_agree_with_pytorch(integrator, precision):
+    module = zoo.make(Machine)
+    save(module)
+    library = Library(f"--dt={DT}", f"--integrator={integrator}", *precision)
+    tolerance = 2e-5 if precision else 1e-5 if integrator == "adaptive" else 1e-12
+    close = {"rtol": tolerance, "atol": tolerance}
+    z, multipliers = POINTS[0], np.array([0.7, -1.3, 2.0])
+    x, u, weights = (part.astype(library.dtype) for part in (z[:2], z[2:], multipliers))
+    functions = {"rate": module, "step": stepper(module, integrator), "output": module.observe}
+    hessian = np.zeros((4, 4), library.dtype)
+    for what, function in functions.items():
+        library.call(f"{what}_hessian", x, u, weights, hessian)
+        np.testing.assert_allclose(hessian, hessian_of(function, z, multipliers), **close)
+
+    theta = 1.2 * nn.utils.parameters_to_vector(module.parameters()).detach() + 0.1
+    nn.utils.vector_to_parameters(theta, module.parameters())
+    assert f"#define PLANT_PARAMETERS {len(theta)}\n" in Path("c/plant.h").read_text()
+    parameters = theta.numpy().astype(library.dtype)
+    for what, function in functions.items():
+        value = function(torch.tensor(z)[None])[0].detach()
+        jacobian = torch.autograd.functional.jacobian(function, torch.tensor(z)[None])[0, :, 0]
+        y, by_x, by_u = (np.zeros((len(value), n), library.dtype) for n in (1, 2, 2))
+        library.call(f"{what}_with", parameters, x, u, y)
+        np.testing.assert_allclose(y[:, 0], value, **close)
+        library.call(f"{what}_jacobian_with", parameters, x, u, None, by_x, by_u)
+        np.testing.assert_allclose(np.hstack([by_x, by_u]), jacobian, **close)
+        library.call(f"{what}_hessian_with", parameters, x, u, weights, hessian)
+        np.testing.assert_allclose(hessian, hessian_of(function, z, multipliers), **close)
+
+        point = casadi.MX.sym("z", 4)
+        result = casadi.external(f"plant_casadi_{what}_with", library.file)(
+            theta.numpy(), point[:2], point[2:]
+        )
+        total = casadi.dot(result, multipliers[: len(value)])
+        parts = [result, casadi.jacobian(result, point), casadi.hessian(total, point)[0]]
+        found = casadi.Function("all", [point], parts)(z)
+        for ours, theirs in zip(found, (y, jacobian, hessian), strict=True):
+            np.testing.assert_allclose(ours.full(), theirs, **close)
+
+
 def test_adaptive_steps_are_the_engines_on_a_stiff_plant_and_with_friction():
     save(Formula(lambda p, x, u: p * (u - x * x.flip(1).abs()) - 3 * x.sign(), 300.0))
     flags = [f"--dt={DT}", "--integrator=adaptive"]

@@ -19,6 +19,7 @@ using flexplore::Vector;
 using flexplore::detail::Op;
 using RowMajor = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
 using Jacobian = void(const double*, const double*, double*, double*, double*);
+using Hessian = void(const double*, const double*, const double*, double*);
 
 /// Each entry is close, or is not finite on both sides.
 bool agree(const Matrix& ours, const Matrix& engines) {
@@ -37,6 +38,37 @@ void check_function(const flexplore::Model& model, Jacobian* function, const Mat
     found.rightCols(d + m) << by_x, by_u;
     CHECK_MESSAGE(agree(found, expected), "at point ", i, ":\n", found, "\nagainst\n", expected);
   }
+}
+
+/// Against central differences of the engine's Jacobian, where two widths of those agree.
+int check_hessian(const flexplore::Model& model, Hessian* function, const Matrix& points) {
+  const int d = model.states(), size = d + model.inputs();
+  const Vector multipliers = Vector::LinSpaced(d, 1, 2);
+  int compared = 0;
+  for (Eigen::Index i = 0; i < points.rows(); ++i) {
+    const Vector z = points.row(i).transpose();
+    const auto differences = [&](double width) {
+      Matrix bends = Matrix::Zero(size, size), slopes(d, size);
+      Vector rate(d);
+      for (int j = 0; j < 2 * size; ++j) {
+        const double step = j % 2 == 0 ? width : -width;
+        model.slopes(z + step * Vector::Unit(size, j / 2), Matrix::Identity(size, size), rate,
+                     slopes);
+        bends.col(j / 2) += slopes.transpose() * multipliers / (2 * step);
+      }
+      return bends;
+    };
+    const Matrix fine = differences(1e-6), coarse = differences(1e-4);
+    // A kink that lies on the point spoils only some entries, and then not symmetrically.
+    if (!((fine - coarse.transpose()).norm() <= 1e-5 * (1 + fine.norm()))) continue;
+    Matrix found(size, size);
+    function(z.data(), z.data() + d, multipliers.data(), found.data());
+    if (!found.allFinite()) continue;
+    CHECK_MESSAGE((found - fine).norm() <= 1e-4 * (1 + fine.norm()), "at point ", i, ":\n", found,
+                  "\nagainst\n", fine);
+    ++compared;
+  }
+  return compared;
 }
 
 }  // namespace
@@ -69,6 +101,9 @@ void check_exports(const std::vector<flexplore::Model>& models,
     void* const function = dlsym(library.get(), fmt::format("m{}_rate_jacobian", i).c_str());
     REQUIRE(function != nullptr);
     check_function(models[i], reinterpret_cast<Jacobian*>(function), points);
+    void* const hessian = dlsym(library.get(), fmt::format("m{}_rate_hessian", i).c_str());
+    REQUIRE(hessian != nullptr);
+    CHECK(check_hessian(models[i], reinterpret_cast<Hessian*>(hessian), points) > 0);
   }
 }
 

@@ -29,8 +29,9 @@ struct Exported {
 ///     NAME_step(x, u, next)   the state dt later, with u held
 ///     NAME_output(x, u, y)    `observe`, if the model has it
 ///
-/// Each also comes with its Jacobians in x and u, and as an external function for CasADi. NAME.h
-/// describes them all. The folder is created if need be.
+/// Each also comes with its Jacobians and its Hessian in x and u, in a form that takes other
+/// parameters, and as an external function for CasADi. NAME.h describes them all. The folder is
+/// created if need be.
 ///
 /// Throws BadInput for a model that is not on the compiled engine, with the cause, and rather than
 /// replace a file that an export did not write.

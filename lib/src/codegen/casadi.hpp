@@ -1,17 +1,13 @@
 #pragma once
 
-#include <string>
 #include <vector>
+
+#include "codegen/interface.hpp"
 
 namespace flexplore::detail::codegen {
 
-/// One of the exported functions: `@_WHAT`, whose result has this name and this many values.
-struct Offered {
-  std::string what, result;
-  int size;
-};
-
-/// CasADi's external-function interface to each: `@_casadi_WHAT`, and its Jacobian.
+/// CasADi's external-function interface to each: `@_casadi_WHAT` and `@_casadi_WHAT_with`, with
+/// their first and second derivatives in x and u.
 std::string write_casadi(const std::vector<Offered>& functions);
 
 }  // namespace flexplore::detail::codegen

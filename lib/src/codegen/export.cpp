@@ -30,7 +30,7 @@ constexpr double kLargeStack = 512 * 1024;
 constexpr std::string_view kHeader = R"(, format 1. The next export replaces this file.
 
    A learned model, dx/dt = f(x, u), in C99. Compile @.c and link the math library.
-   Nothing is allocated or kept between calls. A Jacobian takes about `stack` bytes of stack.
+   Nothing is allocated or kept between calls. A derivative takes about `stack` bytes of stack.
    Where the model is not defined, or a step cannot be solved, results are NaN, so do not compile
    with -ffast-math. A result may overwrite x. */
 #ifndef FLEXPLORE_EXPORT_`NAME`_H
@@ -39,6 +39,7 @@ constexpr std::string_view kHeader = R"(, format 1. The next export replaces thi
 #define `NAME`_STATES `states`
 #define `NAME`_INPUTS `inputs`
 #define `NAME`_OUTPUTS `outputs`
+#define `NAME`_PARAMETERS `parameters`
 #define `NAME`_DT `dt`
 /* The plant obeys an input this many steps late. The functions take the input that acts now. */
 #define `NAME`_DELAY `delay`
@@ -49,18 +50,22 @@ extern "C" {
 
 /* Each _jacobian function also gives the derivatives, row by row: by_x[i * `NAME`_STATES + j] is
    that of result i in x[j], and by_u[i * `NAME`_INPUTS + j] that in u[j]. Any of its three results
-   may be null. */
+   may be null.
+
+   Each _hessian function gives the second derivatives of the sum of multipliers[i] times result i,
+   as a square matrix over x and then u.
+
+   Each _with function takes `NAME`_PARAMETERS parameters in place of the exported ones, in the
+   model's order, and each matrix row by row. A null pointer stands for the exported ones. */
 
 /* f(x, u). */
-void @_rate(const `real`* x, const `real`* u, `real`* rate);
-void @_rate_jacobian(const `real`* x, const `real`* u, `real`* rate, `real`* by_x, `real`* by_u);
-
+`rate`
 /* The state `NAME`_DT later, with u held. The integrator is `integrator`. */
-void @_step(const `real`* x, const `real`* u, `real`* next);
-void @_step_jacobian(const `real`* x, const `real`* u, `real`* next, `real`* by_x, `real`* by_u);
-`observe`
-/* In CasADi, external("@_casadi_step", library) is a function of x and u with its Jacobian,
-   and so are the others. Define `NAME`_NO_CASADI to compile without them. */
+`step``observe`
+/* In CasADi, external("@_casadi_step", library) is a function of x and u, and
+   @_casadi_step_with one of the parameters, x and u; and so for the others. They have first and
+   second derivatives in x and u, and none in the parameters. Define `NAME`_NO_CASADI to compile
+   without them. */
 
 #ifdef __cplusplus
 }
@@ -71,8 +76,6 @@ void @_step_jacobian(const `real`* x, const `real`* u, `real`* next, `real`* by_
 
 constexpr std::string_view kOutputDeclarations = R"(
 /* What the sensors read: the model's method observe. */
-void @_output(const `real`* x, const `real`* u, `real`* y);
-void @_output_jacobian(const `real`* x, const `real`* u, `real`* y, `real`* by_x, `real`* by_u);
 )";
 
 constexpr std::string_view kSourceOpening = R"(, format 1. The next export replaces this file. */
@@ -81,7 +84,7 @@ constexpr std::string_view kSourceOpening = R"(, format 1. The next export repla
 #include <math.h>
 
 typedef `real` real;
-enum { NX = `NAME`_STATES, NU = `NAME`_INPUTS, NZ = NX + NU };
+enum { NX = `NAME`_STATES, NU = `NAME`_INPUTS, NZ = NX + NU, NP = `NAME`_PARAMETERS };
 
 )";
 
@@ -175,12 +178,19 @@ Texts write_texts(const Model& model, const ExportOptions& options, Exported& re
     output = write_function("output", graph_of(*state.observation), state.d, numbers);
     offered.push_back({"output", "y", model.outputs()});
   }
-  const std::string functions = rate.text + step.text + output.text;
+  std::string functions = rate.text + step.text + output.text;
+  double wrapping = 0;
+  for (const Offered& function : offered) {
+    const Code interface = write_interface(function, state.d, state.m);
+    functions += interface.text;
+    wrapping = std::max(wrapping, interface.reals);
+  }
   const std::string source = std::string(kSourceOpening) + numbers.definitions() +
                              helpers_for(functions) + functions + write_casadi(offered);
 
-  const double stack =
-      std::max(rate.reals + step.reals, output.reals) * (options.single_precision ? 4 : 8);
+  const double stack = (std::max(rate.reals + step.reals, output.reals) + wrapping +
+                        2.0 * state.source->tensors().size()) *
+                       (options.single_precision ? 4 : 8);
   if (stack > kLargeStack) {
     result.warnings.push_back(fmt::format("a Jacobian takes {:.1f} MB of stack", stack / 1e6));
   }
@@ -196,16 +206,21 @@ Texts write_texts(const Model& model, const ExportOptions& options, Exported& re
     return std::string(kMark) +
            replaced(replaced(whole, "$", options.single_precision ? "f" : ""), "@", options.name);
   };
-  return {finished(source),
-          finished(filled(kHeader,
-                          {{"observe", std::string(state.observation ? kOutputDeclarations : "")},
-                           {"states", std::to_string(state.d)},
-                           {"inputs", std::to_string(state.m)},
-                           {"outputs", std::to_string(model.outputs())},
-                           {"dt", numbers.literal(result.timing.dt)},
-                           {"delay", numbers.literal(result.timing.delay)},
-                           {"integrator", std::string(name_of(result.timing.integrator))},
-                           {"stack", fmt::format("{:.0f}", stack)}}))};
+  return {
+      finished(source),
+      finished(filled(kHeader, {{"rate", declare_interface(offered[0])},
+                                {"step", declare_interface(offered[1])},
+                                {"observe", state.observation ? std::string(kOutputDeclarations) +
+                                                                    declare_interface(offered[2])
+                                                              : ""},
+                                {"parameters", std::to_string(state.n)},
+                                {"states", std::to_string(state.d)},
+                                {"inputs", std::to_string(state.m)},
+                                {"outputs", std::to_string(model.outputs())},
+                                {"dt", numbers.literal(result.timing.dt)},
+                                {"delay", numbers.literal(result.timing.delay)},
+                                {"integrator", std::string(name_of(result.timing.integrator))},
+                                {"stack", fmt::format("{:.0f}", stack)}}))};
 }
 
 }  // namespace

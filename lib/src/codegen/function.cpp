@@ -1,7 +1,8 @@
 // Writes a tape as straight-line C. Values go to v. For a Jacobian, the slope of each operation
 // goes to s once, and then each direction in z is carried forward through t. Where most of
 // that would be zeros, only the entries are written out, and the loop is kept for the points at
-// which a zero meets an infinite slope.
+// which a zero meets an infinite slope. A second derivative takes three passes: one for each of
+// its two directions, and one that also adds each operation's curvature along both.
 
 #include "codegen/function.hpp"
 
@@ -19,30 +20,41 @@ namespace flexplore::detail::codegen {
 namespace {
 
 constexpr std::string_view kFunction = R"(
-static void `what`_values(const real* x, const real* u, real* v, real* y) {
-  (void)x, (void)u, (void)v;
+static void `what`_values(pointers p, const real* x, const real* u, real* v, real* y) {
+  (void)p, (void)x, (void)u, (void)v;
 `values`}
 
-void @_`what`(const real* x, const real* u, real* y) {
-  real v[`v`], result[`outputs`];
-  `what`_values(x, u, v, result);
-  for (long i = 0; i < `outputs`; ++i) y[i] = result[i];
+static void `what`_at(pointers p, const real* x, const real* u, real* y) {
+  real v[`v`];
+  `what`_values(p, x, u, v, y);
 }
 
-`entries`static void `what`_slopes(const real* x, const real* u, real* y, real* slopes) {
+`entries`static void `what`_slopes(pointers p, const real* x, const real* u, real* y, real* slopes) {
   real v[`v`], s[`s`], t[`t`];
   (void)s, (void)t;
-`shortcut`  `what`_values(x, u, v, y);
+`shortcut`  `what`_values(p, x, u, v, y);
 `slopes`  for (long j = 0; j < NZ; ++j) {
     for (long i = 0; i < NZ; ++i) t[i] = (real)(i == j);
-`tangents`  }
+`tangents``columns`  }
+}
+
+/* x, u and y are each four vectors: the value, its slopes in two directions, and that in both. */
+static void `what`_twice(pointers p, const real* x, const real* u, real* y) {
+  real v[`v`], s[`s`], passes[3][`t`];
+  const real *const a = passes[0], *const b = passes[1];
+  (void)s, (void)a, (void)b;
+  `what`_values(p, x, u, v, y);
+`slopes`  for (long j = 1; j < 4; ++j) {
+    real* const t = passes[j - 1];
+    for (long i = 0; i < NZ; ++i) t[i] = i < NX ? x[j * NX + i] : u[j * NU + i - NX];
+`curved tangents``passes`  }
 }
 )";
 
 constexpr std::string_view kEntries = R"(/* Returns whether all slopes are finite. */
-static int `what`_entries(const real* x, const real* u, real* y, real* slopes) {
+static int `what`_entries(pointers p, const real* x, const real* u, real* y, real* slopes) {
   real sum = 0;
-  (void)x, (void)u;
+  (void)p, (void)x, (void)u;
   for (long i = 0; i < `outputs`L * NZ; ++i) slopes[i] = 0;
 `values`  for (long i = 0; i < `outputs`L * NZ; ++i) sum += slopes[i];
   return isfinite(sum);
@@ -52,18 +64,6 @@ static int `what`_entries(const real* x, const real* u, real* y, real* slopes) {
 
 /// A compiler takes about a minute for a function of so many statements.
 constexpr int kMostStatements = 40'000;
-
-constexpr std::string_view kJacobian = R"(
-void @_`what`_jacobian(const real* x, const real* u, real* y, real* by_x, real* by_u) {
-  real result[`outputs`], slopes[`outputs`L * NZ];
-  `what`_slopes(x, u, result, slopes);
-  for (long i = 0; i < `outputs`; ++i) {
-    if (y) y[i] = result[i];
-    for (long j = 0; by_x && j < NX; ++j) by_x[i * NX + j] = slopes[i * NZ + j];
-    for (long j = NX; by_u && j < NZ; ++j) by_u[i * NU + j - NX] = slopes[i * NZ + j];
-  }
-}
-)";
 
 class TapeWriter {
  public:
@@ -91,7 +91,9 @@ class TapeWriter {
     for (std::size_t k = 0; k < tape_.outputs.size(); ++k) {
       const int slot = tape_.outputs[k];
       value_code_ += fmt::format("  y[{}] = {};\n", k, values_[slot]);
-      tangent_code_ += fmt::format("    slopes[{}L * NZ + j] = {};\n", k, or_zero(tangents_[slot]));
+      const std::string tangent = or_zero(tangents_[slot]);
+      column_code_ += fmt::format("    slopes[{}L * NZ + j] = {};\n", k, tangent);
+      pass_code_ += fmt::format("    y[j * {} + {}] = {};\n", tape_.outputs.size(), k, tangent);
     }
   }
 
@@ -103,26 +105,29 @@ class TapeWriter {
       sparse = nullptr;
     }
     const std::string outputs = std::to_string(tape_.outputs.size());
-    return {
-        filled(
-            kFunction,
-            {{"what", what},
-             {"entries", sparse == nullptr ? ""
-                                           : filled(kEntries, {{"what", what},
-                                                               {"outputs", outputs},
-                                                               {"values", sparse->value_code_}})},
-             {"shortcut", sparse == nullptr
-                              ? ""
-                              : fmt::format("  if ({}_entries(x, u, y, slopes)) return;\n", what)},
-             {"outputs", outputs},
-             {"v", std::to_string(std::max(value_count_, 1))},
-             {"s", std::to_string(std::max(slope_count_, 1))},
-             {"t", std::to_string(tangent_count_)},
-             {"values", value_code_},
-             {"slopes", slope_code_},
-             {"tangents", tangent_code_}}),
-        2.0 * tape_.widest_layer + value_count_ + slope_count_ + tangent_count_ +
-            (sparse == nullptr ? 0 : sparse->value_count_)};
+    return {filled(kFunction,
+                   {{"what", what},
+                    {"entries", sparse == nullptr
+                                    ? ""
+                                    : filled(kEntries, {{"what", what},
+                                                        {"outputs", outputs},
+                                                        {"values", sparse->value_code_}})},
+                    {"shortcut",
+                     sparse == nullptr
+                         ? ""
+                         : fmt::format("  if ({}_entries(p, x, u, y, slopes)) return;\n", what)},
+                    {"outputs", outputs},
+                    {"v", std::to_string(std::max(value_count_, 1))},
+                    {"s", std::to_string(std::max(slope_count_, 1))},
+                    {"t", std::to_string(tangent_count_)},
+                    {"values", value_code_},
+                    {"slopes", slope_code_},
+                    {"tangents", tangent_code_},
+                    {"columns", column_code_},
+                    {"curved tangents", curved_code_},
+                    {"passes", pass_code_}}),
+            2.0 * tape_.widest_layer + value_count_ + slope_count_ + 3.0 * tangent_count_ +
+                (sparse == nullptr ? 0 : sparse->value_count_)};
   }
 
  private:
@@ -208,19 +213,42 @@ class TapeWriter {
     return fmt::format("chain({}, {})", tangent, factor);
   }
 
+  /// What the operation's curvature adds along the directions a and b, or nothing.
+  std::string curvature(const Tape::Instruction& in) {
+    const auto [by_a_a, by_a_b, by_b_b] = curvature_of(in.op);
+    std::string sum;
+    const auto add = [&](std::string_view bend, int first, int second) {
+      if (bend.empty() || tangents_[first].empty() || tangents_[second].empty()) return;
+      const std::string both =
+          fmt::format("chain(a{}, b{})", tangents_[first].substr(1), tangents_[second].substr(1));
+      sum += (sum.empty() ? "" : " + ") +
+             (bend == "1" ? both : fmt::format("chain({}, {})", both, expand(bend, in)));
+    };
+    add(by_a_a, in.a, in.a);
+    add(by_a_b, in.a, in.b);
+    add(by_a_b, in.b, in.a);
+    add(by_b_b, in.b, in.b);
+    return sum;
+  }
+
   void add_tangent(const Tape::Instruction& in) {
+    std::string statement, bend;
     if (in.op == Op::Dense) {
-      tangent_code_ += "    {\n      " +
-                       product(tape_.layers[in.a], false, tangents_, 't', tangent_count_) +
-                       "    }\n";
-      return;
+      statement = "    {\n      " +
+                  product(tape_.layers[in.a], false, tangents_, 't', tangent_count_) + "    }\n";
+    } else {
+      const Formula formula = formula_of(in.op);
+      const std::string first = term(formula.by_a, in.a, in), second = term(formula.by_b, in.b, in);
+      if (first.empty() && second.empty()) return;
+      bend = curvature(in);
+      tangents_[in.out] = entry('t', tangent_count_++);
+      statement = fmt::format("    {} = {}{}{};\n", tangents_[in.out], first,
+                              first.empty() || second.empty() ? "" : " + ", second);
     }
-    const Formula formula = formula_of(in.op);
-    const std::string first = term(formula.by_a, in.a, in), second = term(formula.by_b, in.b, in);
-    if (first.empty() && second.empty()) return;
-    tangents_[in.out] = entry('t', tangent_count_++);
-    tangent_code_ += fmt::format("    {} = {}{}{};\n", tangents_[in.out], first,
-                                 first.empty() || second.empty() ? "" : " + ", second);
+    tangent_code_ += statement;
+    curved_code_ += statement;
+    if (!bend.empty())
+      curved_code_ += fmt::format("    if (j == 3) {} += {};\n", tangents_[in.out], bend);
   }
 
   bool names_values_;
@@ -229,15 +257,10 @@ class TapeWriter {
   Numbers& numbers_;
   std::vector<std::string> values_, tangents_;  ///< each slot in C; a tangent is empty if zero
   int value_count_ = 0, slope_count_ = 0, tangent_count_;
-  std::string value_code_, slope_code_, tangent_code_;
+  std::string value_code_, slope_code_, tangent_code_, curved_code_, column_code_, pass_code_;
 };
 
 }  // namespace
-
-Code write_jacobian(const std::string& what, int outputs, int columns) {
-  return {filled(kJacobian, {{"what", what}, {"outputs", std::to_string(outputs)}}),
-          outputs * (columns + 1.0)};
-}
 
 Code write_function(const std::string& what, const Graph& graph, int states, Numbers& numbers) {
   const TapeWriter whole(graph, states, numbers);
@@ -247,13 +270,10 @@ Code write_function(const std::string& what, const Graph& graph, int states, Num
   std::optional<TapeWriter> sparse;
   try {
     if (entries) sparse.emplace(entries->graph, states, numbers, &entries->entries);
-  } catch (
-      const BadInput&) {  // NOLINT(bugprone-empty-catch): a product of constants is beyond float
+  } catch (const BadInput&) {
+    sparse.reset();  // A product of constants is beyond float.
   }
-  const Code body = whole.code(what, sparse ? &*sparse : nullptr);
-  const Code jacobian =
-      write_jacobian(what, static_cast<int>(graph.outputs.size()), graph.input_count());
-  return {body.text + jacobian.text, body.reals + jacobian.reals};
+  return whole.code(what, sparse ? &*sparse : nullptr);
 }
 
 }  // namespace flexplore::detail::codegen

@@ -86,8 +86,15 @@ Numbers::Named& Numbers::owner_of(int index) {
 std::string Numbers::parameter(int index) {
   Named& named = owner_of(index);
   named.used = true;
-  if (named.tensor.size == 1) return named.identifier;
-  return fmt::format("{}[{}]", named.identifier, index - named.tensor.offset);
+  return through_pointer(index, named.tensor.offset,
+                         (named.tensor.size == 1 ? "&" : "") + named.identifier);
+}
+
+std::string Numbers::through_pointer(int index, int first, const std::string& own) {
+  const std::pair pointer(first, own);
+  const auto place = std::ranges::find(pointers_, pointer) - pointers_.begin();
+  if (place == std::ssize(pointers_)) pointers_.push_back(pointer);
+  return fmt::format("p[{}][{}]", place, index - first);
 }
 
 std::string Numbers::pointer(const Graph& graph, int at, int lowest, int highest) {
@@ -100,6 +107,8 @@ std::string Numbers::pointer(const Graph& graph, int at, int lowest, int highest
     table_definitions_ +=
         fmt::format("static const real table_{}[] = {};\n", table->second, table->first);
   }
+  if (lowest < count)
+    return "&" + through_pointer(at, lowest, fmt::format("table_{}", table->second));
   return fmt::format("&table_{}[{}]", table->second, at - lowest);
 }
 
@@ -114,7 +123,17 @@ std::string Numbers::definitions() {
                 : fmt::format("static const real {}[{}] = {};\n", identifier, tensor.size,
                               list(values, owner));
   }
-  return text + table_definitions_;
+  text += table_definitions_ + fmt::format(R"(
+enum {{ POINTERS = {} }};
+typedef const real* const* pointers;
+
+static void find_parameters(const real* given, const real** p) {{
+  (void)given, p[0] = 0;
+)",
+                                           std::max<std::size_t>(pointers_.size(), 1));
+  for (std::size_t i = 0; const auto& [first, own] : pointers_)
+    text += fmt::format("  p[{}] = given ? given + {} : {};\n", i++, first, own);
+  return text + "}\n";
 }
 
 }  // namespace flexplore::detail::codegen

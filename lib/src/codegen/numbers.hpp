@@ -11,7 +11,8 @@
 namespace flexplore::detail::codegen {
 
 /// The numbers of a model as C: literals, its parameters under their own names, and tables. Only
-/// what has been asked for is defined.
+/// what has been asked for is defined. The code reaches parameters through `p`, a list of pointers,
+/// which `find_parameters` aims at those or at the caller's.
 class Numbers {
  public:
   Numbers(const Model& model, bool single_precision);
@@ -42,11 +43,14 @@ class Numbers {
     bool used = false;
   };
   Named& owner_of(int index);
+  /// Entry `index` of theta, through a pointer to `first`, whose exported value is at `own`.
+  std::string through_pointer(int index, int first, const std::string& own);
 
   bool single_precision_;
   std::vector<double> theta_;
   std::vector<Named> tensors_;
   std::map<std::string, std::size_t> tables_;  ///< the number of each list
+  std::vector<std::pair<int, std::string>> pointers_;
   std::string table_definitions_, underflow_;
 };
 

@@ -132,6 +132,44 @@ Formula formula_of(Op op) {
   throw std::logic_error("only an elementwise primitive has a formula");
 }
 
+Curvature curvature_of(Op op) {
+  // clang-format off
+  switch (op) {
+    case Op::Square: return {"2"};
+    case Op::Power: return {"`p` * (`p` - 1) * pow$(`a`, `p` - 2)"};
+    case Op::Sqrt: return {"-0.25$ / (`a` * `y`)"};
+    case Op::Root: return {"`a` == 0 ? 0 : -0.25$ / (`a` * `y`)"};
+    case Op::Exp: return {"`y`"};
+    case Op::Expm1: return {"`y` + 1"};
+    case Op::Log: return {"-1 / (`a` * `a`)"};
+    case Op::Log1p: return {"-1 / ((`a` + 1) * (`a` + 1))"};
+    case Op::Log2: return {"-1.4426950408889634$ / (`a` * `a`)"};
+    case Op::Log10: return {"-0.4342944819032518$ / (`a` * `a`)"};
+    case Op::Sin: case Op::Cos: return {"-`y`"};
+    case Op::Tan: return {"2 * `y` * (1 + `y` * `y`)"};
+    case Op::Asin: return {"`a` / ((1 - `a` * `a`) * sqrt$(1 - `a` * `a`))"};
+    case Op::Acos: return {"`a` / ((`a` * `a` - 1) * sqrt$(1 - `a` * `a`))"};
+    case Op::Atan: return {"-2 * `a` / ((1 + `a` * `a`) * (1 + `a` * `a`))"};
+    case Op::Sinh: case Op::Cosh: return {"`y`"};
+    case Op::Tanh: return {"-2 * `y` * (1 - `y` * `y`)"};
+    case Op::Sigmoid: return {"`y` * (1 - `y`) * (1 - 2 * `y`)"};
+    case Op::Softplus: return {"sigmoid(`a`) * (1 - sigmoid(`a`))"};
+    case Op::Erf: return {"-2.2567583341910252$ * `a` * exp$(-(`a` * `a`))"};
+    case Op::Multiply: return {"", "1"};
+    case Op::Divide: return {"", "-1 / (`b` * `b`)", "2 * `y` / (`b` * `b`)"};
+    case Op::Atan2:
+      return {"-2 * `a` * `b` / ((`a` * `a` + `b` * `b`) * (`a` * `a` + `b` * `b`))",
+              "(`a` * `a` - `b` * `b`) / ((`a` * `a` + `b` * `b`) * (`a` * `a` + `b` * `b`))",
+              "2 * `a` * `b` / ((`a` * `a` + `b` * `b`) * (`a` * `a` + `b` * `b`))"};
+    case Op::Pow:
+      return {"chain(`b` * (`b` - 1), pow$(`a`, `b` - 2))",
+              "pow$(`a`, `b` - 1) * (1 + `b` * log$(`a` == 0 ? 1 : `a`))",
+              "`y` * log$(`a` == 0 ? 1 : `a`) * log$(`a` == 0 ? 1 : `a`)"};
+    default: return {};  // The others are linear in pieces.
+  }
+  // clang-format on
+}
+
 std::string helpers_for(const std::string& code) {
   std::string text;
   for (const auto& [call, definition] : kHelpers) {

@@ -14,6 +14,12 @@ struct Formula {
 };
 Formula formula_of(Op op);
 
+/// Its second derivatives, with the same blanks.
+struct Curvature {
+  std::string_view by_a_a{}, by_a_b{}, by_b_b{};
+};
+Curvature curvature_of(Op op);
+
 /// The definitions of the helpers that this code calls.
 std::string helpers_for(const std::string& code);
 

@@ -4,6 +4,8 @@
 
 #include "codegen/stepper.hpp"
 
+#include <algorithm>
+
 #include "codegen/text.hpp"
 #include "plant/dynamics.hpp"
 #include "plant/runge_kutta.hpp"
@@ -14,16 +16,16 @@ namespace {
 
 constexpr std::string_view kStages = R"(
 /* A step integrates n values y: the state alone, or the state and then its slopes in x and u. */
-typedef void field(const real* y, const real* u, real* rate);
+typedef void field(pointers p, const real* y, const real* u, real* rate);
 #define WIDE (NX * (NZ + 1L))
 enum { STAGES = `stages` };
 static const real period = `dt`;
 static const real stage_weights[STAGES][STAGES] = {`a`};
 static const real step_weights[STAGES] = `b`;
 
-static void wide_field(const real* y, const real* u, real* rate) {
+static void wide_field(pointers p, const real* y, const real* u, real* rate) {
   real slopes[(long)NX * NZ];
-  `field`_slopes(y, u, rate, slopes);
+  `field`_slopes(p, y, u, rate, slopes);
   for (long i = 0; i < NX; ++i) {
     for (long j = 0; j < NZ; ++j) {
       real sum = j < NX ? 0 : slopes[i * NZ + j];
@@ -44,12 +46,12 @@ static real blend(const real* weights, int stages, const real* k, long n, long i
 )";
 
 constexpr std::string_view kFixedSteps = R"(
-static void integrate(field* f, long n, real* y, const real* u, real* work) {
+static void integrate(field* f, pointers p, long n, real* y, const real* u, real* work) {
   real *const point = work, *const k = work + n;
-  f(y, u, k);
+  f(p, y, u, k);
   for (int s = 1; s < STAGES; ++s) {
     for (long i = 0; i < n; ++i) point[i] = y[i] + period * blend(stage_weights[s], s, k, n, i);
-    f(point, u, k + s * n);
+    f(p, point, u, k + s * n);
   }
   for (long i = 0; i < n; ++i) y[i] += period * blend(step_weights, STAGES, k, n, i);
 }
@@ -60,9 +62,9 @@ static const real error_weights[STAGES] = `error`;
 static const real tiny = `tiny`;
 
 /* The fastest rate of the linearised model times the period, by power iteration. */
-static real stiffness(const real* x, const real* u) {
+static real stiffness(pointers p, const real* x, const real* u) {
   real slopes[(long)NX * NZ], direction[NX], image[NX], product = 1;
-  rate_slopes(x, u, image, slopes);
+  rate_slopes(p, x, u, image, slopes);
   for (long i = 0; i < NX; ++i) direction[i] = sin$(1 + 2.4$ * (real)i);
   for (int iteration = -`warm up`; iteration < 4; ++iteration) {
     real growth = 0;
@@ -97,15 +99,15 @@ static real excess(const real* x, const real* mean, real share, const real* k, l
 
 /* Steps are shares of the period, and mean is the change so far over the period. No step is shorter
    than what is left over the attempts that are left, and such a step is taken whatever its error. */
-static void integrate(field* f, long n, real* y, const real* u, real* work) {
+static void integrate(field* f, pointers p, long n, real* y, const real* u, real* work) {
   real *const point = work, *const mean = work + n, *const k = work + 2 * n;
-  const real speed = stiffness(y, u);
+  const real speed = stiffness(p, y, u);
   const real fewest = clamp(speed / `accurate step`, 0, `most accurate steps`);
   const real longest = 1 / clamp(ceil$(clamp(speed / `stable step`, fewest, `attempts`)), 1, `attempts`);
   const int too_stiff = speed > `edge` * `attempts`;
   real remaining = 1, next = longest;
   for (long i = 0; i < n; ++i) mean[i] = 0;
-  f(y, u, k);
+  f(p, y, u, k);
   for (int attempts = `attempts`; remaining > 0; --attempts) {
     const real pieces = clamp(ceil$(remaining / next - `slack`), 1, (real)attempts);
     const real share = remaining / pieces;
@@ -113,7 +115,7 @@ static void integrate(field* f, long n, real* y, const real* u, real* work) {
       for (long i = 0; i < n; ++i) {
         point[i] = y[i] + period * (mean[i] + share * blend(stage_weights[s], s, k, n, i));
       }
-      f(point, u, k + s * n);
+      f(p, point, u, k + s * n);
     }
     const real error = excess(y, mean, share, k, n);
     const real factor = error != error ? 0 : `safety` / sqrt$(sqrt$(error + 1e-30$));
@@ -134,20 +136,25 @@ static void integrate(field* f, long n, real* y, const real* u, real* work) {
 )";
 
 constexpr std::string_view kStep = R"(
-void @_step(const real* x, const real* u, real* next) {
-  real y[NX], work[`work`L * NX];
-  for (long i = 0; i < NX; ++i) y[i] = x[i];
-  for (int i = 0; i < `steps`; ++i) integrate(@_`field`, NX, y, u, work);
-  for (long i = 0; i < NX; ++i) next[i] = y[i];
+static void step_at(pointers p, const real* x, const real* u, real* next) {
+  real work[`work`L * NX];
+  for (long i = 0; i < NX; ++i) next[i] = x[i];
+  for (int i = 0; i < `steps`; ++i) integrate(`field`_at, p, NX, next, u, work);
 }
 
-static void step_slopes(const real* x, const real* u, real* next, real* slopes) {
+static void step_twice(pointers p, const real* x, const real* u, real* next) {
+  real work[`work`L * 4 * NX];
+  for (long i = 0; i < 4L * NX; ++i) next[i] = x[i];
+  for (int i = 0; i < `steps`; ++i) integrate(`field`_twice, p, 4L * NX, next, u, work);
+}
+
+static void step_slopes(pointers p, const real* x, const real* u, real* next, real* slopes) {
   real y[WIDE], work[`work` * WIDE];
   for (long i = 0; i < NX; ++i) {
     y[i] = x[i];
     for (long j = 0; j < NZ; ++j) y[NX + i * NZ + j] = (real)(i == j);
   }
-  for (int i = 0; i < `steps`; ++i) integrate(wide_field, WIDE, y, u, work);
+  for (int i = 0; i < `steps`; ++i) integrate(wide_field, p, WIDE, y, u, work);
   for (long i = 0; i < NX; ++i) next[i] = y[i];
   for (long i = NX; i < WIDE; ++i) slopes[i - NX] = y[i];
 }
@@ -187,7 +194,6 @@ Code write_stepper(const Timing& timing, int states, int inputs, Numbers& number
   for (std::size_t s = 0; s < stages; ++s) {
     rows += (s > 0 ? ", " : "") + numbers.list({tableau.a[s].data(), stages});
   }
-  const Code jacobian = write_jacobian("step", states, states + inputs);
   return {filled(kStages, {{"stages", std::to_string(stages)},
                            {"dt", numbers.literal(timing.dt / substeps.count, "dt")},
                            {"field", substeps.field},
@@ -196,10 +202,9 @@ Code write_stepper(const Timing& timing, int states, int inputs, Numbers& number
               (adaptive ? adaptive_steps(numbers) : std::string(kFixedSteps)) +
               filled(kStep, {{"work", std::to_string(work)},
                              {"field", substeps.field},
-                             {"steps", std::to_string(substeps.count)}}) +
-              jacobian.text,
-          // Besides the work: y, the slopes of the rate in two places, and the result.
-          static_cast<double>(work + 4) * jacobian.reals};
+                             {"steps", std::to_string(substeps.count)}}),
+          // Besides the work: y, and the slopes of the rate in two places.
+          static_cast<double>(work + 3) * states * std::max(states + inputs + 1, 4)};
 }
 
 }  // namespace flexplore::detail::codegen

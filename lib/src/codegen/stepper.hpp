@@ -10,7 +10,7 @@ struct Substeps {
   int count = 1;
 };
 
-/// `@_step` and `@_step_jacobian`, from `@_rate` and `rate_slopes`, whose stack is not counted.
+/// step_at, step_slopes and step_twice, from those of the field, whose stack is not counted.
 Code write_stepper(const Timing& timing, int states, int inputs, Numbers& numbers,
                    const Substeps& substeps);
 

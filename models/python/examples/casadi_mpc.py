@@ -51,9 +51,7 @@ def learn(folder: str) -> Any:
     source, _ = flexplore.export_c(model, folder, name="pendulum", **shared)
     library = source.with_suffix(".so")
     subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
-    # The C has exact first derivatives. CasADi takes the second ones from differences of those.
-    options = {"jacobian_options": {"enable_fd": True}}
-    return casadi.external("pendulum_casadi_step", str(library), options)
+    return casadi.external("pendulum_casadi_step", str(library))
 
 
 def control(step: Any, steps: int) -> Array:

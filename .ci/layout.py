@@ -16,7 +16,7 @@ from pathlib import Path
 PARTS = ["apps", "models", "lib"]
 LAYERS = [
     {"explorer", "design"},
-    {"fit", "control"},
+    {"fit", "control", "linear"},
     {"plan"},
     {"estimate"},
     {"data", "codegen"},

@@ -5,6 +5,7 @@
 #   apps/prove.sh findings      the flaws that are named and covered
 #   apps/prove.sh until         the runs that stop when they should
 #   apps/prove.sh bounds        the runs that keep their state bounds
+#   apps/prove.sh bands         the frequency responses that hold the truth
 #   apps/prove.sh replay SEED   one case, with a picture
 #   apps/prove.sh study NAME    one question to the estimator, over some seeds
 #

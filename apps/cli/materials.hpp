@@ -15,7 +15,8 @@ namespace flexplore::cli {
 struct Materials {
   /// Each call gives a model of its own.
   std::function<Model(const ModelOptions&)> open;
-  std::string model_file{};  ///< if there is one; no output may replace it
+  bool takes_any_order = false;  ///< the model is a built-in one that has no size yet
+  std::string model_file{};      ///< if there is one; no output may replace it
   detail::HeldLogs logs{};
   std::vector<double> target{};      ///< points, in place of --target
   std::shared_ptr<Policy> policy{};  ///< in place of --policy

@@ -55,15 +55,19 @@ Model ModelFlag::open(ModelOptions options) const {
   if (is_robot) return open_robot(name_, {robot_.learn, robot_.lock, options.engine}, options);
   detail::require(robot_.learn.empty() && robot_.lock.empty(), "{} needs a robot file as the model",
                   robot_.learn.empty() ? "--lock" : "--learn");
-  // A file of that name was a model before the built-in one was.
-  if (name_ == "network" && !std::filesystem::is_regular_file(name_))
-    return Model::network(options);
+  if (is_built_in()) return name_ == "linear" ? Model::linear(options) : Model::network(options);
   return {std::filesystem::path(name_), options};
+}
+
+/// A file of that name was a model before the built-in one was.
+bool ModelFlag::is_built_in() const {
+  return (name_ == "network" || name_ == "linear") && !std::filesystem::is_regular_file(name_);
 }
 
 Materials ModelFlag::materials() const {
   return {
       .open = [flag = *this](const ModelOptions& options) { return flag.open(options); },
+      .takes_any_order = is_built_in(),
       .model_file = name_,
       .progress = [line = ProgressLine()](const std::string& text) mutable { line.show(text); }};
 }

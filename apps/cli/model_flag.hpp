@@ -17,6 +17,7 @@ class ModelFlag {
 
  private:
   [[nodiscard]] Model open(ModelOptions options) const;
+  [[nodiscard]] bool is_built_in() const;
 
   std::string name_;
   RobotOptions robot_;
@@ -28,6 +29,6 @@ constexpr const char* kModelFile =
     "A TorchScript or .pt2 file (load only trusted ones), or a robot's MJCF or URDF file";
 constexpr const char* kModelOrNetwork =
     "A TorchScript or .pt2 file (load only trusted ones), a robot's MJCF or URDF file, or network "
-    "for a built-in model";
+    "or linear for a built-in model";
 
 }  // namespace flexplore::cli

@@ -19,7 +19,7 @@ constexpr const char* kFitExamples = R"(Examples:
       --state angle,speed --input torque --angles 0 --horizon 100 --json
   flexplore fit run.csv --model model.pt --time t --output angle --states 2 --input torque \
       --bounds damping=0: --out report
-  flexplore fit run.csv --model network --dt 0.01 --output level --states 3 --input pump
+  flexplore fit run.csv --model network --dt 0.01 --output level --states auto --input pump
 
 To explore on from the fit, seeking what the logs lack, see serve --warm-start.)";
 
@@ -71,6 +71,9 @@ class Fit : public Command {
               {"findings", report::to_json(result.findings, roles)},
               {"notes", result.notes},
               {"roles", report::to_json(roles)}};
+    json["states"] = model.states();
+    for (const auto& [states, misfit, penalty] : fitted.order.tried)
+      json["orders"].push_back({{"states", states}, {"misfit", misfit}, {"penalty", penalty}});
     if (!result.failure.empty()) json["failure"] = result.failure;
     for (int i = 0; i < listed(model) && result.failure.empty(); ++i) {
       json["parameter_values"][model.parameter_name(i)] = model.parameters()[i];

@@ -8,6 +8,8 @@
 #include "cli/explorer_flags.hpp"
 #include "cli/named_files.hpp"
 #include "report/fit_report.hpp"
+#include "report/linear_report.hpp"
+#include "report/order_report.hpp"
 #include "support/files.hpp"
 #include "support/names.hpp"
 #include "support/require.hpp"
@@ -20,6 +22,9 @@ using namespace cli;
 using detail::option;
 
 namespace {
+
+/// A Bode plot takes the cube of the states at each frequency.
+constexpr int kMostDrawnStates = 40;
 
 std::string estimate_lines(std::string_view title,
                            const std::vector<ParameterEstimate>& estimates) {
@@ -46,6 +51,9 @@ std::string Fitted::text() const {
     all += fmt::format("{:<24} {:>12.4g} {:>12.4g} {:>12.4g}\n", columns[i], result.rmse[i],
                        result.rmse_no_model[i], result.simulation_rmse[i]);
   }
+  if (!order.tried.empty())
+    all +=
+        fmt::format("\n{}\n\n{}", report::order_sentence(order), report::order_table(order).text());
   const report::Roles roles = report::roles_of(model);
   all += fmt::format("\n{}\n", roles.sentence());
   const std::vector<ParameterEstimate> physical = roles.physical_among(result.estimates);
@@ -58,7 +66,18 @@ std::string Fitted::text() const {
 }
 
 report::Report Fitted::page() const {
-  return report::fit_page(result, report::roles_of(model), warnings);
+  report::Report page = report::fit_page(result, report::roles_of(model), warnings);
+  if (!order.tried.empty()) report::add_order(page, order);
+  if (model.inputs() == 0 || !result.failure.empty() || model.states() > kMostDrawnStates)
+    return page;
+  page.add_heading("Linear view");
+  try {
+    report::add_linear_view(page, linearize(model, {.uncertainty = &result.uncertainty}),
+                            result.held_out.columns, model.timing().value().dt);
+  } catch (const BadInput& error) {
+    page.add_text(fmt::format("There is none: {}.", error.what()));
+  }
+  return page;
 }
 
 std::vector<Flag> FitJob::flags() {
@@ -75,7 +94,8 @@ std::vector<Flag> FitJob::flags() {
       {"--output", &outputs_,
        "In place of --state: the columns for the outputs of the model's observe, else for "
        "--measured, else for the first states"},
-      {"--states", &states_, "With --output: the number of states"},
+      {"--states", &states_word_,
+       "With --output: the number of states, or auto for a built-in model"},
       {"--input", &columns_.inputs, "The columns with the inputs, in the model's order"},
       {"--test", &tests_, "Logs to measure the error on, in place of every fifth window"},
       {"--engine", &engine_, "How derivatives are computed: auto, autograd, compiled"},
@@ -87,20 +107,30 @@ std::vector<Flag> FitJob::flags() {
 }
 
 Fitted FitJob::run(const Materials& materials) {
-  check_columns(detail::is_robot_file(materials.model_file));
+  const bool chooses_order = read_states(materials);
+  check_columns(detail::is_robot_file(materials.model_file) || chooses_order);
   check_files(materials.model_file);
-  Fitted fitted{.model = load_model(materials), .columns = columns_.states};
+  reading_.input_hold = options_.input_hold;
+  std::string task = "choosing the order";
+  options_.progress = [&](int horizon, double loss) {
+    materials.progress(fmt::format("{}: horizon {}, loss {:.6g}", task, horizon, loss));
+  };
+  // A bad model is told before a long log is read, unless its size depends on that.
+  std::optional<Log> early;
+  Order order;
+  if (chooses_order && !outputs_.empty()) {
+    order = choose_order(early.emplace(read(materials, logs_)), options_);
+    states_ = order.states;
+  }
+  task = "fitting";
+  Fitted fitted{.model = load_model(materials), .order = order, .columns = columns_.states};
   const Model& model = fitted.model;
   explain_engine(model);
-  reading_.input_hold = options_.input_hold;
-  const Log log = read(materials, logs_);
+  const Log log = early ? std::move(*early) : read(materials, logs_);
   const Log test = tests_.empty() ? Log{} : read(materials, tests_);
   fitted.rows_read = log.times.size();
   FitOptions options = options_;
   if (!tests_.empty()) options.test = &test;
-  options.progress = [&](int horizon, double loss) {
-    materials.progress(fmt::format("fitting: horizon {}, loss {:.6g}", horizon, loss));
-  };
   const Timing saved = model.timing().value_or(Timing{});
   const FitResult& result = fitted.result = fit(model, log, options);
   materials.progress("");
@@ -137,6 +167,18 @@ void FitJob::finish(const Fitted& fitted) const {
   if (out_.empty()) return;
   fitted.page().save(report_file(out_));
   note("wrote " + report_file(out_));
+}
+
+bool FitJob::read_states(const Materials& materials) {
+  if (states_word_ != "auto") {
+    if (!states_word_.empty()) assign({"--states", &states_, {}}, {states_word_});
+    return false;
+  }
+  detail::require(materials.takes_any_order, "{} needs {}, whose size is not yet set",
+                  option("states", "auto"),
+                  detail::front_end() == detail::FrontEnd::python ? "a Network(\"auto\", inputs)"
+                                                                  : "--model network or linear");
+  return true;
 }
 
 void FitJob::check_columns(bool knows_states) {

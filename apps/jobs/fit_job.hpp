@@ -14,6 +14,7 @@ namespace flexplore::jobs {
 struct Fitted {
   Model model;
   FitResult result{};
+  Order order{};  ///< if it was chosen
   std::size_t rows_read = 0;
   std::vector<std::string> columns{};   ///< that were scored
   std::vector<std::string> warnings{};  ///< of the logs and of the fit
@@ -33,6 +34,8 @@ class FitJob {
   void finish(const Fitted& fitted) const;
 
  private:
+  /// Says whether their number is to be chosen.
+  bool read_states(const cli::Materials& materials);
   void check_columns(bool knows_states);
   void check_files(const std::string& model_file) const;
   Model load_model(const cli::Materials& materials);
@@ -40,7 +43,7 @@ class FitJob {
                          const std::vector<std::string>& files) const;
 
   std::vector<std::string> logs_, tests_, outputs_;
-  std::string save_, out_;
+  std::string save_, out_, states_word_;
   std::optional<int> states_;
   LogOptions reading_{.keep_missing = true};
   std::string engine_ = "auto";

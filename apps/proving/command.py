@@ -13,7 +13,7 @@ from pathlib import Path
 
 import torch
 
-from proving import bounds, flaws, scoreboard, stopping, studies, trial
+from proving import bands, bounds, flaws, scoreboard, stopping, studies, trial
 from proving.draw import draw
 
 SAVED = Path(__file__).with_name("scoreboard.json")
@@ -135,8 +135,18 @@ def main() -> None:
     until.set_defaults(run=show_audit, audit=stopping)
     kept = commands.add_parser("bounds", help="count the runs that keep their state bounds")
     kept.set_defaults(run=show_audit, audit=bounds)
+    held = commands.add_parser(
+        "bands", help="count the frequencies at which a band holds the truth"
+    )
+    held.set_defaults(run=show_audit, audit=bands)
     cores = len(os.sched_getaffinity(0))
-    for command, cases in (board, CASES), (found, AUDITED), (until, AUDITED), (kept, AUDITED):
+    for command, cases in (
+        (board, CASES),
+        (found, AUDITED),
+        (until, AUDITED),
+        (kept, AUDITED),
+        (held, CASES),
+    ):
         add = command.add_argument
         add("--cases", type=_natural, default=cases)
         add("--first-seed", type=_natural, default=0, help="tune from 1000, and report from 0")

@@ -25,6 +25,7 @@ class Session:
     seconds: list[float] = field(default_factory=list)  # the same
     findings: list[Any] = field(default_factory=list)  # release 1.1 has none
     step_warnings: set[str] = field(default_factory=set)
+    view: Any = None  # the linear one, if it was asked for
 
 
 def options_for(case: Case) -> dict[str, Any]:
@@ -49,7 +50,7 @@ def options_for(case: Case) -> dict[str, Any]:
     return options
 
 
-def explore(rig: Rig, assess: bool = True, **changes: Any) -> Session:
+def explore(rig: Rig, assess: bool = True, view: bool = False, **changes: Any) -> Session:
     case, module = rig.case, model_for(rig.case)
     learned: list[bool] = []
     seconds: list[float] = []
@@ -69,6 +70,7 @@ def explore(rig: Rig, assess: bool = True, **changes: Any) -> Session:
 
         session = Session(module, rig.run(choose), learned=learned, seconds=seconds)
         session.step_warnings = warnings
+        session.view = flexplore.linearize(explorer) if view else None
         if assess:
             assessment = explorer.assess()
             session.estimates, session.warnings = assessment.estimates, assessment.warnings
@@ -76,7 +78,7 @@ def explore(rig: Rig, assess: bool = True, **changes: Any) -> Session:
     return session
 
 
-def fit(case: Case, record: Record) -> Session:
+def fit(case: Case, record: Record, view: bool = False) -> Session:
     module = model_for(case)
     columns: dict[str, Any] = {"dt": case.plant.dt, "input": record.sent}
     if case.few_sensors:
@@ -89,4 +91,6 @@ def fit(case: Case, record: Record) -> Session:
         columns["run"] = record.stopped.cumsum()
     result = flexplore.fit(module, progress=False, **columns)
     findings = getattr(result, "findings", [])
-    return Session(module, record, result.estimates, result.warnings, findings=findings)
+    session = Session(module, record, result.estimates, result.warnings, findings=findings)
+    session.view = flexplore.linearize(result) if view else None
+    return session

@@ -44,7 +44,7 @@ class Rig:
         x, drive, u, p, load, duration = symbols(d, m, m, len(plant.constants), 1, 1)
         lag = flaws.get("drive's lag")
         rate = rate_of(plant, x, drive if lag else u, p)
-        rate[case.loaded] += self._missing_term(x, load)
+        rate[case.loaded] += self.missing_term(x, load)
         stiffness = max(case.stiffness, 1 / lag if lag else 0)
         if friction := flaws.get("dry friction"):
             pace = case.drive[case.loaded] * plant.dt / case.spread[case.loaded]
@@ -57,7 +57,7 @@ class Rig:
         self._load, self._share = np.zeros(1), np.zeros(1)
         self._flow = bound_to(function, self._x, self._u, self._p, self._load, self._share)
 
-    def _missing_term(self, x: Any, load: Any) -> Any:
+    def missing_term(self, x: Any, load: Any) -> Any:
         case, k = self.case, self.case.loaded
         if not len(case.drive):  # It has not been surveyed yet.
             return 0

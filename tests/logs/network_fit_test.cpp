@@ -1,9 +1,11 @@
 // The form that the built-in network takes for a log.
 
+#include <Eigen/LU>
 #include <cmath>
 
 #include "flexplore/fit.hpp"
 #include "flexplore/generator.hpp"
+#include "flexplore/linearize.hpp"
 #include "model/state_space.hpp"
 #include "support/sensed.hpp"
 #include "support/test.hpp"
@@ -53,15 +55,18 @@ Log lag_log(const Function& function, double noise) {
   return log;
 }
 
-TEST_CASE(
-    "a drive's position stays an integral and its input linear, so larger inputs do no harm") {
+TEST_CASE("a drive's position comes out as an integral, and larger inputs do no harm") {
   const Log log = drive_log(0, 0), pulsed = drive_log(10, 1);
   const Model model = Model::network({2, 1});
   FitOptions options{.iterations = 20, .test = &pulsed, .measured = {0}};
   const FitResult result = fit(model, log, options);
-  CHECK(weights_of(model, StateSpace::kLinear).col(0).isZero(0));
-  CHECK(weights_of(model, StateSpace::kHidden).col(0).isZero(0));
-  CHECK(weights_of(model, StateSpace::kHidden).col(2).isZero(0));
+  // The position moves the speed's rate by next to nothing, beside the speed itself.
+  Matrix slopes(2, 3);
+  Vector rate(2);
+  const Vector middle = weights_of(model, StateSpace::kOffset),
+               spread = weights_of(model, StateSpace::kSpread);
+  model.slopes(middle, Matrix(spread.asDiagonal()), rate, slopes);
+  CHECK(std::abs(slopes.leftCols(2).determinant()) < 0.01 * std::abs(slopes(0, 1) * slopes(1, 1)));
   options.bounds = {{"out_weight", 0, 0}};
   CHECK(result.simulation_rmse[0] <
         0.5 * fit(Model::network({2, 1}), log, options).simulation_rmse[0]);
@@ -85,6 +90,22 @@ TEST_CASE("a network that loses to its linear start on the held-out rows is warn
   };
   CHECK(warns(straight));
   CHECK(!warns(bent));
+}
+
+TEST_CASE("the order of a lag is one, and the linear model has no units") {
+  const Log log = lag_log([](double u) { return u; }, 0.05);
+  const Order order = choose_order(log);
+  CHECK(order.states == 1);
+  CHECK(order.tried.size() == 4);
+  const Model model = Model::linear({order.states, 1});
+  CHECK(model.parameter_count() == 8);
+  const FitResult result = fit(model, log, {.measured = {0}});
+  const LinearSystem view = linearize(model, {.uncertainty = &result.uncertainty});
+  CHECK(view.poles.at(0).real() == doctest::Approx(std::log(0.8)).epsilon(0.01));
+  const FrequencyResponse steady = view.frequency_response({0});
+  CHECK(std::abs(steady.values.at(0) - 1.0) < 3 * steady.magnitude_error.at(0));
+  CHECK(steady.magnitude_error[0] < 0.02);
+  CHECK_REFUSED("too short", choose_order({{"t", {"y"}, {"u"}}, {0, 1, 2}, {0, 1, 1, 0, 0, 1}}));
 }
 
 }  // namespace network_fit_test

@@ -6,6 +6,7 @@ from flexplore._controller import Controller, Plan
 from flexplore._design import Design, design
 from flexplore._explorer import Assessment, Explorer, Prediction, Status
 from flexplore._fit import FitResult, fit
+from flexplore._linear import FrequencyResponse, LinearSystem, linearize
 from flexplore._messages import BadInput, Failure, ServerError
 from flexplore._model_files import export, load, load_weights
 from flexplore._network import Network
@@ -24,6 +25,8 @@ __all__ = [
     "Failure",
     "Finding",
     "FitResult",
+    "FrequencyResponse",
+    "LinearSystem",
     "Network",
     "Plan",
     "Prediction",
@@ -36,6 +39,7 @@ __all__ = [
     "export",
     "export_c",
     "fit",
+    "linearize",
     "load",
     "load_weights",
 ]

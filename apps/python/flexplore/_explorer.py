@@ -25,6 +25,7 @@ from flexplore._keywords import (
     refusing_unknown,
 )
 from flexplore._last_save import LastSave
+from flexplore._learned import Learned
 from flexplore._messages import BadInput, Failure, log
 from flexplore._ownership import Owner, files_of, taking_over
 from flexplore._results import Estimate, Finding, Roles, findings_from
@@ -265,6 +266,15 @@ class Explorer:
         for warning in assessment.warnings:
             log.warning("flexplore: warning: %s", warning)
         return assessment.estimates
+
+    def parameters(self) -> Array:
+        """All trainable numbers as they are now, in the order that the exported C takes them."""
+        with self._asking() as run:
+            return doubles(run.parameters())
+
+    def _learned(self) -> Learned:
+        with self._asking() as run:
+            return Learned.of(self._job, run.timing(), Roles(*run.roles()), run.uncertainty())
 
     def sync(self) -> None:
         """Puts the weights learned so far into the module, and writes the files.

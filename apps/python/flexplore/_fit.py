@@ -3,7 +3,7 @@
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -22,7 +22,9 @@ from flexplore._keywords import (
     options_among,
     refusing_unknown,
 )
+from flexplore._learned import Learned
 from flexplore._messages import BadInput, Progress, log, shower
+from flexplore._modules import timing_of
 from flexplore._network import Network
 from flexplore._results import Estimate, Finding, Reported, Roles, Rows, findings_from, rows_from
 from flexplore._robot import Robot
@@ -50,6 +52,11 @@ class FitResult(Reported):
     rows_held_out: int
     findings: list[Finding] = field(default_factory=list)  # what the module lacks
     notes: list[str] = field(default_factory=list)  # what the logs cannot test for
+    states: int = 0
+    orders: dict[int, float] = field(default_factory=dict)  # if chosen: Schwarz's criterion of each
+
+    def _learned(self) -> Learned | None:
+        return vars(self).get("_model")
 
 
 def _spelled_out(names: Any, data: Data) -> Any:
@@ -81,7 +88,7 @@ def fit(
     state: Columns = None,
     output: Columns = None,
     input: Columns = None,
-    states: int | None = None,
+    states: int | Literal["auto"] | None = None,
     test: Data = None,
     progress: Progress = True,
     time_unit: str | None = None,
@@ -117,9 +124,10 @@ def fit(
     themselves, with a row for each time, and `test` is a dict with the same keys.
 
     `state` is the whole state. `output` is what noisy sensors read, and needs the number of
-    `states`. `test` is a log to measure the errors on, in place of a part of `data`. The other
-    keywords are the flags of `flexplore fit`, such as delay="auto", bounds={"mass": (0, 5)} or
-    save="fit.pt". `physical` and `weights` name tensors whose role is not to be guessed.
+    `states`, which a Network("auto", inputs) chooses. `test` is a log to measure the errors on, in
+    place of a part of `data`. The other keywords are the flags of `flexplore fit`, such as
+    delay="auto", bounds={"mass": (0, 5)} or save="fit.pt". `physical` and `weights` name tensors
+    whose role is not to be guessed.
     `progress` is shown on standard error, unless it is False, or a function that takes each line.
 
     Raises BadInput for a bad option or log, and Failure if the simulation runs away. Then, and
@@ -153,4 +161,7 @@ def fit(
     found |= {key: rows_from(*found[key]) for key in ("held_out", "simulated")}
     size = round(len(found["correlations"]) ** 0.5)
     found["correlations"] = found["correlations"].reshape(size, size)
-    return FitResult(**found)
+    learned = Learned.of(job, timing_of(job.module), found["roles"], found.pop("uncertainty"))
+    result = FitResult(**found)
+    vars(result)["_model"] = learned  # It is no field, so that asdict gives only data.
+    return result

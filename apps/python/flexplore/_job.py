@@ -11,6 +11,7 @@ from flexplore import _logs
 from flexplore._arrays import Array, plain
 from flexplore._messages import BadInput
 from flexplore._modules import set_timing
+from flexplore._network import Network
 from flexplore._ownership import FILE_KEYWORDS
 from flexplore._robot import sizes_of
 from flexplore._twin import Twin
@@ -64,7 +65,10 @@ class Job:
         # What torch.compile makes has no second derivatives, but holds the module that does.
         compiled = type(module).__name__ == "OptimizedModule"
         self.module = next(module.children()) if compiled else module
+        self.takes_any_order = isinstance(self.module, Network) and self.module.states == "auto"
         if "inputs" in options:
+            if self.takes_any_order:
+                raise BadInput('a Network("auto") has no size yet; fit it first, or give it one')
             self.sizes = sizes_of(self.module, options["states"], options["inputs"])
             options |= self.sizes
         self.twins: list[Twin] = []
@@ -114,10 +118,15 @@ class Job:
 
     def open(self, states: int, inputs: int, observe: bool) -> Twin:
         save = None if self.twins else self._save
-        self.twins.append(Twin(self.module, states, inputs, observe, save))
+        module = self.module
+        if self.takes_any_order and isinstance(module, Network):
+            module = Network(states, module.inputs, module.linear)
+        self.twins.append(Twin(module, states, inputs, observe, save))
         return self.twins[-1]
 
     def hand_back(self, timing: str) -> None:
         """Gives the user's module the learned weights, and what they were learned with."""
+        if self.takes_any_order and isinstance(self.module, Network):
+            self.module.take_order(len(self.twins[0].weights["scale_rate"]))
         self.twins[0].give(self.module)
         set_timing(self.module, timing)

@@ -66,6 +66,14 @@ def rows_from(times: bytes, values: bytes, columns: int, inputs: int) -> Rows:
     return Rows(doubles(times), table[:, :columns], table[:, columns:])
 
 
+def framed(page: str) -> str:
+    """A frame keeps the page's styles out of the notebook."""
+    return (
+        f'<iframe sandbox srcdoc="{html.escape(page)}" title="flexplore report" '
+        'style="width: 100%; height: 45em; border: none; resize: vertical"></iframe>'
+    )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Reported:
     """A result that prints as a table, and that a notebook shows as its report."""
@@ -79,8 +87,4 @@ class Reported:
         return "\n".join([*(f"warning: {warning}" for warning in self.warnings), self.text])
 
     def _repr_html_(self) -> str:
-        # A frame keeps the page's styles out of the notebook.
-        return (
-            f'<iframe sandbox srcdoc="{html.escape(self.html)}" title="flexplore report" '
-            'style="width: 100%; height: 45em; border: none; resize: vertical"></iframe>'
-        )
+        return framed(self.html)

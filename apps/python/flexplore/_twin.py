@@ -33,7 +33,7 @@ class Twin:
     def __init__(
         self, module: torch.nn.Module, states: int, inputs: int, observe: bool, save: Path | None
     ) -> None:
-        self._sizes = states, inputs
+        self.sizes = states, inputs
         self._save = save
         self.note = timing_of(module)
         with _own_mode(True):
@@ -87,7 +87,7 @@ class Twin:
 
     def _method(self, observe: bool) -> Callable[[torch.Tensor], torch.Tensor]:
         method = self._module.observe if observe else self._module
-        states = self._sizes[0]
+        states = self.sizes[0]
 
         def call(z: torch.Tensor) -> torch.Tensor:
             result = method(z[:, :states], z[:, states:]) if self._pair else method(z)
@@ -139,4 +139,4 @@ class Twin:
         assert self._save is not None
         with _own_mode(True):
             self.give(self._for_files)
-            return file_contents(self._for_files, self._save, *self._sizes, note)
+            return file_contents(self._for_files, self._save, *self.sizes, note)

@@ -104,6 +104,7 @@ cli::Materials materials_of(nb::handle job) {
       throw Interrupted{std::move(error)};
     }
   }};
+  materials.takes_any_order = nb::cast<bool>(job.attr("takes_any_order"));
   for (const auto [name, arrays] : nb::cast<nb::dict>(job.attr("logs"))) {
     detail::HeldArrays& held = materials.logs[string_in(name)];
     for (const auto [column, contents] : nb::cast<nb::dict>(arrays))

@@ -64,6 +64,12 @@ nb::dict fit_logs(nb::handle job, nb::handle show) {
   found["simulated"] = rows_of(result.simulated);
   found["integrator"] = detail::name_of(result.integrator);
   found["delay"] = result.delay;
+  found["states"] = fitted.model.states();
+  nb::dict orders;
+  for (const Order::Trial& trial : fitted.order.tried)
+    orders[nb::cast(trial.states)] = trial.misfit + trial.penalty;
+  found["orders"] = orders;
+  found["uncertainty"] = Uncertainty(result.uncertainty);
   found["horizon"] = result.horizon;
   found["converged"] = result.converged;
   found["rows_read"] = fitted.rows_read;

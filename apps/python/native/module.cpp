@@ -10,6 +10,7 @@ NB_MODULE(_native, module) {
   bind_sink(module);
   bind_run(module);
   bind_robot(module);
+  bind_linear(module);
   bind_jobs(module);
   bind_controller(module);
 }

@@ -164,6 +164,17 @@ class PythonRun {
                           texts_of(explorer.notes()));
   }
 
+  Uncertainty uncertainty() {
+    const Turn turn(*this);
+    const LongCall call;
+    return run_.explorer().uncertainty();
+  }
+
+  nb::bytes parameters() {
+    const Turn turn(*this);
+    return bytes_of(run_.explorer().model().parameters());
+  }
+
   nb::tuple roles() {
     const Turn turn(*this);
     return tuple_of(report::roles_of(run_.explorer().model()));
@@ -252,6 +263,8 @@ void bind_run(nb::module_& module) {
       .def("delay", &PythonRun::delay)
       .def("noise", &PythonRun::noise)
       .def("assess", &PythonRun::assess)
+      .def("uncertainty", &PythonRun::uncertainty)
+      .def("parameters", &PythonRun::parameters)
       .def("roles", &PythonRun::roles)
       .def("timing", &PythonRun::timing)
       .def("save", &PythonRun::save)

@@ -47,4 +47,16 @@ struct Finding {
   Curve curve{};      ///< empty for a term that is only a number
 };
 
+/// How well a fit or a run knows its model, and where. `linearize` makes error bands of it.
+struct Uncertainty {
+  /// Of the errors of all parameters, row after row. Empty for a model with very many.
+  std::vector<double> covariance{};
+  /// Other parameters that may be the right ones: those of another integrator, or of a finding.
+  std::vector<std::vector<double>> rivals{};
+  double lag = 0;  ///< in seconds: how far the model's delay may be off, with any lag that it lacks
+  std::vector<int> measured{};  ///< the states that were read; empty under `observe`
+  /// Of each state and then each input in the data. The mean is NaN for a state that is not known.
+  std::vector<double> mean{}, low{}, high{};
+};
+
 }  // namespace flexplore

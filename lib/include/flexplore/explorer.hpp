@@ -147,6 +147,8 @@ class Explorer {
   [[nodiscard]] std::vector<Finding> findings() const;
   /// What the run cannot test for. These are no reason to distrust it.
   [[nodiscard]] std::vector<std::string> notes() const;
+  /// For LinearizeOptions.
+  [[nodiscard]] Uncertainty uncertainty() const;
   /// It is quick, and empty without Options::until.
   [[nodiscard]] Outlook outlook() const;
   [[nodiscard]] Safety safety() const;

@@ -84,7 +84,24 @@ struct FitResult {
   std::vector<std::string> notes{};
   /// What a grey box's network has learned to add to each rate.
   std::vector<Curve> learned_terms{};
+  Uncertainty uncertainty{};
 };
+
+/// How many states a log shows, by Schwarz's criterion on linear models with a noise model.
+struct Order {
+  struct Trial {
+    int states;
+    double misfit;   ///< twice the negative log-likelihood, but for a constant
+    double penalty;  ///< the free numbers, times the logarithm of the rows
+  };
+
+  int states = 0;  ///< that of the trial with the least sum of the two
+  std::vector<Trial> tried{};
+};
+
+/// For Model::network or Model::linear. The log's columns read the `measured` states, or else the
+/// first. Throws BadInput as fit does.
+Order choose_order(const Log& log, const FitOptions& options = {});
 
 /// Sets the model's parameters to those that best simulate the log. Each window starts at a
 /// measured state, or with sensors at an estimated one, and is integrated with the logged inputs.

@@ -12,6 +12,7 @@
 #include "flexplore/extend.hpp"
 #include "flexplore/fit.hpp"
 #include "flexplore/generator.hpp"
+#include "flexplore/linearize.hpp"
 #include "flexplore/log.hpp"
 #include "flexplore/model.hpp"
 #include "flexplore/options.hpp"

@@ -81,6 +81,8 @@ class Model {
   /// It takes its scales and its linear start from the first data that fit or an Explorer gives it.
   /// Measured states keep their units.
   static Model network(const ModelOptions& options);
+  /// The same without the network.
+  static Model linear(const ModelOptions& options);
 
   /// Writes the model with its current weights and timing, atomically: as a .pt2 archive if it came
   /// from one, and otherwise as TorchScript, whatever the file's name.

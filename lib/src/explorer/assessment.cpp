@@ -7,6 +7,7 @@
 #include "estimate/regression_errors.hpp"
 #include "estimate/rivals/stale_samples.hpp"
 #include "estimate/robot_notes.hpp"
+#include "estimate/uncertainty.hpp"
 #include "explorer/exploration.hpp"
 #include "model/roles.hpp"
 #include "model/state.hpp"
@@ -62,7 +63,16 @@ void check_against_record(Exploration& run, Estimator::Evidence& evidence, Revie
     diagnosis.flaws.insert(diagnosis.flaws.begin(), {term});
   borrowed.give_back();
   const Names names = Names::numbered(model, experiment.sensors.size());
-  if (is_network(model)) return allow_for_rivals(model, diagnosis, theta, names, review);
+  Uncertainty uncertainty =
+      uncertainty_of(model, experiment, fit, fit.information / fit.whiteness.inflation);
+  const auto keep_uncertainty = [&] {
+    allow_for(diagnosis, review.findings, model, run.options.dt, uncertainty);
+    review.uncertainty = std::move(uncertainty);
+  };
+  if (is_network(model)) {
+    allow_for_rivals(model, diagnosis, theta, names, review);
+    return keep_uncertainty();
+  }
 
   Posterior fitted = posterior(model, fit.information / fit.whiteness.inflation, experiment.prior);
   const std::string apart = describe_moves(model, fitted.estimates, fit.at.theta, kContradiction);
@@ -101,7 +111,11 @@ void check_against_record(Exploration& run, Estimator::Evidence& evidence, Revie
                     kLongestSoughtDelay, option("delay")));
   }
   add_robot_notes(model, fit, fit.information / fit.whiteness.inflation, experiment.prior, review);
+  keep_uncertainty();
 }
+
+/// Rivals of a network with hidden states would take long, and say little.
+bool is_diagnosed(const Exploration& run) { return !run.has_sensors || !is_network(run.model); }
 
 Review review_anew(Exploration& run) {
   require(run.information.is_exact(),
@@ -110,7 +124,7 @@ Review review_anew(Exploration& run) {
           run.model.parameter_count());
   Posterior own = run.estimator->own_posterior();
   Review review{std::move(own.estimates), std::move(own.warnings)};
-  if (run.model.parameter_count() <= kMostFiltered) {
+  if (run.model.parameter_count() <= kMostFiltered && is_diagnosed(run)) {
     if (auto evidence = run.estimator->evidence()) check_against_record(run, *evidence, review);
   }
   std::vector<std::string>& warnings = review.warnings;
@@ -174,6 +188,20 @@ Assessment Explorer::assess() const {
 }
 
 std::vector<Finding> Explorer::findings() const { return detail::review_of(*state_->run).findings; }
+
+Uncertainty Explorer::uncertainty() const {
+  using namespace detail;
+  Exploration& run = *state_->run;
+  const bool is_fitted = run.model.parameter_count() <= kMostFiltered && run.information.is_exact();
+  std::optional<Estimator::Evidence> evidence = run.estimator->evidence();
+  if (!evidence) return {.measured = run.estimator->sensors().measured()};
+  if (is_fitted && is_diagnosed(run)) return review_of(run).uncertainty;
+  Borrowed borrowed(run);
+  const Fit fit = is_fitted ? evidence->experiment.fit(evidence->start) : Fit{integrator()};
+  borrowed.give_back();
+  return uncertainty_of(run.model, evidence->experiment, fit,
+                        fit.information / fit.whiteness.inflation);
+}
 
 std::vector<std::string> Explorer::notes() const { return detail::review_of(*state_->run).notes; }
 

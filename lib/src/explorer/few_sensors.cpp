@@ -6,6 +6,7 @@
 
 #include "estimate/linear_start.hpp"
 #include "estimate/online_filter.hpp"
+#include "estimate/relevance.hpp"
 #include "estimate/state_guess.hpp"
 #include "explorer/exploration.hpp"
 #include "explorer/stream.hpp"
@@ -35,6 +36,8 @@ constexpr int kWarmPasses = 8;
 constexpr int kStartTries = 4;
 /// After the first pulses, the safety filter takes about so long to let the inputs grow.
 constexpr int kGrowingSteps = 80;
+/// Units that have faded keep this much, so that later samples can wake them.
+constexpr double kLeastOutDeviation = 0.01;
 
 /// The prediction error method from the first step on, with M as the information of the readings.
 class FewSensors final : public Estimator {
@@ -74,6 +77,7 @@ class FewSensors final : public Estimator {
   /// From so many, the built-in network starts.
   [[nodiscard]] int first_samples() const { return std::min(100 + 30 * d_, samples_.capacity()); }
   void start_network();
+  void weigh_units();
 
   Exploration& run_;
   int d_;
@@ -85,6 +89,8 @@ class FewSensors final : public Estimator {
   OnlineFilter filter_;
   std::optional<StateSpace> network_;
   std::optional<LinearStart> linear_start_;  ///< of such a network
+  std::optional<Relevance> relevance_;       ///< of its units
+  Vector variances_, column_;                ///< of its weights
   int stage_ = kUnguessed;
   double gain_ = 0;  ///< of this step's readings
   Vector last_reading_, resolution_, first_noise_, seen_;
@@ -118,7 +124,10 @@ FewSensors::FewSensors(Exploration& run)
     // A run with jumps may need a few tries.
     const int most =
         std::min((run.safety ? 1 : kStartTries) * first_samples() + 1, samples_.capacity());
-    linear_start_.emplace(run.model, run.options.measured, most, kCautiousVariant);
+    linear_start_.emplace(*network_, run.options.measured, most, kCautiousVariant);
+    if (network_->units() > 0 && !is_frozen())
+      relevance_.emplace(*network_, network_->offset(StateSpace::kOffset));
+    column_ = variances_ = Vector::Zero(network_->size());
   }
   prior_.first_state = FirstState::from(run.options.start, run.options.start_error, d_);
   if (is_frozen()) {
@@ -273,10 +282,27 @@ void FewSensors::start_network() {
   const int needed = first_samples();
   if (samples_.size() < needed || steps <= 0 || steps % needed != 0) return;
   LinearStart& start = linear_start_.value();
-  if (start.fit(run_.delayed.delay_line(), run_.options.dt, samples_, run_.options.seed) &&
-      can_be_parameters(start.theta())) {
-    prior_.origin = start.theta();
+  if (!start.fit(run_.delayed.delay_line(), run_.options.dt, samples_, run_.options.seed)) return;
+  start.make_stable();
+  if (can_be_parameters(start.theta())) prior_.origin = start.theta();
+}
+
+/// The evidence sets the prior of the weights from the units to the rates, as in a fit. Each step
+/// finds the variance of one, and the next pass goes by the new prior.
+void FewSensors::weigh_units() {
+  const StateSpace& network = network_.value();
+  const int first = network.offset(StateSpace::kOut), count = network.size_of(StateSpace::kOut);
+  const int turn = static_cast<int>(run_.steps % count), i = first + turn;
+  if (std::ranges::count(prior_.held, i) == 0) {
+    column_ = Vector::Unit(column_.size(), i);
+    run_.information.solve(column_);
+    variances_[i] = column_[i];
   }
+  if (turn + 1 < count || !filter_.has_only_record()) return;
+  column_ = run_.model.parameters() - prior_.origin;
+  relevance_.value().update(column_, variances_, prior_.deviations);
+  auto deviations = prior_.deviations.segment(first, count);
+  deviations = deviations.cwiseMax(kLeastOutDeviation);
 }
 
 /// The filter has added the readings to M as it took them.
@@ -285,6 +311,7 @@ double FewSensors::add_information() {
   if (can_plan()) {
     prior_.expects_disturbances = run_.limits.has_had_nominal();
     filter_.improve();
+    if (relevance_) weigh_units();
   } else {
     for (int j = 0; j < sensors_.size(); ++j) belief.x[sensors_.measured()[j]] = last_reading_[j];
   }
@@ -351,8 +378,7 @@ Posterior FewSensors::own_posterior() {
 }
 
 std::optional<Estimator::Evidence> FewSensors::evidence() {
-  if (is_frozen() || is_network(run_.model) || samples_.size() < kFewestSamples ||
-      !noise_variances().allFinite()) {
+  if (is_frozen() || samples_.size() < kFewestSamples || !noise_variances().allFinite()) {
     return std::nullopt;
   }
   Evidence result{{run_.delayed, sensors_, samples_, prior_, run_.options.forgetting},
@@ -373,6 +399,7 @@ void FewSensors::serialize(Stream& stream) {
   for (Vector* part : {&last_reading_, &resolution_, &first_noise_, &seen_, &point_})
     stream.numbers(*part);
   filter_.serialize(stream);
+  if (network_ && stream.version() >= 3) stream.numbers(variances_);
 }
 
 }  // namespace

@@ -4,7 +4,6 @@
 
 #include "fit/refinement.hpp"
 #include "model/roles.hpp"
-#include "model/state_space.hpp"
 #include "support/option_table.hpp"
 
 namespace flexplore::detail {
@@ -18,13 +17,18 @@ bool estimates_delay(const FitTask& task) {
   return task.options.delay && task.options.delay->estimated && task.model.inputs() > 0;
 }
 
+double given_delay(const FitTask& task) {
+  const std::optional<Delay>& delay = task.options.delay;
+  return delay && !delay->estimated
+             ? delay->steps
+             : std::min(remembered_delay(task.model, task.period), kLongestDelay);
+}
+
 Solution first_fit(const Fitter& fitter) {
   const FitTask& task = fitter.task();
   const Model& model = task.model;
   const FitOptions& options = task.options;
-  const double delay = options.delay && !options.delay->estimated
-                           ? options.delay->steps
-                           : std::min(remembered_delay(model, task.period), kLongestDelay);
+  const double delay = given_delay(task);
   const Fitter rough = fitter.rough();
   const auto solve = [&](Integrator integrator) {
     Solution from = fitter.start(integrator, delay);
@@ -35,11 +39,7 @@ Solution first_fit(const Fitter& fitter) {
       from.fresh = rough.loss(rough.fit(from)) <= before;
     }
     if (!estimates_delay(task)) return fitter.fit_with_restarts(from);
-    const Solution found = rough.seek_delay(rough.fit_with_restarts(from));
-    if (!StateSpace::of(model)) return fitter.fit_with_delay(found);
-    // The built-in network needs all rows, and its prior, to choose its form.
-    from.delay = found.delay;
-    return fitter.fit(from);
+    return fitter.fit_with_delay(rough.seek_delay(rough.fit_with_restarts(from)));
   };
 
   const Integrator wanted = chooses_integrator(task)

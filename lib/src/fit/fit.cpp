@@ -7,6 +7,8 @@
 #include "data/symptoms/symptoms.hpp"
 #include "estimate/linear_start.hpp"
 #include "estimate/prior.hpp"
+#include "estimate/uncertainty.hpp"
+#include "fit/black_box/learner.hpp"
 #include "fit/first_fit.hpp"
 #include "fit/refinement.hpp"
 #include "fit/scoring.hpp"
@@ -158,6 +160,7 @@ FitTask task_for(const Model& model, const Log& log, const FitOptions& options) 
           .sensors = sensors,
           .bounds = {model, options.bounds},
           .angles = angles,
+          .has_whole_states = !gaps && !has_sensors(model, options),
           .estimates_starts = gaps || has_sensors(model, options) || detail::StateSpace::of(model),
           .period = 0,
           .horizon = options.horizon};
@@ -171,37 +174,51 @@ std::int64_t rows_left_out(const Log& log, const Windows& rising) {
   });
 }
 
-/// Divides the rows into those to fit first, which it returns, and those to hold out. `used` gets
-/// all of the log's own.
-Windows divide(FitTask& task, detail::HeldOut& held, Windows& used, FitResult& result) {
+/// The rows to fit first, and those to hold out. `used` has all of the log's own.
+struct Division {
+  Windows fitted, used;
+  detail::HeldOut held;
+};
+
+/// A log of whole states is judged on short windows all along it, and any other on its end.
+Division divide(FitTask& task, const Windows& whole, const Log* test,
+                std::vector<std::string>& warnings) {
   const FitOptions& options = task.options;
-  const Windows whole = examine(task.log, task, result.warnings);
-  warn_of_wrapping(task, whole, result);
   const auto usual =
       static_cast<int>(std::clamp<std::int64_t>(count_steps(whole) / 10, 1, kUsualHorizon));
   int block = std::max(task.horizon.value_or(1), options.max_rows / kLongBlocks);
-  if (!task.estimates_starts) {
+  if (task.has_whole_states) {
     const int horizon = *(task.horizon = options.horizon.value_or(usual));
     block = horizon * ((usual + horizon - 1) / horizon);
   }
   const auto blocks_of = [&](const Windows& windows) {
-    return task.estimates_starts && count_steps(windows) <= options.max_rows ? windows
-                                                                             : cut(windows, block);
+    return !task.has_whole_states && count_steps(windows) <= options.max_rows ? windows
+                                                                              : cut(windows, block);
   };
 
-  Windows fitted = task.estimates_starts ? whole : cut(whole, block);
-  if (options.test != nullptr) {
-    held.stretches = examine(*options.test, task, result.warnings);
+  Division division{task.has_whole_states ? cut(whole, block) : whole,
+                    {},
+                    {test != nullptr ? *test : task.log, {}, {}}};
+  auto& [fitted, used, held] = division;
+  if (test != nullptr) {
+    held.stretches = examine(*test, task, warnings);
   } else {
     held.stretches =
-        task.estimates_starts ? hold_out_end(fitted, task.model.states()) : hold_out(fitted);
+        task.has_whole_states ? hold_out(fitted) : hold_out_end(fitted, task.model.states());
   }
   fitted = thin(blocks_of(fitted), options.max_rows);
   held.blocks = thin(blocks_of(held.stretches), options.max_rows);
   used = fitted;
-  if (options.test == nullptr) used.insert(used.end(), held.blocks.begin(), held.blocks.end());
+  if (test == nullptr) used.insert(used.end(), held.blocks.begin(), held.blocks.end());
   std::ranges::sort(used, {}, &Window::first);
-  if (task.estimates_starts && count_steps(used) <= options.max_rows) used = detail::joined(used);
+  if (!task.has_whole_states && count_steps(used) <= options.max_rows) used = detail::joined(used);
+  return division;
+}
+
+/// Counts the rows, and settles on which of them the errors are measured.
+void plan_scores(const FitTask& task, Division& division, FitResult& result) {
+  const FitOptions& options = task.options;
+  auto& [fitted, used, held] = division;
   result.rows_used = count_rows(used) - rows_left_out(task.log, used);
   result.rows_held_out = count_rows(held.blocks);
   if (held.blocks.empty()) {
@@ -222,7 +239,20 @@ Windows divide(FitTask& task, detail::HeldOut& held, Windows& used, FitResult& r
   }
   held.stretches = thin(cut(held.stretches, static_cast<int>(most)),
                         std::max<std::int64_t>(most, options.max_rows));
-  return fitted;
+}
+
+/// The built-in model makes its choices on rows of its own log, also where there is a test log.
+detail::Solution learn_built_in(FitTask& task, const Windows& whole, const detail::HeldOut& scored,
+                                FitResult& result) {
+  auto [fitted, used, held] = divide(task, whole, nullptr, result.warnings);
+  if (held.blocks.empty()) held.stretches = held.blocks = fitted;
+  const detail::Fitter fitter(task, fitted);
+  const detail::black_box::Learned learned = detail::black_box::learn(fitter, held, used);
+  score_fit(fitter, task.options.test != nullptr ? learned.all : learned.fitted, scored, result);
+  result.notes = learned.notes;
+  result.uncertainty.covariance = {learned.covariance.data(),
+                                   learned.covariance.data() + learned.covariance.size()};
+  return learned.all;
 }
 
 /// Why the solution is of no use, or nothing.
@@ -242,12 +272,12 @@ std::string failure_of(const detail::Fitter& fitter, const detail::Solution& sol
       detail::option("integrator", "adaptive"));
 }
 
-/// The log's rows as points z. Hidden states get a value at which most models are defined.
-Matrix visited_points(const FitTask& task) {
+/// The log's rows as points z.
+Matrix visited_points(const FitTask& task, double hidden) {
   const auto rows = task.log.points();
   const std::vector<int>& measured = task.sensors.measured();
   const int m = task.model.inputs();
-  Matrix points = Matrix::Constant(rows.rows(), task.model.states() + m, 0.5);
+  Matrix points = Matrix::Constant(rows.rows(), task.model.states() + m, hidden);
   for (int i = 0; i < std::ssize(measured); ++i) points.col(measured[i]) = rows.col(i);
   points.rightCols(m) = rows.rightCols(m);
   return points;
@@ -261,24 +291,31 @@ FitResult fit_and_score(Model& model, const Log& log, const FitOptions& options)
     result.warnings.emplace_back(
         "the columns are the outputs of the model's observe, so measured is not used");
   }
-  detail::HeldOut held{options.test != nullptr ? *options.test : log, {}, {}};
-  Windows used, fitted = divide(task, held, used, result);
+  const Windows whole = examine(log, task, result.warnings);
+  warn_of_wrapping(task, whole, result);
+  Division division = divide(task, whole, options.test, result.warnings);
+  plan_scores(task, division, result);
+  auto& [fitted, used, held] = division;
   task.period = detail::usual_period(log, fitted);
 
   std::string& failure = detail::state_of(model).source->failure;
   failure.clear();
   const detail::Fitter fitter(task, std::move(fitted));
-  detail::Solution solution = first_fit(fitter);
-  if (detail::can_refine(model)) {
-    const detail::Refined refined = refine(fitter, used, solution, result);
+  detail::Solution solution{};
+  if (detail::StateSpace::of(model) && options.iterations > 0) {
+    solution = learn_built_in(task, whole, held, result);
+  } else if (detail::can_refine(model)) {
+    const detail::Refined refined = refine(fitter, used, first_fit(fitter), result);
     const std::size_t warned = result.warnings.size();
     score_fit(fitter, refined.fitted, held, result);
     if (refined.is_explained) result.warnings.resize(warned);
     solution = refined.all;
   } else {
+    solution = first_fit(fitter);
     score_fit(fitter, solution, held, result);
     if (options.iterations > 0 && count_steps(used) > count_steps(fitter.blocks()))
       solution = fitter.refit(used, solution);
+    if (options.iterations > 0) result.uncertainty = fitter.uncertainty_of(solution);
   }
   if (!solution.converged && options.iterations > 0) {
     result.warnings.push_back(
@@ -299,11 +336,15 @@ FitResult fit_and_score(Model& model, const Log& log, const FitOptions& options)
     result.estimates.clear();
     result.correlations.clear();
     result.findings.clear();
+    result.uncertainty = {};
     model.set_parameters(start);
     return result;
   }
   model.set_parameters(solution.theta);
-  detail::check_engine_at(model, visited_points(task), result.warnings);
+  // Most models are defined at a half.
+  detail::check_engine_at(model, visited_points(task, 0.5), result.warnings);
+  if (result.uncertainty.mean.empty())
+    detail::note_data(task.sensors, visited_points(task, std::nan("")), result.uncertainty);
   detail::state_of(model).timing = {solution.integrator, solution.delay, task.period};
   return result;
 }

@@ -5,6 +5,8 @@
 #include <utility>
 
 #include "data/samples.hpp"
+#include "estimate/experiment.hpp"
+#include "estimate/posterior.hpp"
 #include "estimate/prior.hpp"
 #include "estimate/state_guess.hpp"
 #include "model/roles.hpp"
@@ -21,8 +23,6 @@ constexpr int kStageRatio = 4, kStageRows = 10000, kStageIterations = 20;
 constexpr std::int64_t kRowsForValue = 300, kStageWindows = 8;
 /// A step that gains less than this moves the parameters by a twentieth of their errors.
 constexpr double kLeastChiSquare = 0.0025;
-/// A network never stops gaining a little.
-constexpr double kNetworkTolerance = 5e-3;
 constexpr int kRoughRows = 3000, kRoughBlock = 1000;
 /// RK4 stands in for the adaptive integrator while their steps differ by less than this share.
 constexpr double kNearlyExact = 0.01;
@@ -78,6 +78,14 @@ int learned_of(const Model& model) {
 }
 
 }  // namespace
+
+std::shared_ptr<const Trajectory> typical_states(const StateSpace& network, const Vector& theta) {
+  const auto scale = [&](StateSpace::Part part) -> Vector {
+    return network.part(theta, part).topRows(network.states());
+  };
+  return std::make_shared<Trajectory>(
+      Trajectory{scale(StateSpace::kOffset), scale(StateSpace::kSpread)});
+}
 
 Fitter::Fitter(const FitTask& task, Windows blocks)
     : task_(&task),
@@ -169,13 +177,9 @@ MinimizeOptions Fitter::limits(int horizon, int iterations, VectorIn values) con
   // Weights never stop gaining a little, and 1% of the error is none that a user would miss.
   if (is_network(model_)) options.settled = 0.02;
   if (task_->estimates_starts) options.dense_limit = kDenseLimitWithStarts;
-  const auto network = StateSpace::of(model_);
-  if (task_->bounds.any() || network) {
+  if (task_->bounds.any()) {
     options.lowest = task_->bounds.low().head(learned);
     options.highest = task_->bounds.high().head(learned);
-  }
-  for (const int i : network ? network->unread_weights(values) : std::vector<int>()) {
-    options.lowest[i] = options.highest[i] = 0;
   }
   return options;
 }
@@ -210,16 +214,13 @@ Fitter::Staged Fitter::run(const Stage& stage, const Solution& from) const {
   how.learned = stage.learned;
   Shooting problem(how, task_->log, used);
   Vector values = from.theta.head(stage.learned);
-  const bool network_ends = stage.is_last && stage.deviations.size() > 0 && is_network(model_);
-  network_ends ? problem.fit_starts(values, kNewStartIterations) : problem.fit_starts(values);
+  problem.fit_starts(values);
 
   Staged result{from, 0, 0};
   MinimizeOptions options = limits(stage.horizon, stage.iterations, values);
   const bool starts = task_->estimates_starts;
   if (starts && stage.is_last) {
-    options.tolerance =
-        network_ends ? kNetworkTolerance
-                     : std::max(options.tolerance, kLeastChiSquare / problem.independent_errors());
+    options.tolerance = std::max(options.tolerance, kLeastChiSquare / problem.independent_errors());
   }
   const int rounds = starts && stage.learned > options.dense_limit ? kLargeRounds : 1;
   options.iterations = (options.iterations + rounds - 1) / rounds;
@@ -276,7 +277,6 @@ bool Fitter::is_nearly_exact(const Solution& draft) const {
 Solution Fitter::refit(const Windows& blocks, const Solution& fitted) const {
   Fitter other = *this;
   other.blocks_ = blocks;
-  if (StateSpace::of(model_)) return other.refit_network(fitted);
   return other
       .run({.horizon = fitted.horizon,
             .is_last = true,
@@ -284,6 +284,23 @@ Solution Fitter::refit(const Windows& blocks, const Solution& fitted) const {
             .iterations = iterations_},
            fitted)
       .solution;
+}
+
+Uncertainty Fitter::uncertainty_of(const Solution& solution) const {
+  if (learned_ > kMostFiltered) return {};
+  Shooting problem(setup(solution), task_->log,
+                   thin(windows(solution.horizon, solution.delay), kStageRows));
+  const double loss = problem.fit_starts(solution.theta, 1);
+  Vector gradient;
+  Matrix curvature;
+  problem.normal_equations(gradient, curvature);
+  const Matrix information = curvature.selfadjointView<Eigen::Lower>();
+  const Matrix covariance =
+      Laplace(model_, problem.independent_errors() / (2 * loss + 1e-30) * information,
+              Prior(model_, task_->bounds, 0, {}))
+          .judged;
+  if (!covariance.allFinite()) return {};
+  return {{covariance.data(), covariance.data() + covariance.size()}};
 }
 
 Fitter::Stage Fitter::first_stage(const Vector& theta) const {
@@ -300,8 +317,14 @@ Fitter::Stage Fitter::first_stage(const Vector& theta) const {
 
 /// Long windows have many local minima, so the horizon grows in stages.
 Solution Fitter::fit(const Solution& from) const {
-  if (StateSpace::of(model_)) return fit_network(from);
   Solution result = from;
+  if (const auto network = StateSpace::of(model_)) {
+    require(!network->is_blank(from.theta),
+            "the built-in network has learned nothing yet, so there is nothing to score");
+    result.trajectory = typical_states(*network, from.theta);
+    result.horizon = longest_horizon();
+    return result;
+  }
   if (iterations_ > 0 && is_network(model_)) {
     Shooting problem(setup(from), task_->log,
                      thin(windows(shortest_horizon_, from.delay), kRoughRows));

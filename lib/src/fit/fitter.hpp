@@ -7,6 +7,7 @@
 #include "estimate/shooting.hpp"
 #include "fit/raw_units.hpp"
 #include "flexplore/fit.hpp"
+#include "model/state_space.hpp"
 #include "plant/parameter_bounds.hpp"
 #include "support/names.hpp"
 
@@ -31,11 +32,12 @@ struct Solution {
   int horizon = 0;
   /// Null where windows start at their readings.
   std::shared_ptr<const Trajectory> trajectory{};
-  /// For the built-in network: how far each learned parameter was expected to be from its origin.
-  Vector deviations{};
   /// Null, or the linear model from which the built-in network has grown.
   std::shared_ptr<const Solution> linear{};
 };
+
+/// Where the built-in network's states lie, by its scales.
+std::shared_ptr<const Trajectory> typical_states(const StateSpace& network, const Vector& theta);
 
 /// What a fit is asked to do. The log and the options must outlive it.
 struct FitTask {
@@ -45,6 +47,7 @@ struct FitTask {
   Sensors sensors;
   ParameterBounds bounds;
   std::vector<int> angles;  ///< the columns that wrap
+  bool has_whole_states;
   bool estimates_starts;
   double period;
   /// Of the last stage. Without it, windows grow for as long as that helps.
@@ -62,11 +65,13 @@ class Fitter {
   [[nodiscard]] const FitTask& task() const { return *task_; }
   [[nodiscard]] const Windows& blocks() const { return blocks_; }
   [[nodiscard]] const Vector& first_parameters() const { return start_; }
+  /// Of a window that can tell its first state.
+  [[nodiscard]] int shortest_horizon() const { return shortest_horizon_; }
   /// Those under this timing, with a guess of the states.
   [[nodiscard]] Solution start(Integrator integrator, double delay) const;
   [[nodiscard]] Solution start_like(const Solution& timed) const;
 
-  /// The best parameters for the timing of `from`.
+  /// The best parameters for the timing of `from`. The built-in network is only scored here.
   [[nodiscard]] Solution fit(const Solution& from) const;
   /// The same, but if that fits poorly, other starts are tried.
   [[nodiscard]] Solution fit_with_restarts(const Solution& from) const;
@@ -78,6 +83,9 @@ class Fitter {
   [[nodiscard]] Solution fit_with_delay(const Solution& from) const;
   /// The same from several delays, wherever the log hints at one.
   [[nodiscard]] Solution seek_delay(const Solution& from) const;
+
+  /// By Laplace's approximation to the errors of some windows, if there are few enough parameters.
+  [[nodiscard]] Uncertainty uncertainty_of(const Solution& solution) const;
 
   /// On windows that are short enough for there to be several.
   [[nodiscard]] double loss(const Solution& solution) const;
@@ -95,9 +103,6 @@ class Fitter {
   [[nodiscard]] Windows windows(int steps, double delay) const;
 
  private:
-  /// A long window that no stage has seen needs this many steps to find a network's first state.
-  static constexpr int kNewStartIterations = 12;
-
   /// One fit to windows of one length.
   struct Stage {
     int horizon = 0;
@@ -128,17 +133,12 @@ class Fitter {
   [[nodiscard]] double delay_by_single_steps(const Solution& from) const;
   [[nodiscard]] double delay_by_scanning(const Solution& from) const;
 
-  // In network_fit.cpp.
-  class NetworkFit;
-  [[nodiscard]] Solution fit_network(const Solution& from) const;
-  [[nodiscard]] Solution refit_network(const Solution& fitted) const;
-
   const FitTask* task_;
   Model model_;
   Windows blocks_;
   int iterations_;
-  int learned_;           ///< the built-in network's scales are not
-  int shortest_horizon_;  ///< of a window that can tell its first state
+  int learned_;  ///< the built-in network's scales are not
+  int shortest_horizon_;
   bool rough_ = false;
   Vector start_;
   RawUnits raw_units_;

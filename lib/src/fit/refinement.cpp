@@ -12,6 +12,7 @@
 #include "estimate/rivals/findings.hpp"
 #include "estimate/rivals/stale_samples.hpp"
 #include "estimate/robot_notes.hpp"
+#include "estimate/uncertainty.hpp"
 #include "fit/feedback.hpp"
 #include "fit/first_fit.hpp"
 #include "fit/learned_terms.hpp"
@@ -294,6 +295,8 @@ Refined refine(const Fitter& fitter, const Windows& all, const Solution& first, 
   warn_of_misfit(experiment, best, review.warnings);
   result.warnings.insert(result.warnings.end(), review.warnings.begin(), review.warnings.end());
   add_robot_notes(model, fit, information, experiment.prior, review);
+  result.uncertainty = uncertainty_of(model, experiment, fit, information);
+  allow_for(diagnosis, review.findings, model, task.period, result.uncertainty);
   refined.is_explained = best.whiteness.is_white && best.follows_readings() &&
                          (!review.findings.empty() || review.doubts.empty());
   result.estimates = std::move(review.estimates);

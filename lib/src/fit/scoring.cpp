@@ -4,7 +4,6 @@
 #include <cmath>
 
 #include "support/require.hpp"
-#include "support/spelling.hpp"
 
 namespace flexplore::detail {
 namespace {
@@ -93,27 +92,89 @@ std::string losses_to_linear(const Log& log, const std::vector<double>& errors,
   for (std::size_t i = 0; i < rival.size(); ++i) {
     if (rival[i] > kUselessError * linear.rmse_no_model()[i]) rival[i] = HUGE_VAL;
   }
-  return losses(log, errors, rival, 1);
+  return losses(log, errors, rival, kRefitMargin);
+}
+
+int longest(const Windows& windows) { return std::ranges::max(windows, {}, &Window::steps).steps; }
+
+Windows known_part(const Solution& solution, const Windows& windows) {
+  const Windows kept = with_known_inputs(windows, solution.delay);
+  return kept.empty() ? windows : kept;
+}
+
+int usual_settle(const Solution& solution, const Windows& windows) {
+  return solution.trajectory ? std::clamp((longest(windows) + 1) / 4, 1, kUsualSettle) : 1;
+}
+
+/// Those that go on after their first rows.
+Windows free_runs(const Solution& solution, const Windows& stretches, int settle) {
+  Windows runs = settle > 1 ? stretches : known_part(solution, stretches);
+  std::erase_if(runs, [&](const Window& run) { return run.steps < settle; });
+  return runs.empty() ? stretches : runs;
+}
+
+/// The readings of those runs, with NaN in the first rows of each.
+Matrix scored_readings(const Log& runs, int settle) {
+  Matrix readings = runs.points().leftCols(std::ssize(runs.columns.states)).transpose();
+  std::vector<std::size_t> firsts = runs.breaks;
+  firsts.push_back(0);
+  for (const std::size_t first : firsts)
+    readings.rightCols(readings.cols() - first)
+        .leftCols(std::min<Eigen::Index>(settle, readings.cols() - first))
+        .setConstant(std::nan(""));
+  return readings;
+}
+
+void warn_of_constant(const Log& log, int settle, FitResult& result) {
+  std::vector<double> deviations;
+  for (const Matrix readings = scored_readings(result.held_out, settle);
+       const auto& row : readings.rowwise()) {
+    const auto is_missing = row.array().isNaN();
+    const auto count = static_cast<double>((!is_missing).count());
+    const double mean = is_missing.select(0, row).sum() / count;
+    deviations.push_back(
+        std::sqrt(is_missing.select(0, (row.array() - mean).square()).sum() / count));
+  }
+  const std::string lost = losses(log, result.simulation_rmse, deviations, 1);
+  if (lost.empty()) return;
+  result.warnings.push_back(fmt::format(
+      "a free run over the held-out rows is worse than a constant: {}. That is to be expected if "
+      "the plant is unstable, chaotic, or moved mostly by disturbances. Otherwise the log does not "
+      "cover such motion, or the model needs another number of states",
+      lost));
 }
 
 }  // namespace
 
+Matrix held_out_errors(const Fitter& fitter, const Solution& solution, const HeldOut& held,
+                       int horizon) {
+  const Windows stretches = horizon > 0 ? cut(held.blocks, horizon) : held.stretches;
+  const std::optional<int>& given = fitter.task().options.settle;
+  const int settle = given && horizon == 0 && 2 * *given <= longest(stretches)
+                         ? *given
+                         : usual_settle(solution, stretches);
+  const Shooting free =
+      Scorer(fitter, solution, held.log).run(free_runs(solution, stretches, settle), settle);
+  Matrix errors = scored_readings(free.as_log(Shooting::Content::readings), settle);
+  const Log simulated = free.as_log(Shooting::Content::outputs);
+  for (Eigen::Index t = 0; t < errors.cols(); ++t) {
+    for (int j = 0; j < errors.rows(); ++j) {
+      const double output = simulated.points()(t, j);
+      if (std::isnan(errors(j, t))) continue;
+      errors(j, t) = std::isfinite(output)
+                         ? fitter.task().sensors.difference(j, output, errors(j, t))
+                         : HUGE_VAL;
+    }
+  }
+  return errors;
+}
+
 void score_fit(const Fitter& fitter, const Solution& solution, const HeldOut& held,
                FitResult& result) {
   Scorer scorer(fitter, solution, held.log);
-  const auto known = [&](const Windows& windows) {
-    const Windows kept = with_known_inputs(windows, solution.delay);
-    return kept.empty() ? windows : kept;
-  };
-  const auto longest = [](const Windows& windows) {
-    return std::ranges::max(windows, {}, &Window::steps).steps;
-  };
-  const auto usual_settle = [&](const Windows& windows) {
-    return solution.trajectory ? std::clamp((longest(windows) + 1) / 4, 1, kUsualSettle) : 1;
-  };
-
+  const auto known = [&](const Windows& windows) { return known_part(solution, windows); };
   const Windows windows = known(cut(held.blocks, solution.horizon));
-  const int skipped = usual_settle(windows);
+  const int skipped = usual_settle(solution, windows);
   Shooting score = scorer.run(windows, skipped);
   result.rmse = score.rmse(skipped);
   result.rmse_no_model = score.rmse_no_model();
@@ -125,27 +186,23 @@ void score_fit(const Fitter& fitter, const Solution& solution, const HeldOut& he
   }
   if (!verdict.empty()) result.warnings.push_back(verdict);
 
-  const int settle = fitter.task().options.settle.value_or(usual_settle(held.stretches));
-  Windows runs = known(held.stretches);
-  if (settle > 1) runs = held.stretches;
-  std::erase_if(runs, [&](const Window& run) { return run.steps < settle; });
-  if (runs.empty()) runs = held.stretches;
+  const int settle = fitter.task().options.settle.value_or(usual_settle(solution, held.stretches));
+  const Windows runs = free_runs(solution, held.stretches, settle);
   const Shooting free = scorer.run(runs, settle);
   result.simulation_rmse = free.rmse(settle);
   result.held_out = free.as_log(Shooting::Content::readings);
   result.simulated = free.as_log(Shooting::Content::outputs);
 
+  if (StateSpace::of(fitter.task().model)) warn_of_constant(held.log, settle, result);
   if (!solution.linear) return;
   Scorer linear(fitter, *solution.linear, held.log);
-  std::string lost =
+  const std::string lost =
       losses_to_linear(held.log, result.simulation_rmse, linear.run(runs, settle), settle);
-  if (lost.empty())
-    lost = losses_to_linear(held.log, result.rmse, linear.run(windows, skipped), skipped);
   if (lost.empty()) return;
   result.warnings.push_back(fmt::format(
       "on the held-out rows the network predicts worse than its linear part alone: {}. Fit a log "
-      "that covers such inputs and states, or keep it linear with {}",
-      lost, option("bounds", "out_weight=0:0")));
+      "that covers such inputs and states, or take the linear model",
+      lost));
 }
 
 }  // namespace flexplore::detail

@@ -1,22 +1,20 @@
 #include "model/state_space.hpp"
 
-#include <algorithm>
-
 #include "model/state.hpp"
 
 namespace flexplore::detail {
 
-std::array<StateSpace::Shape, StateSpace::kParts> StateSpace::shapes(int states, int inputs,
-                                                                     int units) {
-  const int columns = states + inputs;
-  return {{{"linear_weight", states, columns},
-           {"linear_bias", states},
-           {"hidden_weight", units, columns},
-           {"hidden_bias", units},
-           {"out_weight", states, units},
-           {"scale_offset", columns},
-           {"scale_spread", columns},
-           {"scale_rate", states}}};
+StateSpace::StateSpace(int states, int inputs, int units)
+    : shapes_{{{"linear_weight", states, states + inputs, true},
+               {"linear_bias", states},
+               {"hidden_weight", units, states + inputs, true},
+               {"hidden_bias", units},
+               {"out_weight", states, units, true},
+               {"scale_offset", states + inputs},
+               {"scale_spread", states + inputs},
+               {"scale_rate", states}}} {
+  for (std::size_t i = 0; i < kParts; ++i)
+    offsets_[i + 1] = offsets_[i] + shapes_[i].rows * shapes_[i].columns;
 }
 
 std::optional<StateSpace> StateSpace::of(const Model& model) {
@@ -25,35 +23,24 @@ std::optional<StateSpace> StateSpace::of(const Model& model) {
 
 std::optional<StateSpace> StateSpace::of(const Source& source, int states, int inputs) {
   const std::vector<Source::Tensor>& tensors = source.tensors();
-  if (tensors.size() != kParts) return std::nullopt;
-  StateSpace found;
-  found.shapes_ = shapes(states, inputs, tensors[kHiddenBias].size);
-  for (std::size_t i = 0; i < kParts; ++i) {
-    const auto& [name, rows, columns] = found.shapes_[i];
-    if (tensors[i].name != name || tensors[i].size != rows * std::max(columns, 1)) {
+  const StateSpace found(states, inputs, tensors.size() == kParts ? tensors[kHiddenBias].size : 0);
+  auto tensor = tensors.begin();
+  for (const Shape& shape : found.shapes_) {
+    const int size = shape.rows * shape.columns;
+    if (size == 0) continue;
+    if (tensor == tensors.end() || tensor->name != shape.name || tensor->size != size)
       return std::nullopt;
-    }
-    found.offsets_[i] = tensors[i].offset;
+    ++tensor;
   }
-  return found;
+  return tensor == tensors.end() ? std::optional(found) : std::nullopt;
 }
 
 StateSpace::Weights StateSpace::part(Vector& theta, Part which) const {
-  return {theta.data() + offsets_[which], shapes_[which].rows, std::max(shapes_[which].columns, 1)};
+  return {theta.data() + offsets_[which], shapes_[which].rows, shapes_[which].columns};
 }
 
-std::vector<int> StateSpace::unread_weights(VectorIn values) const {
-  std::vector<int> places;
-  for (const Part which : {kLinear, kHidden}) {
-    const int rows = shapes_[which].rows, columns = shapes_[which].columns;
-    for (int j = 0; j < columns && offsets_[which] < values.size(); ++j) {
-      std::vector<int> column(rows);
-      for (int i = 0; i < rows; ++i) column[i] = offsets_[which] + i * columns + j;
-      if (std::ranges::any_of(column, [&](int place) { return values[place] != 0; })) continue;
-      places.insert(places.end(), column.begin(), column.end());
-    }
-  }
-  return places;
+StateSpace::ConstWeights StateSpace::part(const Vector& theta, Part which) const {
+  return {theta.data() + offsets_[which], shapes_[which].rows, shapes_[which].columns};
 }
 
 }  // namespace flexplore::detail

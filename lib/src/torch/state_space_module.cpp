@@ -12,35 +12,48 @@ namespace {
 
 class StateSpaceModule : public torch::nn::Module {
  public:
-  StateSpaceModule(int states, int inputs) : states_(states) {
+  using enum detail::StateSpace::Part;
+
+  explicit StateSpaceModule(const detail::StateSpace& layout) : states_(layout.states()) {
     const detail::OwnMode mode(true);
-    for (const auto& [name, rows, columns] : detail::StateSpace::shapes(states, inputs)) {
+    for (int part = 0; part < kParts; ++part) {
+      const auto [name, rows, columns, is_matrix] =
+          layout.shape(static_cast<detail::StateSpace::Part>(part));
+      if (rows * columns == 0) continue;
       const at::Tensor zeros =
-          columns > 0 ? at::zeros({rows, columns}, at::kDouble) : at::zeros({rows}, at::kDouble);
-      if (name == std::string_view("scale_spread")) zeros.fill_(1);
-      parts_.push_back(register_parameter(name, zeros));
+          is_matrix ? at::zeros({rows, columns}, at::kDouble) : at::zeros({rows}, at::kDouble);
+      if (part == kSpread) zeros.fill_(1);
+      parts_.at(part) = register_parameter(name, zeros);
     }
   }
 
   [[nodiscard]] at::Tensor forward(const at::Tensor& z) const {
-    using enum detail::StateSpace::Part;
     const at::Tensor standard = (z - parts_[kOffset]) / parts_[kSpread];
-    const at::Tensor units = at::linear(standard, parts_[kHidden], parts_[kHiddenBias]).tanh();
-    return (at::linear(standard, parts_[kLinear], parts_[kBias]) +
-            at::linear(units, parts_[kOut])) *
-           (parts_[kSpread].slice(0, 0, states_) * parts_[kRate]);
+    at::Tensor sum = at::linear(standard, parts_[kLinear], parts_[kBias]);
+    if (parts_[kOut].defined())
+      sum = sum + at::linear(at::linear(standard, parts_[kHidden], parts_[kHiddenBias]).tanh(),
+                             parts_[kOut]);
+    return sum * (parts_[kSpread].slice(0, 0, states_) * parts_[kRate]);
   }
 
  private:
   int states_;
-  std::vector<at::Tensor> parts_;
+  std::array<at::Tensor, kParts> parts_;
 };
+
+Model built_in_model(const ModelOptions& options, int units) {
+  detail::checked(options);
+  return {
+      std::make_shared<StateSpaceModule>(detail::StateSpace(options.states, options.inputs, units)),
+      options};
+}
 
 }  // namespace
 
 Model Model::network(const ModelOptions& options) {
-  detail::checked(options);
-  return {std::make_shared<StateSpaceModule>(options.states, options.inputs), options};
+  return built_in_model(options, detail::StateSpace::kUnits);
 }
+
+Model Model::linear(const ModelOptions& options) { return built_in_model(options, 0); }
 
 }  // namespace flexplore

@@ -26,6 +26,7 @@ struct Review {
   std::vector<std::string> warnings{};
   std::vector<Finding> findings{};
   std::vector<std::string> notes{};
+  Uncertainty uncertainty{};
 };
 
 /// Widens the errors so that they cover the best account, and says what that is. The model has the

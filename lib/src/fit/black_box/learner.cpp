@@ -58,13 +58,18 @@ class Learner {
       free = fit_free_runs(record_, best, horizons_, effort_);
     if (!is_white) challenge(best, free, 1);
     const auto best_linear = std::make_shared<Solution>(solution_of(best));
-    if (!draws.empty()) challenge_with_units(best, draws, linear, free);
+    if (!draws.empty()) free = challenge_with_units(best, draws, linear, free);
 
     Learned result{solution_of(best), solution_of(best)};
     if (count_steps(all) > count_steps(blocks_)) {
-      const Candidate whole = refit(best, all);
+      Candidate whole = refit(best, all);
+      // Nothing holds the free run of units that are fitted one step ahead. If more rows have
+      // made it worse, it was good by chance.
+      if (whole.best().has_gain() && whole.best().has_units(record_) && !free.starts.empty() &&
+          std::isfinite(whole.best().cost) && wins(best, whole, 0, {task_.log, all, all}))
+        whole = refit(free, all);
       // It has now seen the held-out rows, so only a fit that has gone astray loses there.
-      if (std::isfinite(whole.best().cost) && !wins(best, whole, 1))
+      if (std::isfinite(whole.best().cost) && !wins(best, whole, 1, held_))
         result.all = solution_of(best = whole);
     }
     result.covariance = covariance_of(best.best());
@@ -135,35 +140,39 @@ class Learner {
   }
 
   /// Units whose evidence is clear need only do better on the held-out rows. Others must do so by
-  /// a standard error, and without a noise model they must also have something to mend.
-  void challenge_with_units(Candidate& best, const std::vector<Predictor>& draws,
-                            const Predictor& linear, const Candidate& free_linear) const {
+  /// a standard error, and without a noise model they must also have something to mend. Returns
+  /// those without a noise model, if there can be any.
+  Candidate challenge_with_units(Candidate& best, const std::vector<Predictor>& draws,
+                                 const Predictor& linear, const Candidate& free_linear) const {
     const bool is_white = whiteness_of(linear.innovations).is_white;
     bool is_clear = evidence_for(draws[0], linear) > kEvidence;
     const Candidate units{draws, reach_of(record_, draws[0], horizons_)};
     challenge(best, {{draws[0]}, units.horizon}, is_clear ? 0 : 1);
-    if (needs_noise_model(record_, draws[0])) return;
-    const Candidate free = fit_free_runs(record_, units, horizons_, effort_);
+    if (needs_noise_model(record_, draws[0])) return {};
+    Candidate free = fit_free_runs(record_, units, horizons_, effort_);
     if (!free_linear.starts.empty() && free.horizon >= free_linear.horizon)
       is_clear = is_clear || evidence_for(free.best(), free_linear.best()) > kEvidence;
     if (is_clear || !is_white) challenge(best, free, is_clear ? 0 : 1);
+    return free;
   }
 
   void challenge(Candidate& best, const Candidate& rival, double margin) const {
-    if (!rival.starts.empty() && std::isfinite(rival.best().cost) && wins(rival, best, margin))
+    if (!rival.starts.empty() && std::isfinite(rival.best().cost) &&
+        wins(rival, best, margin, held_))
       best = rival;
   }
 
-  /// Whether the rival's errors on the held-out rows are smaller by this many standard errors. They
+  /// Whether the rival's errors on these rows are smaller by this many standard errors. They
   /// are those of whole free runs, unless neither model can follow these.
-  [[nodiscard]] bool wins(const Candidate& rival, const Candidate& best, double margin) const {
+  [[nodiscard]] bool wins(const Candidate& rival, const Candidate& best, double margin,
+                          const HeldOut& rows) const {
     const Vector spreads = network_.part(best.best().theta, kSpread).col(0)(record_.measured);
     std::array<Matrix, 2> squares;
     std::array<Vector, 2> means;
     for (const int horizon : {0, std::max(rival.horizon, best.horizon)}) {
       for (const int i : {0, 1}) {
         const Matrix errors =
-            held_out_errors(fitter_, solution_of(i == 0 ? best : rival), held_, horizon);
+            held_out_errors(fitter_, solution_of(i == 0 ? best : rival), rows, horizon);
         const auto is_missing = errors.array().isNaN();
         squares.at(i) = is_missing.select(0, spreads.cwiseInverse().asDiagonal() * errors)
                             .cwiseAbs2()

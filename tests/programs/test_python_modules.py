@@ -164,7 +164,7 @@ def test_private_names_of_pytorch_serve_only_torchscript_files():
 
     files = list(Path(flexplore.__file__).parent.glob("*.py"))
     assert len(files) > 10
-    ours = {"_native", "_logs", "_recording", "_pt2", "_torchscript"}
+    ours = {"_native", "_learned", "_logs", "_recording", "_pt2", "_torchscript"}
     found = set()
     for file in files:
         for node in ast.walk(ast.parse(file.read_text())):

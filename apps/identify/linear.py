@@ -15,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import linear_plants
 import numpy as np
@@ -42,7 +42,7 @@ def relative(errors: Array, logs: Logs) -> float:
 def fit(logs: Logs, states: int | Literal["auto"], linear: bool = False) -> tuple[float, int]:
     module = flexplore.Network(states, logs.inputs.shape[1], linear)
     test = {"output": logs.test_outputs, "input": logs.test_inputs}
-    log = {"output": logs.readings, "input": logs.inputs}
+    log: dict[str, Any] = {"output": logs.readings, "input": logs.inputs}
     result = flexplore.fit(module, dt=1, **log, test=test, settle=SETTLE, progress=False)
     return relative(result.simulation_rmse, logs), result.states
 

@@ -23,7 +23,7 @@ class Logs:
     test_outputs: Array
 
 
-def binary(random: Random, rows: int, chance: float, ranges: npt.ArrayLike) -> Array:
+def binary(random: Random, rows: int, chance: float, ranges: list[list[float]]) -> Array:
     """Each input changes to the other end of its range with this chance."""
     low, high = np.array(ranges, float).T
     turns = (random.random((rows, len(low))) < chance).cumsum(0) + random.integers(2, size=len(low))
@@ -46,7 +46,7 @@ def stirred_tank(random: Random) -> Logs:
 
 # For each output: its denominator, its noise's numerator and variance, and each input's delay and
 # numerator.
-ARMAX = [
+ARMAX: list[tuple[list[float], list[float], float, list[tuple[int, list[float]]]]] = [
     ([1, -0.3, -0.25, -0.021], [1, 0.85, 0.32], 50,
      [(2, [4, 3.3]), (3, [10]), (3, [7, 5.5, 2.2]), (2, [-0.9, -0.11])]),
     ([1, -0.4], [1, 0.4, 0.05], 100,

@@ -40,7 +40,7 @@ def _true_state(case: Case, rate: casadi.Function, view: Any) -> Array:
         for _ in range(20):
             value, slopes = (part.full() / case.drive[:, None] for part in rate(x, view.u)[:2])
             x[hidden] -= np.linalg.lstsq(slopes[:, hidden], value[:, 0], None)[0]
-    return x
+    return np.asarray(x)
 
 
 def true_response(case: Case, view: Any) -> Array:

@@ -44,8 +44,8 @@ std::string html_of(const LinearSystem& system, double period) {
 }  // namespace
 
 void bind_linear(nb::module_& module) {
-  nb::class_<Uncertainty>(module,
-                          "Uncertainty");  // NOLINT(bugprone-unused-raii): it registers the type
+  // NOLINTNEXTLINE(bugprone-unused-raii): it registers the type
+  nb::class_<Uncertainty>(module, "Uncertainty");
   nb::class_<LinearSystem>(module, "LinearSystem")
       .def_ro("x", &LinearSystem::x)
       .def_ro("u", &LinearSystem::u)

@@ -178,7 +178,7 @@ class Learner {
                             .cwiseAbs2()
                             .cwiseMin(1e100);
         means.at(i) = squares.at(i).rowwise().sum().array() /
-                      (!is_missing).cast<double>().rowwise().sum().max(1);
+                      (!is_missing).cast<double>().rowwise().sum().max(1.0);
       }
       if (std::min(means[0].mean(), means[1].mean()) < 1) break;
     }

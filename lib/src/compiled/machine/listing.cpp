@@ -132,7 +132,8 @@ class Lowering {
     }
     append({.code = Code::call, .place = static_cast<int>(listing_.calls.size())}, varies);
     listing_.calls.push_back({{kind.op, out * lanes, a * lanes, b * lanes, kind.p, kind.q},
-                              static_cast<std::size_t>(count) * lanes, lanes == 1});
+                              static_cast<std::size_t>(count) * lanes,
+                              lanes == 1});
     for (int i = 0; i < count; ++i) {
       values_[block[i]] = given(out + i);
       step_varies_.back() = varies;

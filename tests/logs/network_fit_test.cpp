@@ -67,6 +67,11 @@ TEST_CASE("a drive's position comes out as an integral, and larger inputs do no 
                spread = weights_of(model, StateSpace::kSpread);
   model.slopes(middle, Matrix(spread.asDiagonal()), rate, slopes);
   CHECK(std::abs(slopes.leftCols(2).determinant()) < 0.01 * std::abs(slopes(0, 1) * slopes(1, 1)));
+  // The input acts almost linearly, also far beyond the log's.
+  const Vector gains = slopes.col(2);
+  model.slopes(middle + 10 * spread[2] * Vector::Unit(3, 2), Matrix(spread.asDiagonal()), rate,
+               slopes);
+  CHECK((slopes.col(2) - gains).norm() < 0.05 * gains.norm());
   options.bounds = {{"out_weight", 0, 0}};
   CHECK(result.simulation_rmse[0] <
         0.5 * fit(Model::network({2, 1}), log, options).simulation_rmse[0]);
